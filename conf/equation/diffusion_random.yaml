@@ -1,0 +1,22 @@
+# @package _global_
+equation:
+  name: diffusion_random
+  dim: 2
+  n: null
+  train_sizes: null
+  test_sizes: null
+  sigma_range: [0.5, 2.5]
+  test_sigma: [1.0, 2.0]
+  rough: 0.25
+recipe:
+  form: windows
+  post_smooth: true
+  sweeps: 2
+  omega: 0.85
+  safe: true
+  batch_size: 2
+  learning_rate: 0.01
+  k_start: 3
+  k_end: 4
+  accelerate: cg
+  precision: 32

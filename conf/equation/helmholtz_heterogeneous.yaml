@@ -1,0 +1,23 @@
+# @package _global_
+defaults:
+  - override /smoother: none
+equation:
+  name: helmholtz_heterogeneous
+  dim: 2
+  n: null
+  train_sizes: null
+  test_sizes: null
+  points_per_wavelength: 10.0
+  layered: 0.3
+recipe:
+  form: waves
+  terms: 4
+  width: 32
+  sweeps: 1
+  batch_size: 2
+  learning_rate: 0.01
+  k_start: 4
+  k_end: 5
+  warm_iterations: 10
+  accelerate: fgmres
+  precision: 32

@@ -1,0 +1,7 @@
+# @package _global_
+equation:
+  name: poisson
+  dim: 2
+  n: null
+  train_sizes: null
+  test_sizes: null

@@ -1,0 +1,9 @@
+# @package _global_
+# Section 4.2.2.
+# The appendix's settings: add hparams=paper.
+defaults:
+  - override /equation: convection_dominated
+  - override /corrector: paper
+  - override /hparams: timed
+recipe:
+  minutes: 2

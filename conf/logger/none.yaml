@@ -1,0 +1,4 @@
+defaults:
+  - csv
+  - _self_
+csv: false

@@ -1,0 +1,9 @@
+# The test table, at the end of training and in evaluate.py.
+evaluation:
+  enabled: true
+  systems: 3          # right-hand sides per case; for a random medium, each has a new medium too
+  rtol: 1.0e-6
+  maxiter: 10000
+  max_seconds: 2.0    # per solve; null for no limit
+  accelerate: null    # none, cg or fgmres; null takes the one the model was trained with
+  baselines: []

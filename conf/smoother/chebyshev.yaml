@@ -1,0 +1,3 @@
+name: chebyshev
+degree: 10
+alpha: 3.0

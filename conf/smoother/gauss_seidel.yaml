@@ -1,0 +1,2 @@
+name: gauss_seidel
+sweeps: 2

@@ -1,0 +1,4 @@
+name: jacobi
+sweeps: ${recipe.sweeps}
+omega: ${recipe.omega}
+safe: ${recipe.safe}

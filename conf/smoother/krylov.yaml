@@ -1,0 +1,2 @@
+name: krylov
+width: 32

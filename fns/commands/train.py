@@ -1,0 +1,63 @@
+"""`fns-train` and `python train.py`."""
+
+import math
+import sys
+import traceback
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from fns.commands import CONFIG_FOLDER
+from fns.errors import InputError
+from fns.formats.atomic import write_json
+from fns.training.resources import available_cores
+from fns.training.run import RESULT_FILE, train
+
+_PLUMBING = ("launcher", "logger", "trainer", "evaluation")
+
+
+def resolve(config: DictConfig) -> dict[str, Any]:
+    try:
+        settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    except OmegaConfBaseException as error:
+        raise InputError(f"bad configuration: {error}") from error
+    del settings["recipe"]
+    return settings
+
+
+def _describe_job(in_sweep: bool) -> dict[str, Any]:
+    context = HydraConfig.get()
+    overrides = list(context.overrides.task)
+    parallel = context.launcher.get("n_jobs", 1) if in_sweep else 1
+    return {
+        "name": ",".join(override for override in overrides if not override.startswith(_PLUMBING)) or "default",
+        "group": Path(context.sweep.dir).name if in_sweep else None,
+        "overrides": overrides,
+        "parallel_jobs": parallel if parallel > 0 else max(available_cores() + 1 + parallel, 1),
+    }
+
+
+@hydra.main(CONFIG_FOLDER, "train", version_base="1.3")
+def _job(config: DictConfig) -> float:
+    in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+    folder, job = Path(HydraConfig.get().runtime.output_dir), _describe_job(in_sweep)
+    try:
+        return train(resolve(config), folder, job)
+    except Exception as error:
+        if not in_sweep:
+            if isinstance(error, InputError):
+                sys.exit(f"error: {error}")
+            raise
+        # The other jobs go on, and the summary sets the exit code.
+        print(f"error: {error}" if isinstance(error, InputError) else traceback.format_exc(), file=sys.stderr)
+        write_json(folder / RESULT_FILE, {"name": job["name"], "status": f"failed: {error}"})
+        return math.inf
+
+
+def main() -> None:
+    _job()

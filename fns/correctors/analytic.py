@@ -1,0 +1,15 @@
+"""The unlearned control: one over the symbol of the mean stencil, with diagonal scaling."""
+
+import torch
+
+from fns.correctors.base import Correction, Corrector
+from fns.correctors.diagonal import Diagonalisation
+from fns.operators.operator import Operator
+from fns.smoothers.base import Smoother
+
+
+class Analytic(Corrector):
+    name = "analytic"
+
+    def setup(self, A: Operator, smoother: Smoother) -> Correction:
+        return Diagonalisation(A).correction(torch.reciprocal)

@@ -1,0 +1,61 @@
+"""What every corrector provides, and the iteration that joins it to a smoother."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor, nn
+
+from fns.kernels.compiling import runs_compiled
+from fns.kernels.vectors import update
+from fns.operators.operator import Operator
+from fns.smoothers.base import Smoother
+from fns.smoothers.none import NoSmoother
+
+# Maps a residual (batch, *grid) to a new tensor that approximates the error.
+Approximation = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """H, set up for one operator. `windows` and `multipliers` are (terms, …) and are kept for plots."""
+
+    apply: Approximation
+    description: str
+    multipliers: Tensor | None = None
+    windows: Tensor | None = None
+
+
+class Corrector(nn.Module):
+    name: ClassVar[str]
+    # Whether H is Hermitian positive semi-definite when A is.
+    symmetric: bool = True
+    # Whether `setup` takes a batch of constant stencils at once.
+    batched: bool = True
+    # Whether H calls the smoother on coarser grids.
+    multilevel: bool = False
+
+    def setup(self, A: Operator, smoother: Smoother) -> Correction:
+        raise NotImplementedError
+
+
+def add(x: Tensor, y: Tensor) -> Tensor:
+    """x + y; x is reused where no gradient needs it."""
+    if not runs_compiled(x, y):
+        return x + y
+    update(x, y)
+    return x
+
+
+def iteration(A: Operator, smoother: Smoother, correct: Approximation, post_smooth: bool) -> Approximation:
+    """One iteration from zero on A e = r: Φ, then H, and with `post_smooth` Φ again."""
+    if isinstance(smoother, NoSmoother):
+        return correct
+    sweep = smoother.setup(A)
+
+    def step(r: Tensor) -> Tensor:
+        e = sweep(r, None)
+        e = add(e, correct(A.residual(e, r)))
+        return sweep(r, e) if post_smooth else e
+
+    return step

@@ -1,0 +1,112 @@
+"""Coarser grids for the low frequencies, made by halving one axis at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from fns.correctors.base import Approximation
+from fns.errors import require
+from fns.kernels import transfer
+from fns.kernels.compiling import host
+from fns.operators.operator import Operator
+from fns.operators.symbol import mean_stencil
+
+
+@dataclass(frozen=True)
+class Coarsening:
+    """The coarse operator R A P, and (axis, weights of R, weights of P) for each halving on the way to it."""
+
+    operator: Operator
+    halvings: list[tuple[int, Tensor, Tensor]]
+
+    def around(self, coarse_solve: Approximation) -> Approximation:
+        """r ↦ P · coarse_solve(R r)."""
+
+        def apply(r: Tensor) -> Tensor:
+            for axis, weights, _ in self.halvings:
+                r = transfer.restrict(r, weights, axis)
+            e = coarse_solve(r)
+            for axis, _, weights in reversed(self.halvings):
+                e = transfer.prolong(e, weights, axis)
+            return e
+
+        return apply
+
+
+def can_coarsen(A: Operator) -> bool:
+    return max(A.radii) <= 1 and not any(A.periodic) and not A.dtype.is_complex
+
+
+def require_coarsenable(A: Operator) -> None:
+    require(
+        can_coarsen(A),
+        "this model uses coarser grids, which need a real stencil of radius one and no periodic side; "
+        'use model="auto" (in training, corrector.form=multiplier or waves)',
+    )
+
+
+def _weights_from_operator(A: Operator, axis: int) -> Tensor:
+    """Each even point interpolates from its two neighbours in the ratio of its couplings to their sides.
+
+    The coarse basis functions then follow regions of high conductivity, and keep the flux continuous across jumps.
+    """
+    planes = A.coefficients[0][(slice(None), *(slice(None),) * axis, slice(None, None, 2))]
+    weights = planes.new_zeros(2, *planes.shape[1:])
+    for plane, offset in zip(planes, A.offsets, strict=True):
+        if offset[axis]:
+            weights[(offset[axis] + 1) // 2] -= plane
+    total = weights.clamp_min_(0).sum(0)
+    # At an end of the axis, the surplus of the diagonal is the coupling to a Dirichlet side.
+    for end in {0, A.grid[axis] - 1} if A.grid[axis] % 2 else {0}:
+        total.select(axis, end // 2).add_(planes.select(axis + 1, end // 2).sum(0).clamp_min(0))
+    return weights.div_(total.clamp_min_(torch.finfo(total.dtype).tiny))
+
+
+def _halve(A: Operator, axis: int, restriction: Tensor, prolongation: Tensor) -> Operator:
+    planes, offsets = transfer.coarse_stencil(A.coefficients[0], A.offsets, restriction, prolongation, axis)
+    return Operator(offsets, planes.unsqueeze(0), tuple(planes.shape[1:]), A.periodic)
+
+
+def coarsen_linearly(A: Operator) -> Coarsening:
+    """Halve every axis once, with linear interpolation and full weighting."""
+    A, steps = A.per_point(), []
+    for axis, n in enumerate(A.grid):
+        if n >= 3:
+            weights = A.coefficients.new_full((2, *transfer.resized(A.grid, axis, (n + 1) // 2)), 0.5)
+            A = _halve(A, axis, weights, weights)
+            steps.append((axis, weights, weights))
+    return Coarsening(A, steps)
+
+
+def coarsen_by_operator(A: Operator, halvings: int, hermitian: bool) -> Coarsening:
+    """Make `halvings` halvings per axis on average, always along the axis with the strongest coupling left."""
+    A, steps = A.per_point(), []
+    stencil = host(mean_stencil(A, A.diagonal)[0])
+    strength = np.maximum(-stencil @ np.abs(A.offsets), 1e-12)
+    for _ in range(halvings * A.dim):
+        # The bias towards leading axes makes equal strengths take the order that is kindest to the cache.
+        candidates = np.where(np.array(A.grid) >= 3, strength * 0.9 ** np.arange(A.dim), -1.0)
+        axis = int(candidates.argmax())
+        if candidates[axis] < 0:
+            break
+        strength[axis] /= 4
+        prolongation = _weights_from_operator(A, axis)
+        restriction = prolongation if hermitian else _weights_from_operator(A.adjoint(), axis)
+        A = _halve(A, axis, restriction, prolongation)
+        steps.append((axis, restriction, prolongation))
+    return Coarsening(A, steps)
+
+
+def dense_solve(A: Operator) -> Approximation:
+    """The inverse of a small operator."""
+    values, rows, columns = A.triplets()
+    matrix = np.zeros((A.points, A.points))
+    matrix[rows, columns] = values
+    # The shift keeps the inverse bounded on a singular (all-Neumann) operator.
+    matrix[np.diag_indices(A.points)] *= 1 + max(1e-11, 30 * torch.finfo(A.dtype).eps)
+    factors, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+    transposed = torch.from_numpy(scipy.linalg.lapack.dgetri(factors, pivots)[0].T).to(A.coefficients)
+    return lambda r: (r.flatten(1) @ transposed).view_as(r)

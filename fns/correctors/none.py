@@ -1,0 +1,14 @@
+"""No correction: the smoother alone."""
+
+import torch
+
+from fns.correctors.base import Correction, Corrector
+from fns.operators.operator import Operator
+from fns.smoothers.base import Smoother
+
+
+class NoCorrector(Corrector):
+    name = "none"
+
+    def setup(self, A: Operator, smoother: Smoother) -> Correction:
+        return Correction(torch.zeros_like, "no correction")

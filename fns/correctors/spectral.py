@@ -1,0 +1,33 @@
+"""The learned corrector H r = Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)), in the form that suits the equation."""
+
+from fns.correctors.base import Correction, Corrector
+from fns.correctors.multiplier import LearnedMultiplier
+from fns.correctors.waves import WaveTerms
+from fns.correctors.windowed import WindowedHierarchy
+from fns.operators.operator import Operator
+from fns.registry import require_choice, require_count
+from fns.smoothers.base import Smoother
+
+
+class Spectral(Corrector):
+    """`form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, "waves" for Helmholtz."""
+
+    name = "spectral"
+
+    def __init__(self, form: str = "multiplier", terms: int = 1, width: int = 16, halvings: int = 2) -> None:
+        super().__init__()
+        require_choice("corrector.form", form, ("multiplier", "windows", "waves"))
+        require_count("corrector.terms", terms, 1, 1 if form == "multiplier" else 32)
+        require_count("corrector.width", width, 1, 256)
+        require_count("corrector.halvings", halvings, 1, 6)
+        self.batched = form == "multiplier"
+        self.multilevel = form == "windows"
+        self.symmetric = form != "waves"
+        self.form: LearnedMultiplier | WindowedHierarchy | WaveTerms
+        if form == "multiplier":
+            self.form = LearnedMultiplier(width)
+        else:
+            self.form = WindowedHierarchy(terms, width, halvings) if form == "windows" else WaveTerms(terms, width)
+
+    def setup(self, A: Operator, smoother: Smoother) -> Correction:
+        return self.form.setup(A, smoother)

@@ -1,0 +1,59 @@
+"""Discretisations that several equations share. Axes are in NumPy order: (y, x) or (z, y, x)."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fns.kernels.compiling import Array
+from fns.operators.operator import Operator, unit_offset
+
+Entries = dict[tuple[int, ...], Any]
+
+
+def laplacian(dim: int, scale: float = 1.0, shift: Any = 0.0) -> Entries:
+    """scale · (−Δ by second differences at unit spacing) + shift."""
+    neighbours = {unit_offset(dim, axis, step): -scale for axis in range(dim) for step in (-1, 1)}
+    return {(0,) * dim: 2 * dim * scale + shift, **neighbours}
+
+
+def finite_volumes(a: Array) -> Operator:
+    """−∇·(a∇u) at unit spacing, with harmonic means on the faces and zero Dirichlet values."""
+    padded = np.pad(a, 1, mode="edge")
+    entries: Entries = {}
+    for axis, step in itertools.product(range(a.ndim), (-1, 1)):
+        offset = unit_offset(a.ndim, axis, step)
+        neighbour = padded[tuple(slice(1 + s, 1 + s + n) for s, n in zip(offset, a.shape, strict=True))]
+        entries[offset] = -2 * a * neighbour / (a + neighbour)
+    return Operator.from_entries({(0,) * a.ndim: -sum(entries.values()), **entries}, a.shape)
+
+
+def bilinear_elements(n: int, strength: Any, angle: Any) -> Operator:
+    """−∇·(C∇u), where C conducts 1 along `angle` and `strength` across it: numbers, or one value per cell (n, n)."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    xx, yy, xy = cos**2 + strength * sin**2, sin**2 + strength * cos**2, (1 - strength) * cos * sin
+    entries: Entries = defaultdict(float)
+    for ay, ax, by, bx in itertools.product((0, 1), repeat=4):
+        # The shape function of corner (y, x) has slopes of sign 2y − 1 and 2x − 1.
+        slope_ay, slope_ax, slope_by, slope_bx = (2 * corner - 1 for corner in (ay, ax, by, bx))
+        local = (
+            xx * slope_ax * slope_bx * (1 + (ay == by)) / 6
+            + yy * slope_ay * slope_by * (1 + (ax == bx)) / 6
+            + xy * (slope_ax * slope_by + slope_ay * slope_bx) / 4
+        )
+        entries[by - ay, bx - ax] += local[1 - ay : n - ay, 1 - ax : n - ax] if np.ndim(local) else local
+    return Operator.from_entries(entries, (n - 1, n - 1))
+
+
+def convection_diffusion(n: int, epsilon: float, wind: Sequence[Any], scheme: str) -> Operator:
+    """−εΔu + wind·∇u on the unit square, by "central" or "upwind" differences."""
+    entries = laplacian(2, epsilon * n**2)
+    for axis, speed in enumerate(wind):
+        added_diffusion = np.abs(speed) * n / 2 if scheme == "upwind" else 0.0
+        entries[0, 0] = entries[0, 0] + 2 * added_diffusion
+        for step in (-1, 1):
+            offset = unit_offset(2, axis, step)
+            entries[offset] = entries[offset] + step * speed * n / 2 - added_diffusion
+    return Operator.from_entries(entries, (n - 1, n - 1))

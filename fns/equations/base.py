@@ -1,0 +1,108 @@
+"""What every equation provides. n counts cells, so a grid has n − 1 unknowns per axis."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from fns.errors import require
+from fns.operators.operator import Operator
+from fns.registry import require_choice, require_count, require_number
+
+Parameters = dict[str, Any]
+_SPLITS = ("train", "validation", "test")
+
+
+def stream(split: str, *keys: int) -> Generator:
+    """Random numbers that depend only on `keys`, and that no two splits share."""
+    return np.random.default_rng([_SPLITS.index(split), len(keys), *keys])
+
+
+def log_uniform(rng: Generator, bounds: Sequence[float]) -> float:
+    return math.exp(rng.uniform(math.log(bounds[0]), math.log(bounds[1])))
+
+
+def require_numbers(key: str, values: Any, above: float, at_most: float) -> None:
+    require(isinstance(values, list | tuple) and values, f"equation.{key} must be a list of numbers, got {values!r}")
+    for value in values:
+        require_number(f"each of equation.{key}", value, above, at_most)
+
+
+def require_range(key: str, bounds: Any, above: float, at_most: float) -> None:
+    require_numbers(key, bounds, above, at_most)
+    require(len(bounds) == 2 and bounds[0] <= bounds[1], f"equation.{key} must be [low, high], got {bounds!r}")
+
+
+def white_noise(A: Operator, rng: Generator) -> Tensor:
+    parts = torch.from_numpy(rng.standard_normal((2 if A.dtype.is_complex else 1, 1, *A.grid)))
+    return torch.complex(*parts) if A.dtype.is_complex else parts[0]
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    n: int
+    parameters: Parameters = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class Equation:
+    """`train_sizes` and `test_sizes` list values of n. Setting `n` tests at that one size instead."""
+
+    name: ClassVar[str]
+    dimensions: ClassVar[tuple[int, ...]] = (2,)
+
+    train_sizes: Sequence[int] | None = None
+    test_sizes: Sequence[int] | None = None
+    n: int | None = None
+    dim: int = 2
+
+    def __post_init__(self) -> None:
+        require_choice(f"equation.dim for {self.name}", self.dim, self.dimensions)
+        if self.train_sizes is None:
+            self.train_sizes = (32, 64) if self.dim == 2 else (16, 24, 32)
+        if self.n is not None or self.test_sizes is None:
+            self.test_sizes = (self.n,) if self.n is not None else (64, 256) if self.dim == 2 else (32, 64)
+        for key, sizes in (("train_sizes", self.train_sizes), ("n or test_sizes", self.test_sizes)):
+            require(isinstance(sizes, list | tuple) and sizes, f"equation.{key} must be a list, got {sizes!r}")
+            for size in sizes:
+                require_count(f"equation.{key}", size, 4, 8192 if self.dim == 2 else 512)
+        self.check()
+
+    def check(self) -> None:
+        """Refuse bad settings of the subclass."""
+
+    def draw(self, n: int, rng: Generator) -> Parameters:
+        """Parameters for one training or validation system."""
+        return {}
+
+    def test_parameters(self) -> dict[str, Parameters]:
+        """The test cases, by label."""
+        return {self.name: {}}
+
+    def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
+        raise NotImplementedError
+
+    def right_hand_side(self, A: Operator, rng: Generator) -> Tensor:
+        """The right-hand side of a test system, (1, *grid)."""
+        return white_noise(A, rng)
+
+    def cases(self) -> list[Case]:
+        return [
+            Case(label, n, values) for label, values in self.test_parameters().items() for n in self.test_sizes or ()
+        ]
+
+    def sample(self, split: str, n: int, rng: Generator) -> tuple[Operator, Tensor]:
+        """A training or validation system. White noise on the right shows the networks every frequency."""
+        A = self.operator(n, rng, self.draw(n, rng))
+        return A, white_noise(A, rng)
+
+    def test_system(self, case: Case, index: int) -> tuple[Operator, Tensor]:
+        rng = stream("test", case.n, index)
+        A = self.operator(case.n, rng, case.parameters)
+        return A, self.right_hand_side(A, rng)

@@ -1,0 +1,26 @@
+"""Random coefficient fields."""
+
+import numpy as np
+import scipy.fft
+from numpy.random import Generator
+
+from fns.kernels.compiling import Array
+
+
+def gaussian_field(
+    grid: tuple[int, ...], rng: Generator, alpha: float = 2.0, tau: float = 3.0, stretch: float = 1.0
+) -> Array:
+    """Mean 0, standard deviation 1, cosine coefficients ∝ (π²|k|² + τ²)^(−α/2).
+
+    `stretch` lengthens the features along the last axis, which makes layers.
+    """
+    modes = list(np.meshgrid(*(np.arange(n, dtype=float) for n in grid), indexing="ij", sparse=True))
+    modes[-1] = modes[-1] * stretch
+    amplitudes = (np.pi**2 * sum(k**2 for k in modes) + tau**2) ** (-alpha / 2)
+    field = scipy.fft.idctn(amplitudes * rng.standard_normal(grid), norm="ortho")
+    return (field - field.mean()) / field.std()
+
+
+def turned(field: Array, rng: Generator) -> Array:
+    """The field with a random axis last, so that layers take every direction."""
+    return np.ascontiguousarray(np.swapaxes(field, int(rng.integers(field.ndim)), -1))

@@ -1,0 +1,1 @@
+"""Measuring solvers: baselines, tables, figures and the benchmark."""

@@ -1,0 +1,164 @@
+"""Stencil products: A x, the residual f − A x, and the relaxation x + w (f − A x).
+
+Vectors are (batch, *grid). Coefficients are (batch or 1, offsets, *grid), with grid axes of length one if constant.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import Array, Offsets, as_3d, empty, host, jit, runs_compiled
+from fns.kernels.threads import split
+
+Box = tuple[Any, ...]
+_PRODUCT, _RESIDUAL, _RELAXATION = range(3)
+
+
+def overlaps(offset: tuple[int, ...], grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Iterator[tuple[Box, Box]]:
+    """Index pairs (rows, columns) that `offset` couples: one pair, and more where it wraps round."""
+    per_axis = []
+    for step, n, wraps in zip(offset, grid, periodic, strict=True):
+        steps = (step % n, step % n - n) if wraps else (step,)
+        per_axis.append(
+            [(slice(max(-s, 0), n - max(s, 0)), slice(max(s, 0), n - max(-s, 0))) for s in steps if abs(s) < n]
+        )
+    for choice in itertools.product(*per_axis):
+        yield (..., *(rows for rows, _ in choice)), (..., *(columns for _, columns in choice))
+
+
+@functools.lru_cache(maxsize=256)
+def _couplings(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> list[tuple[int, Box, Box]]:
+    return [(s, *pair) for s, offset in enumerate(offsets) for pair in overlaps(offset, grid, periodic)]
+
+
+class _TorchProduct(torch.autograd.Function):
+    """Shifted slices, summed in place. Autograd's own rule would allocate a whole grid for each slice."""
+
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, x: Tensor, couplings: list[tuple[int, Box, Box]]) -> Tensor:
+        ctx.save_for_backward(coefficients, x if coefficients.requires_grad else None)
+        ctx.couplings = couplings
+        planes = coefficients.expand(-1, -1, *x.shape[1:]).unbind(1)
+        out = torch.zeros_like(x)
+        for s, rows, columns in couplings:
+            out[rows].addcmul_(planes[s][rows], x[columns])
+        return out
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None]:
+        coefficients, x = ctx.saved_tensors
+        planes = coefficients.conj().expand(-1, -1, *grad.shape[1:]).unbind(1)
+        grad_x = torch.zeros_like(grad)
+        for s, rows, columns in ctx.couplings:
+            grad_x[columns].addcmul_(planes[s][rows], grad[rows])
+        if x is None:
+            return None, grad_x, None
+        full = grad.new_zeros(len(grad), len(planes), *grad.shape[1:])
+        for s, rows, columns in ctx.couplings:
+            full[:, s][rows] += grad[rows] * x[columns].conj()
+        full = full.sum_to_size(coefficients.shape)
+        return (full if coefficients.is_complex() else full.real), grad_x, None
+
+
+@jit
+def _sweep_rows(
+    start: int, stop: int, out: Array, x: Array, f: Array, w: Array, coefficients: Array, layout: Array, mode: int
+) -> None:
+    # One grid row at a time keeps `out` in L1. Unsigned indices let the inner loops vectorise.
+    n0, n1, n2 = layout[0]
+    for row in range(start, stop):
+        base = np.uint64(row * n2)
+        for k in range(base, base + np.uint64(n2)):
+            out[k] = 0
+        for s in range(len(coefficients)):
+            i, j, step = row // n1 + layout[s + 2, 0], row % n1 + layout[s + 2, 1], layout[s + 2, 2]
+            i = i % n0 if layout[1, 0] else i
+            j = j % n1 if layout[1, 1] else j
+            if not (0 <= i < n0 and 0 <= j < n1):
+                continue
+            step = step % n2 if layout[1, 2] else step
+            for wrap in range(1 + layout[1, 2]):
+                shift = step - wrap * n2
+                count = np.uint64(max(n2 - abs(shift), 0))
+                target = np.uint64(row * n2 + max(-shift, 0))
+                source = np.uint64((i * n1 + j) * n2 + max(shift, 0))
+                if coefficients.shape[1] == 1:
+                    value = coefficients[s, 0]
+                    for k in range(count):
+                        out[target + k] += value * x[source + k]
+                else:
+                    for k in range(count):
+                        out[target + k] += coefficients[s, target + k] * x[source + k]
+        if mode == _RESIDUAL:
+            for k in range(base, base + np.uint64(n2)):
+                out[k] = f[k] - out[k]
+        elif mode == _RELAXATION and len(w) == 1:
+            weight = w[0]
+            for k in range(base, base + np.uint64(n2)):
+                out[k] = x[k] + weight * (f[k] - out[k])
+        elif mode == _RELAXATION:
+            for k in range(base, base + np.uint64(n2)):
+                out[k] = x[k] + w[k] * (f[k] - out[k])
+
+
+@functools.lru_cache(maxsize=256)
+def grid_layout(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Array:
+    """Row 0: the grid; row 1: which axes wrap; then the offsets."""
+    return np.array([as_3d(grid, 1), as_3d(periodic, 0), *(as_3d(offset, 0) for offset in offsets)], np.int64)
+
+
+def stencil_sweep(
+    coefficients: Tensor,
+    offsets: Offsets,
+    periodic: tuple[bool, ...],
+    x: Tensor,
+    f: Tensor | None = None,
+    w: Tensor | None = None,
+) -> Tensor:
+    """A x; with `f`, f − A x; with `w` too, x + w (f − A x)."""
+    grid = tuple(x.shape[1:])
+    if coefficients.dtype != x.dtype:
+        x = x.to(torch.promote_types(x.dtype, coefficients.dtype))
+    if not runs_compiled(coefficients, x, f, w):
+        product = _TorchProduct.apply(coefficients, x, _couplings(offsets, grid, periodic))
+        if f is None:
+            return product
+        return f - product if w is None else torch.addcmul(x, w, f - product)
+
+    out = empty(x.shape, x.dtype)
+    batch, points = len(x), math.prod(grid)
+    planes = host(coefficients).reshape(len(coefficients), len(offsets), -1)
+    xs, outs = host(x).reshape(batch, -1), out.numpy().reshape(batch, -1)
+    fs = xs if f is None else host(f).reshape(batch, -1)
+    ws = planes[:, 0] if w is None else host(w).reshape(len(w), -1)
+    mode = _PRODUCT if f is None else _RESIDUAL if w is None else _RELAXATION
+    layout = grid_layout(offsets, grid, periodic)
+    for b in range(batch):
+        arrays = outs[b], xs[b], fs[b], ws[b % len(ws)], planes[b % len(planes)]
+        split(_sweep_rows, points // grid[-1], points, *arrays, layout, mode)
+    return out
+
+
+def convolve(x: Tensor, kernels: Tensor) -> Tensor:
+    """Zero-padded 2D correlation of x (batch, in, h, w) with kernels (batch or 1, out, in, k, k)."""
+    batch, inputs, *grid = x.shape
+    size = kernels.shape[-1]
+    kernels = kernels.expand(batch, -1, -1, -1, -1)
+    if not runs_compiled(x, kernels):
+        out = torch.conv2d(x.reshape(1, -1, *grid), kernels.flatten(0, 1), padding=size // 2, groups=batch)
+        return out.view(batch, -1, *grid)
+    offsets = tuple(itertools.product(range(-(size // 2), size // 2 + 1), repeat=2))
+    channels = []
+    for row in kernels.flatten(3)[..., None, None].unbind(1):
+        total = stencil_sweep(row[:, 0], offsets, (False, False), x[:, 0])
+        for channel in range(1, inputs):
+            total += stencil_sweep(row[:, channel], offsets, (False, False), x[:, channel])
+        channels.append(total)
+    return torch.stack(channels, 1)

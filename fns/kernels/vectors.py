@@ -1,0 +1,102 @@
+"""Whole-vector operations of the solve loop, threaded and without temporaries."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import Array, empty, host, jit, jit_reordered, runs_compiled
+from fns.kernels.threads import PARALLEL_POINTS, split
+
+
+def _is_large(*tensors: Tensor) -> bool:
+    """Short vectors stay with torch, whose call is cheaper than the hand-over to a compiled loop."""
+    return tensors[0].numel() >= PARALLEL_POINTS and runs_compiled(*tensors)
+
+
+def _flat(x: Tensor) -> Array:
+    return host(x).reshape(-1)
+
+
+@jit_reordered
+def _dot(start: int, stop: int, x: Array, y: Array) -> complex:
+    total = 0.0 * x[0] * y[0]
+    for k in range(np.uint64(start), np.uint64(stop)):
+        total += np.conj(x[k]) * y[k]
+    return total
+
+
+@jit
+def _update(start: int, stop: int, y: Array, keep: complex, x: Array, weight: complex) -> None:
+    for k in range(np.uint64(start), np.uint64(stop)):
+        y[k] = keep * y[k] + weight * x[k]
+
+
+@jit
+def _scale(start: int, stop: int, out: Array, x: Array, weight: float) -> None:
+    for k in range(np.uint64(start), np.uint64(stop)):
+        out[k] = weight * x[k]
+
+
+@jit
+def _multiply(start: int, stop: int, out: Array, x: Array, y: Array) -> None:
+    for k in range(np.uint64(start), np.uint64(stop)):
+        out[k] = x[k] * y[k]
+
+
+def dot(x: Tensor, y: Tensor) -> complex:
+    """xᴴ y."""
+    if _is_large(x, y):
+        return sum(split(_dot, x.numel(), x.numel(), _flat(x), _flat(y)))
+    return torch.vdot(x.reshape(-1).to(y.dtype), y.reshape(-1)).item()
+
+
+def norm(x: Tensor) -> float:
+    parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+    return math.sqrt(dot(parts, parts).real)
+
+
+def update(y: Tensor, x: Tensor, weight: complex = 1.0, keep: complex = 1.0) -> None:
+    """y ← keep · y + weight · x, in place."""
+    if _is_large(y, x) and y.is_contiguous():
+        split(_update, y.numel(), y.numel(), _flat(y), keep, _flat(x), weight)
+    else:
+        (y if keep == 1 else y.mul_(keep)).add_(x, alpha=weight)
+
+
+def scaled(x: Tensor, weight: float, dtype: torch.dtype) -> Tensor:
+    """weight · x as a new tensor of `dtype`."""
+    if not _is_large(x):
+        return (x * weight).to(dtype)
+    out = empty(x.shape, dtype)
+    split(_scale, x.numel(), x.numel(), _flat(out), _flat(x), float(weight))
+    return out
+
+
+def multiply(x: Tensor, y: Tensor, overwrite: bool = False) -> Tensor:
+    """x ⊙ y. With `overwrite`, x may be used for the result."""
+    if x.shape != y.shape or not _is_large(x, y):
+        return x * y
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    out = x if overwrite and dtype == x.dtype and x.is_contiguous() else empty(x.shape, dtype)
+    split(_multiply, x.numel(), x.numel(), _flat(out), _flat(x), _flat(y))
+    return out
+
+
+def project(basis: Tensor, w: Tensor) -> Array:
+    """The inner products of the rows of `basis` with the flat vector w."""
+    if not runs_compiled(basis, w):
+        return host(basis.conj() @ w)
+    rows, vector = basis.numpy(), w.numpy()
+    return sum(split(lambda a, b: rows[:, a:b] @ vector[a:b].conj(), len(w), len(w))).conj()
+
+
+def subtract_combination(w: Tensor, basis: Tensor, weights: Array) -> None:
+    """w ← w − Σ weights[j] · basis[j], in place."""
+    if not runs_compiled(basis, w):
+        w -= torch.as_tensor(weights).to(basis) @ basis
+        return
+    rows, vector = basis.numpy(), w.numpy()
+    factors = weights.astype(rows.dtype)
+    split(lambda a, b: np.subtract(vector[a:b], factors @ rows[:, a:b], out=vector[a:b]), len(w), len(w))

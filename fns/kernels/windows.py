@@ -1,0 +1,60 @@
+"""Multiplying by windows on the way into a padded box and on the way out, each in one pass."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import Array, as_3d, empty, host, jit, runs_compiled
+from fns.kernels.threads import split
+
+
+@jit
+def _spread(start: int, stop: int, out: Array, windows: Array, x: Array) -> None:
+    n0, n1, n2 = x.shape
+    for row in range(start, stop):
+        i, j = row // out.shape[2], row % out.shape[2]
+        filled = n2 if i < n0 and j < n1 else 0
+        for term in range(len(windows)):
+            for k in range(filled):
+                out[term, i, j, k] = windows[term, i, j, k] * x[i, j, k]
+            for k in range(np.uint64(filled), np.uint64(out.shape[3])):
+                out[term, i, j, k] = 0
+
+
+@jit
+def _gather(start: int, stop: int, out: Array, windows: Array, fields: Array) -> None:
+    _, n1, n2 = out.shape
+    for row in range(start, stop):
+        i, j = row // n1, row % n1
+        for k in range(n2):
+            out[i, j, k] = windows[0, i, j, k] * fields[0, i, j, k]
+        for term in range(1, len(windows)):
+            for k in range(n2):
+                out[i, j, k] += windows[term, i, j, k] * fields[term, i, j, k]
+
+
+def spread(x: Tensor, windows: Tensor, box: tuple[int, ...]) -> Tensor:
+    """windows (terms, *grid) ⊙ x (batch, *grid), padded with zeros to (batch, terms, *box)."""
+    grid = windows.shape[1:]
+    if not runs_compiled(x, windows):
+        widths = [width for n, m in zip(grid[::-1], box[::-1], strict=True) for width in (0, m - n)]
+        return torch.nn.functional.pad(x.unsqueeze(1) * windows, widths)
+    out = empty((len(x), len(windows), *box), x.dtype)
+    grid_3d, box_3d = as_3d(grid, 1), as_3d(box, 1)
+    for source, target in zip(host(x), out.numpy(), strict=True):
+        arrays = target.reshape(-1, *box_3d), host(windows).reshape(-1, *grid_3d), source.reshape(grid_3d)
+        split(_spread, box_3d[0] * box_3d[1], target.size, *arrays)
+    return out
+
+
+def gather(fields: Tensor, windows: Tensor) -> Tensor:
+    """The transpose of `spread`: crop, multiply by the windows, and sum over the terms."""
+    grid = windows.shape[1:]
+    if not runs_compiled(fields, windows):
+        return (fields[(..., *(slice(n) for n in grid))] * windows).sum(1)
+    out = empty((len(fields), *grid), fields.dtype)
+    grid_3d, box_3d = as_3d(grid, 1), as_3d(fields.shape[2:], 1)
+    for source, target in zip(host(fields), out.numpy(), strict=True):
+        arrays = target.reshape(grid_3d), host(windows).reshape(-1, *grid_3d), source.reshape(-1, *box_3d)
+        split(_gather, grid_3d[0] * grid_3d[1], source.size, *arrays)
+    return out

@@ -1,0 +1,1 @@
+"""Linear operators on grids, and how they are read from matrices."""

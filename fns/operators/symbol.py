@@ -1,0 +1,63 @@
+"""The constant stencil that stands for an operator, and its symbol over frequency."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import Offsets
+from fns.operators.operator import Operator
+
+
+def interior(A: Operator, samples: int | None = None) -> tuple[slice, ...]:
+    """The points whose stencil stays inside the grid, thinned to about `samples`. Axes too short for any stay whole."""
+    # An odd stride avoids locking on to patterns of period two.
+    stride = 1 if samples is None else int((A.points / samples) ** (1 / A.dim)) | 1
+    return tuple(
+        slice(None) if n <= 2 * radius else slice(margin, n - margin, stride if n > 8 * stride else 1)
+        for n, radius, wraps in zip(A.grid, A.radii, A.periodic, strict=True)
+        for margin in [0 if wraps else radius]
+    )
+
+
+def mean_stencil(A: Operator, scale: Tensor | None = None) -> Tensor:
+    """The mean over the interior of each coefficient, divided by `scale` if given. Shape (batch, offsets)."""
+    if A.is_constant:
+        return A.coefficients.flatten(1)
+    inside = (..., *interior(A, 4096))
+    values = A.coefficients[inside] if scale is None else A.coefficients[inside] / scale[inside].unsqueeze(1)
+    short = [axis for axis in range(A.dim) if A.grid[axis] <= 2 * A.radii[axis] and not A.periodic[axis]]
+    present = [math.prod(max(1 - abs(offset[a]) / A.grid[a], 1e-9) for a in short) for offset in A.offsets]
+    return values.flatten(2).mean(2) / values.new_tensor(present)
+
+
+def as_image(stencil: Tensor, offsets: Offsets, radii: Sequence[int] | None = None) -> Tensor:
+    """Stencils (…, offsets) as dense arrays (…, 2r₀+1, 2r₁+1, …)."""
+    steps = torch.tensor(offsets, device=stencil.device)
+    radii = radii or steps.abs().amax(0).tolist()
+    image = stencil.new_zeros(*stencil.shape[:-1], *(2 * radius + 1 for radius in radii))
+    image[(..., *(steps[:, axis] + radius for axis, radius in enumerate(radii)))] = stencil
+    return image
+
+
+def symbol(image: Tensor, angles: Sequence[Tensor], even: Sequence[bool] | None = None) -> Tensor:
+    """Σ c(o) exp(i o·θ) on the tensor grid `angles`; on axes marked `even`, only the part that is even in θ."""
+    dim = len(angles)
+    for axis, theta in enumerate(angles):
+        radius = image.shape[-dim] // 2
+        phases = torch.outer(torch.arange(-radius, radius + 1, dtype=theta.dtype), theta)
+        waves = torch.cos(phases) if even and even[axis] else torch.exp(1j * phases)
+        dtype = image.dtype.to_complex() if waves.is_complex() else image.dtype
+        image = image.movedim(-dim, -1).to(dtype) @ waves.to(image.device, dtype)
+    return image
+
+
+def unit_image(A: Operator, radii: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
+    """The mean stencil as an image with largest entry one and a centre that is not negative, and that divisor.
+
+    Networks read only this image, so they do not depend on the scale or sign of A.
+    """
+    stencil = mean_stencil(A)
+    scale = stencil.abs().amax(1) * torch.where(stencil[:, A.centre].real < 0, -1, 1)
+    return as_image(stencil / scale[:, None], A.offsets, radii), scale.view(-1, *(1,) * A.dim)

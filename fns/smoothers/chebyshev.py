@@ -1,0 +1,47 @@
+"""Chebyshev semi-iteration (Golub and Varga, 1961) on the diagonally scaled operator."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fns.operators.operator import Operator
+from fns.registry import require_count, require_number
+from fns.smoothers.base import Smoother, Sweep, richardson
+
+_POWER_STEPS = 20
+# The power method approaches the largest eigenvalue from below, and the polynomial grows fast above its interval.
+_MARGIN = 1.05
+
+
+def chebyshev_steps(degree: int, alpha: float) -> list[float]:
+    """Step lengths whose polynomial is smallest on [1/alpha, 1]: the reciprocals of its roots."""
+    middle, half_width = (1 + 1 / alpha) / 2, (1 - 1 / alpha) / 2
+    return [1 / (middle + half_width * math.cos(math.pi * (2 * k + 1) / (2 * degree))) for k in range(degree)]
+
+
+def largest_eigenvalue(A: Operator) -> Tensor:
+    """The power method's estimate for D⁻¹A, from a fixed start so that set-up is repeatable."""
+    axes = tuple(range(1, A.dim + 1))
+    start = torch.randn(A.grid, generator=torch.Generator().manual_seed(0))
+    x = start.to(A.coefficients).expand(len(A.coefficients), *A.grid)
+    for _ in range(_POWER_STEPS):
+        x = A.apply(x / torch.linalg.vector_norm(x, dim=axes, keepdim=True)) / A.diagonal
+    return torch.linalg.vector_norm(x, dim=axes, keepdim=True)
+
+
+class Chebyshev(Smoother):
+    """Damps the eigenvalues between λmax/`alpha` and λmax with a polynomial of degree `degree`."""
+
+    name = "chebyshev"
+
+    def __init__(self, degree: int = 10, alpha: float = 3.0) -> None:
+        super().__init__()
+        require_count("smoother.degree", degree, 1, 50)
+        require_number("smoother.alpha", alpha, 1, 1e4)
+        self.degree, self.alpha = degree, alpha
+
+    def setup(self, A: Operator) -> Sweep:
+        self.require_diagonal(A)
+        unit = 1 / (_MARGIN * largest_eigenvalue(A) * A.diagonal)
+        return richardson(A, [step * unit for step in chebyshev_steps(self.degree, self.alpha)])

@@ -1,0 +1,13 @@
+"""No smoothing: the correction does all the work."""
+
+import torch
+
+from fns.operators.operator import Operator
+from fns.smoothers.base import Smoother, Sweep
+
+
+class NoSmoother(Smoother):
+    name = "none"
+
+    def setup(self, A: Operator) -> Sweep:
+        return lambda f, u: torch.zeros_like(f) if u is None else u

@@ -1,0 +1,81 @@
+"""One cycle of flexible GMRES (Saad, 1993)."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from fns.correctors.base import Approximation
+from fns.kernels.compiling import Array, empty
+from fns.kernels.vectors import dot, norm, project, scaled, subtract_combination, update
+from fns.operators.operator import Operator
+from fns.solver.monitor import Monitor
+
+# The restart length is what fits in this much memory. On the CPU only the part that is used gets touched.
+_BASIS_BYTES = 1.5e9
+_SHORTEST, _LONGEST = 10, 2500
+
+
+def _orthogonalise(w: Tensor, basis: Tensor) -> Array:
+    """Make w orthogonal to the rows of `basis`; return its coordinates, then the length of what is left."""
+    # With a good preconditioner w is mostly the newest vector. Taking that out first avoids the cancellation that
+    # would make classical Gram–Schmidt need its second pass every time.
+    newest = dot(basis[-1], w)
+    update(w, basis[-1], -newest)
+    column = np.zeros(len(basis) + 1, complex if w.is_complex() else float)
+    column[-2] = newest
+    length = norm(w)
+    for _ in range(2):
+        coordinates = project(basis, w)
+        subtract_combination(w, basis, coordinates)
+        column[:-1] += coordinates
+        before, length = length, norm(w)
+        if length > 0.2 * before:
+            break
+    column[-1] = length
+    return column
+
+
+def fgmres_cycle(
+    A: Operator, M: Approximation, work: torch.dtype, x: Tensor, r: Tensor, unit: float, monitor: Monitor
+) -> None:
+    """Improve x, whose residual is r, in place. The basis is kept in the precision `work`; `unit` is ‖b‖."""
+    eps, size = torch.finfo(work).eps, monitor.residuals[-1] * unit
+    restart = int(np.clip(_BASIS_BYTES / (2 * A.points * work.itemsize), _SHORTEST, _LONGEST))
+    restart = min(restart, A.points, monitor.maxiter - monitor.iterations)
+    basis = empty((restart, A.points), work) if r.is_cpu else r.new_empty((restart, A.points), dtype=work)
+    directions: list[Tensor] = []
+    columns: list[list[complex]] = []
+    rotations: list[tuple[complex, float]] = []
+    right: list[complex] = [size]
+    w, length = r.flatten(), size
+    for j in range(restart):
+        basis[j] = scaled(w, 1 / length, work)
+        z = M(basis[j].view_as(r))
+        w = scaled(A.apply(z), 1.0, work).flatten()
+        column = _orthogonalise(w, basis[: j + 1]).tolist()
+        length, whole = column[-1].real, float(np.linalg.norm(column))
+        for i, (cos, sin) in enumerate(rotations):
+            column[i : i + 2] = cos.conjugate() * column[i] + sin * column[i + 1], cos * column[i + 1] - sin * column[i]
+        pivot = math.hypot(abs(column[j]), length)
+        # A z that A maps to nothing, or to nothing new, would enter x with an enormous weight.
+        if not pivot > 50 * eps * max(whole, 1.0 if j == 0 else 0.0):
+            monitor.record(abs(right[j]) / unit)
+            break
+        cos, sin = column[j] / pivot, length / pivot
+        rotations.append((cos, sin))
+        columns.append([*column[:j], pivot])
+        directions.append(z)
+        right[j:] = cos.conjugate() * right[j], -sin * right[j]
+        if not monitor.record(abs(right[-1]) / unit) or abs(right[-1]) < 2 * eps * size:
+            break
+
+    triangle = np.zeros((len(columns),) * 2, complex if r.is_complex() else float)
+    for j, entries in enumerate(columns):
+        triangle[: j + 1, j] = entries
+    if columns:
+        weights = scipy.linalg.solve_triangular(triangle, np.array(right[: len(columns)]), check_finite=False)
+        for z, weight in zip(directions, weights.tolist(), strict=True):
+            update(x, z, weight)

@@ -1,0 +1,68 @@
+"""A smoother and a corrector together: what training produces and solving runs."""
+
+import copy
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from fns.correctors import build_corrector
+from fns.correctors.base import Approximation, Correction, iteration
+from fns.operators.operator import Operator
+from fns.registry import require_choice
+from fns.smoothers import build_smoother
+
+_seeding = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration, set up for an operator: u ← u + apply(f − A u)."""
+
+    apply: Approximation
+    correction: Correction
+
+
+class Model(nn.Module):
+    """Built from plain settings, which are what a checkpoint stores. The global random state is left untouched."""
+
+    def __init__(
+        self, smoother: Mapping[str, Any], corrector: Mapping[str, Any], post_smooth: bool = False, seed: int = 0
+    ) -> None:
+        super().__init__()
+        require_choice("post_smooth", post_smooth, (True, False))
+        self.settings: dict[str, Any] = copy.deepcopy(
+            {"smoother": dict(smoother), "corrector": dict(corrector), "post_smooth": post_smooth, "seed": seed}
+        )
+        self.post_smooth = post_smooth
+        with _seeding, torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            self.smoother = build_smoother(smoother)
+            self.corrector = build_corrector(corrector)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether an iteration is a Hermitian operator when A is, so that CG applies."""
+        mirrored = self.smoother.name == "none" or (self.post_smooth and self.smoother.symmetric)
+        return mirrored and self.corrector.symmetric
+
+    def setup(self, A: Operator) -> Step:
+        correction = self.corrector.setup(A, self.smoother)
+        return Step(iteration(A, self.smoother, correction.apply, self.post_smooth), correction)
+
+    def untrained(self) -> "Model":
+        """The same model as it was before its first training step."""
+        return Model(**self.settings)
+
+    def with_smoother(self, smoother: Mapping[str, Any], post_smooth: bool) -> "Model":
+        model = Model(smoother, self.settings["corrector"], post_smooth)
+        model.corrector = self.corrector
+        return model
+
+    def with_corrector(self, corrector: Mapping[str, Any], post_smooth: bool) -> "Model":
+        model = Model(self.settings["smoother"], corrector, post_smooth)
+        model.smoother = self.smoother
+        return model

@@ -1,0 +1,55 @@
+"""The `hparams` settings, and the schedules that follow from them."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from fns.registry import require_choice, require_count, require_number
+from fns.solver.iterate import ACCELERATIONS
+
+
+@dataclass(frozen=True)
+class HParams:
+    """Schedules follow the share of `steps` done, or of `max_minutes` used if that is larger."""
+
+    steps: int
+    batch_size: int
+    learning_rate: float
+    final_rate_share: float
+    k_start: int
+    k_end: int
+    warm_iterations: int
+    clip: float | None
+    loss: str
+    accelerate: str
+    precision: int
+    max_minutes: float | None
+    validate_every: int
+    validation_systems: int
+
+    def __post_init__(self) -> None:
+        for key in ("steps", "batch_size", "k_start", "k_end", "validate_every", "validation_systems"):
+            require_count(f"hparams.{key}", getattr(self, key), 1, 10**9)
+        require_count("hparams.warm_iterations", self.warm_iterations, 0, 1000)
+        require_number("hparams.learning_rate", self.learning_rate, 0, 1e6)
+        require_number("hparams.final_rate_share", self.final_rate_share, 0, 1)
+        for key in ("clip", "max_minutes"):
+            if getattr(self, key) is not None:
+                require_number(f"hparams.{key}", getattr(self, key), 0, 1e12)
+        require_choice("hparams.loss", self.loss, ("residual", "log_residual"))
+        require_choice("hparams.accelerate", self.accelerate, ACCELERATIONS)
+        require_choice("hparams.precision", self.precision, (32, 64))
+
+    @property
+    def real_type(self) -> torch.dtype:
+        return torch.float32 if self.precision == 32 else torch.float64
+
+    def k_at(self, progress: float) -> int:
+        """K moves linearly from `k_start` to `k_end`, with an equal share of the run for each value."""
+        span = self.k_end - self.k_start
+        return self.k_start + int(math.copysign(min(int((abs(span) + 1) * progress), abs(span)), span))
+
+    def rate_at(self, progress: float) -> float:
+        cosine = (1 + math.cos(math.pi * progress)) / 2
+        return self.learning_rate * (self.final_rate_share + (1 - self.final_rate_share) * cosine)

@@ -1,0 +1,68 @@
+"""One training job from start to end: check, fit, test, report."""
+
+import json
+import sys
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from fns.errors import InputError
+from fns.formats.atomic import write_json
+from fns.solver.model_files import export_weights, load_model
+from fns.training import ranks
+from fns.training.fit import fit, world_size
+from fns.training.resources import check_trainer, claim_slot, share_of_cores
+from fns.training.resume import carry_best_checkpoint, starting_point
+from fns.training.tracking import Tracker
+
+RESULT_FILE = "result.json"
+
+
+def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
+    """Train in `folder` and return the best validation metric.
+
+    `job` has the run's "name", its sweep's "group", its "overrides" and the number of "parallel_jobs".
+    """
+    from fns.evaluation.report import Scoring, evaluate_checkpoint
+
+    experiment, state = starting_point(settings, folder, job["overrides"])
+    scoring = Scoring.from_settings(settings["evaluation"])
+    options = settings["trainer"]
+    check_trainer(options, experiment.hparams.batch_size)
+    best = folder / "checkpoints" / "best.ckpt"
+    rank = ranks.external_rank()
+    if rank is None and world_size(options) > 1:
+        ranks.launch(settings, folder, job)
+        return load_model(best)[1]["training"]["best"] if best.exists() else float("inf")
+
+    with ExitStack() as stack:
+        stack.enter_context(share_of_cores(options, job["parallel_jobs"]))
+        if options["accelerator"] == "gpu" and job["parallel_jobs"] > 1 and options["devices"] == 1:
+            options["devices"] = [stack.enter_context(claim_slot(folder.parent, torch.cuda.device_count()))]
+        if rank:
+            fit(experiment, settings, folder, state, loggers=[])
+            return float("inf")
+
+        carry_best_checkpoint(settings, folder, state)
+        tracker = Tracker(settings, folder, job, state.setdefault("wandb_id", uuid.uuid4().hex[:12]))
+        stack.push(lambda error, *_: tracker.finish(failed=error is not None))
+        fit(experiment, settings, folder, state, tracker.loggers)
+        model, contents = load_model(best)
+        metric = contents["training"]["best"]
+        export_weights(folder / "weights.json", model, contents["run"])
+        write_json(folder / RESULT_FILE, {"name": job["name"], "status": "finished", "val/iterations": metric})
+        rows, images = evaluate_checkpoint(best, scoring, folder / "evaluation") if scoring.enabled else ([], {})
+        tracker.log_results(rows, images, best)
+    print(f"Validation: {metric:.3g} iterations\nCheckpoint: {best}\nRun folder: {folder}")
+    return metric
+
+
+if __name__ == "__main__":  # one rank, started by `ranks.launch`
+    rank_settings, rank_folder, rank_job = json.loads(sys.argv[1])
+    try:
+        train(rank_settings, Path(rank_folder), rank_job)
+    except InputError as refusal:
+        sys.exit(f"error: {refusal}")

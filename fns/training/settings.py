@@ -1,0 +1,60 @@
+"""A run's resolved settings, turned into checked objects before any long work."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from fns.equations import build_equation
+from fns.equations.base import Equation, stream
+from fns.errors import InputError, require
+from fns.registry import require_count
+from fns.solver.model import Model
+from fns.training.hparams import HParams
+from fns.training.unrolled import length
+
+# What defines the result of a run. Checkpoints store these; the rest says where and how loudly it runs.
+RUN_KEYS = ("seed", "equation", "smoother", "corrector", "post_smooth", "hparams")
+# One application of a smoother that grows white noise more than this leaves H no chance.
+_WORST_GROWTH = 30.0
+
+
+@dataclass(frozen=True)
+class Experiment:
+    equation: Equation
+    model: Model
+    hparams: HParams
+
+
+def fit_to_one_grid(settings: dict[str, Any]) -> None:
+    """The `paper` corrector serves one grid, so it trains on the size of the first test case."""
+    if settings["corrector"].get("name") == "paper":
+        n = settings["corrector"].get("n") or build_equation(settings["equation"]).cases()[0].n
+        settings["corrector"]["n"] = n
+        settings["equation"]["train_sizes"] = [n]
+
+
+def build_experiment(settings: dict[str, Any]) -> Experiment:
+    require_count("seed", settings["seed"], 0, 2**32 - 1)
+    try:
+        hparams = HParams(**settings["hparams"])
+    except TypeError as error:
+        raise InputError(f"bad hparams: {error}") from error
+    equation = build_equation(settings["equation"])
+    model = Model(settings["smoother"], settings["corrector"], settings["post_smooth"], settings["seed"])
+    _refuse_mismatch(equation, model)
+    return Experiment(equation, model, hparams)
+
+
+@torch.no_grad()
+def _refuse_mismatch(equation: Equation, model: Model) -> None:
+    for index in range(4):
+        A, f = equation.sample("train", min(equation.train_sizes or ()), stream("train", index))
+        model.setup(A)
+        growth = float(length(A.residual(model.smoother.setup(A)(f, None), f)) / length(f))
+        require(
+            growth <= _WORST_GROWTH,
+            f"the {model.smoother.name} smoother diverges on {equation.name}: one application multiplies the residual "
+            f"by {growth:.1e}, because the diagonal is small beside the other entries. Use smoother=conv, "
+            "smoother=krylov or smoother=none",
+        )

@@ -1,0 +1,115 @@
+"""Weights & Biases and CSV logging. Everything of value is on disk before the service is asked for anything."""
+
+import netrc
+import os
+import subprocess
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+
+from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+
+from fns.registry import require_choice, require_number
+
+
+def is_logged_in() -> bool:
+    if os.environ.get("WANDB_API_KEY"):
+        return True
+    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    try:
+        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+    except (OSError, netrc.NetrcParseError):
+        return False
+
+
+def choose_mode(requested: str) -> str:
+    require_choice("logger.mode", requested, ("auto", "online", "offline"))
+    if requested == "auto" and os.environ.get("WANDB_MODE") in ("offline", "disabled"):
+        return os.environ["WANDB_MODE"]
+    if requested == "online" and not is_logged_in():
+        print("Not logged in to W&B (run `wandb login`), so this run is logged offline.")
+    return "online" if requested != "offline" and is_logged_in() else "offline"
+
+
+def _git_commit() -> str | None:
+    """The commit of the checkout that holds this code, if it is one."""
+    root = Path(__file__).parents[2]
+    if not (root / ".git").exists():
+        return None
+    try:
+        return subprocess.check_output(
+            ["git", "rev-parse", "HEAD"], cwd=root, text=True, stderr=subprocess.DEVNULL
+        ).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+class Tracker:
+    """The loggers of one run. `job` holds its name and its sweep's group."""
+
+    def __init__(self, settings: dict[str, Any], folder: Path, job: dict[str, Any], run_id: str) -> None:
+        options = settings["logger"]
+        self.loggers: list[Logger] = []
+        self._run: Any = None
+        if options["csv"]:
+            # A new version for each start, because the logger would erase the metrics of the one before.
+            self.loggers.append(CSVLogger(folder, name="csv"))
+        if options["wandb"]:
+            self._run = self._start(options, settings, folder, job, run_id)
+            self.loggers.append(WandbLogger(experiment=self._run, save_dir=folder))
+
+    @staticmethod
+    def _start(
+        options: dict[str, Any], settings: dict[str, Any], folder: Path, job: dict[str, Any], run_id: str
+    ) -> Any:
+        require_number("logger.timeout", options["timeout"], 0, 1e6)
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        import wandb
+
+        def start(mode: Any) -> Any:
+            return wandb.init(
+                mode=mode,
+                id=run_id,
+                resume="allow" if mode == "online" else None,
+                project=options["project"],
+                entity=options["entity"],
+                name=job["name"],
+                group=job["group"],
+                dir=folder,
+                config={**settings, "git_commit": _git_commit()},
+                settings=wandb.Settings(
+                    init_timeout=options["timeout"] if mode == "online" else 90,
+                    finish_timeout=3 * options["timeout"] if mode == "online" else 0,
+                    quiet=True,
+                    silent=mode != "online",
+                    console="off",
+                ),
+            )
+
+        mode = choose_mode(options["mode"])
+        try:
+            return start(mode)
+        except wandb.errors.Error as error:
+            if mode != "online":
+                raise
+            print(f"W&B is not reachable ({type(error).__name__}). Logging offline; upload later with `wandb sync`.")
+            wandb.teardown()
+            return start("offline")
+
+    def log_results(self, rows: list[dict[str, Any]], images: dict[str, Path], checkpoint: Path) -> None:
+        if self._run is None:
+            return
+        import wandb
+
+        media: dict[str, Any] = {f"test/{name}": wandb.Image(str(path)) for name, path in images.items()}
+        if rows:
+            media["test/table"] = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
+        self._run.log(media)
+        artifact = wandb.Artifact(f"model-{self._run.id}", type="model")
+        artifact.add_file(str(checkpoint))
+        self._run.log_artifact(artifact, aliases=["best"])
+
+    def finish(self, failed: bool) -> None:
+        # Without this, the next job of a sweep would write into the same W&B run.
+        if self._run is not None:
+            self._run.finish(exit_code=int(failed))
