@@ -6,4 +6,7 @@ evaluation:
   maxiter: 10000
   max_seconds: 2.0    # per solve; null for no limit
   accelerate: null    # none, cg or fgmres; null takes the one the model was trained with
+  controls: [untrained, analytic, smoother]
+  # jacobi, multigrid_jacobi, multigrid_line, meta_mgnet, cg, gmres, bicgstab, bicgstab_l, pyamg, superlu
   baselines: []
+  meta_mgnet: null    # the checkpoint of that baseline

@@ -1,0 +1,9 @@
+"""The Fourier Neural Solver: `fns.solve(A, b)` for sparse linear systems that come from grids."""
+
+from fns.operators.stencil import Stencil
+from fns.solver.pde import solve_pde
+from fns.solver.result import ConvergenceError, Result
+from fns.solver.solver import Solver, solve
+from fns.version import __version__
+
+__all__ = ["ConvergenceError", "Result", "Solver", "Stencil", "__version__", "solve", "solve_pde"]

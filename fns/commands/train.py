@@ -4,30 +4,21 @@ import math
 import sys
 import traceback
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig
 
 from fns.commands import CONFIG_FOLDER
+from fns.commands.config import resolve
 from fns.errors import InputError
 from fns.formats.atomic import write_json
 from fns.training.resources import available_cores
 from fns.training.run import RESULT_FILE, train
 
 _PLUMBING = ("launcher", "logger", "trainer", "evaluation")
-
-
-def resolve(config: DictConfig) -> dict[str, Any]:
-    try:
-        settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    except OmegaConfBaseException as error:
-        raise InputError(f"bad configuration: {error}") from error
-    del settings["recipe"]
-    return settings
 
 
 def _describe_job(in_sweep: bool) -> dict[str, Any]:
@@ -61,3 +52,7 @@ def _job(config: DictConfig) -> float:
 
 def main() -> None:
     _job()
+
+
+if __name__ == "__main__":
+    main()

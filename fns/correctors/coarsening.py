@@ -1,6 +1,6 @@
 """Coarser grids for the low frequencies, made by halving one axis at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -81,7 +81,7 @@ def coarsen_linearly(A: Operator) -> Coarsening:
     return Coarsening(A, steps)
 
 
-def coarsen_by_operator(A: Operator, halvings: int, hermitian: bool) -> Coarsening:
+def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1) -> Coarsening:
     """Make `halvings` halvings per axis on average, always along the axis with the strongest coupling left."""
     A, steps = A.per_point(), []
     stencil = host(mean_stencil(A, A.diagonal)[0])
@@ -93,11 +93,26 @@ def coarsen_by_operator(A: Operator, halvings: int, hermitian: bool) -> Coarseni
         if candidates[axis] < 0:
             break
         strength[axis] /= 4
-        prolongation = _weights_from_operator(A, axis)
-        restriction = prolongation if hermitian else _weights_from_operator(A.adjoint(), axis)
+        prolongation = restriction = _weights_from_operator(A, axis)
+        if not hermitian:
+            # Residuals are gathered from upstream; interpolation takes both sides.
+            restriction = _weights_from_operator(A.adjoint(), axis)
+            prolongation = (prolongation + restriction) / 2
         A = _halve(A, axis, restriction, prolongation)
         steps.append((axis, restriction, prolongation))
-    return Coarsening(A, steps)
+    return Coarsening(A if hermitian else _upwinded(A), steps)
+
+
+def _upwinded(A: Operator) -> Operator:
+    """Add the least diffusion that leaves no positive off-diagonal entry.
+
+    Coarsening raises the cell Péclet number, and without this, relaxation diverges on the coarse grids.
+    """
+    adjoint = A.adjoint().coefficients
+    added = torch.maximum(A.coefficients, adjoint).clamp_min_(0)
+    added[:, A.centre] = 0
+    added[:, A.centre] = -added.sum(1)
+    return replace(A, coefficients=A.coefficients - added)
 
 
 def dense_solve(A: Operator) -> Approximation:

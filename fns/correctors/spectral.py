@@ -3,7 +3,7 @@
 from fns.correctors.base import Correction, Corrector
 from fns.correctors.multiplier import LearnedMultiplier
 from fns.correctors.waves import WaveTerms
-from fns.correctors.windowed import WindowedHierarchy
+from fns.correctors.windowed import DeflatedWindows
 from fns.operators.operator import Operator
 from fns.registry import require_choice, require_count
 from fns.smoothers.base import Smoother
@@ -23,11 +23,11 @@ class Spectral(Corrector):
         self.batched = form == "multiplier"
         self.multilevel = form == "windows"
         self.symmetric = form != "waves"
-        self.form: LearnedMultiplier | WindowedHierarchy | WaveTerms
+        self.form: LearnedMultiplier | DeflatedWindows | WaveTerms
         if form == "multiplier":
             self.form = LearnedMultiplier(width)
         else:
-            self.form = WindowedHierarchy(terms, width, halvings) if form == "windows" else WaveTerms(terms, width)
+            self.form = DeflatedWindows(terms, width, halvings) if form == "windows" else WaveTerms(terms, width)
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         return self.form.setup(A, smoother)

@@ -63,7 +63,7 @@ class WaveTerms(nn.Module):
         lengths = torch.stack([span / terms, span.new_tensor(1 / max(A.grid)), torch.sqrt(slope)])
         reference = (low + high - span) / 2 + span * self.position
         damping = reference.abs() * (self.log_damping.exp() * lengths).sum(1) * squared.imag.sum().sign()
-        theta = 1 / (laplacian - torch.complex(reference**2, damping).view(per_term))
+        theta = 1 / (laplacian - (reference**2 + 1j * damping).view(per_term))
 
         features = [2 * place - 1, 2 * absorption, (span / high).expand_as(place) * 2 - 1, (kappa / high) * 2 - 1]
         # Blurring both fields at once, as the two parts of a complex one.

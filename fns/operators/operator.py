@@ -1,6 +1,7 @@
 """The matrix-free operator that every other layer works with."""
 
 import math
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,14 @@ from torch import Tensor
 from fns.kernels.compiling import Offsets, host
 from fns.kernels.stencil import overlaps, stencil_sweep
 from fns.kernels.vectors import scaled
+
+
+class _Tally(threading.local):
+    points = 0
+
+
+# Grid points that operators have been applied at in this thread, from which evaluation counts products with A.
+APPLIED = _Tally()
 
 
 def opposite(offset: tuple[int, ...]) -> tuple[int, ...]:
@@ -103,14 +112,19 @@ class Operator:
     def row_sums(self) -> Tensor:
         return self.apply(self.coefficients.new_ones(len(self.coefficients), *self.grid))
 
+    def _sweep(self, x: Tensor, f: Tensor | None = None, weight: Tensor | None = None) -> Tensor:
+        APPLIED.points += x.numel()
+        return stencil_sweep(self.coefficients, self.offsets, self.periodic, x, f, weight)
+
     def apply(self, x: Tensor) -> Tensor:
-        return stencil_sweep(self.coefficients, self.offsets, self.periodic, x)
+        return self._sweep(x)
 
     def residual(self, x: Tensor, f: Tensor) -> Tensor:
-        return stencil_sweep(self.coefficients, self.offsets, self.periodic, x, f)
+        return self._sweep(x, f)
 
     def relax(self, x: Tensor, f: Tensor, weight: Tensor) -> Tensor:
-        return stencil_sweep(self.coefficients, self.offsets, self.periodic, x, f, weight)
+        """x + weight · (f − A x)."""
+        return self._sweep(x, f, weight)
 
     def scaled(self, factor: float) -> "Operator":
         return replace(self, coefficients=self.coefficients * factor)

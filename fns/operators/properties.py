@@ -82,6 +82,19 @@ class Properties:
         return bool(self.A.diagonal.real.amin() > 0)
 
     @cached_property
+    def nonzero_diagonal(self) -> bool:
+        return bool(self.A.diagonal.abs().amin() > 0)
+
+    def is_mild(self, contrast: float) -> bool:
+        """Whether the operator is a small change of a constant five- or seven-point one."""
+        return (
+            self.contrast < contrast
+            and self.largest_jump < contrast
+            and self.shape_spread < 0.1
+            and len(self.A.offsets) <= 2 * self.A.dim + 1
+        )
+
+    @cached_property
     def elliptic(self) -> bool:
         """Whether relaxation can be expected to smooth: diffusion, or convection with enough upwinding."""
         if self.oscillatory or not self.positive_diagonal:

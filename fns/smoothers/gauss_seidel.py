@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fns.kernels.triangular import solve_triangle
-from fns.operators.operator import Operator, opposite
+from fns.operators.operator import APPLIED, Operator, opposite
 from fns.registry import require_count
 from fns.smoothers.base import Smoother, Sweep
 
@@ -20,6 +20,7 @@ class _Substitution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, r: Tensor, A: Operator, adjoint: Callable[[], Operator], order: tuple[int, ...]) -> Tensor:
         ctx.adjoint, ctx.order = adjoint, order
+        APPLIED.points += r.numel()
         return solve_triangle(A.coefficients, A.offsets, A.periodic, r, order)
 
     @staticmethod

@@ -53,6 +53,17 @@ class Model(nn.Module):
         correction = self.corrector.setup(A, self.smoother)
         return Step(iteration(A, self.smoother, correction.apply, self.post_smooth), correction)
 
+    def on(self, device: torch.device) -> "Model":
+        """This model, or a copy of it on `device`: shipped models are shared and must not move."""
+        return self if all(p.device == device for p in self.parameters()) else copy.deepcopy(self).to(device)
+
+    def symmetrised(self) -> "Model":
+        """The nearest model whose smoothing is symmetric, for CG and for use as a preconditioner."""
+        if self.symmetric:
+            return self
+        neutral = {"name": "jacobi", "safe": True} if self.corrector.multilevel else {"name": "none"}
+        return self.with_smoother(self.settings["smoother"] if self.smoother.symmetric else neutral, post_smooth=True)
+
     def untrained(self) -> "Model":
         """The same model as it was before its first training step."""
         return Model(**self.settings)

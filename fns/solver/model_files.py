@@ -69,6 +69,12 @@ def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
     return model, contents
 
 
+def find_model(name: str) -> Path:
+    """The file of the shipped model of that name, or else `name` as a path."""
+    shipped = {file.stem: file for file in SHIPPED.glob("*.json")}
+    return shipped.get(str(name), Path(str(name)))
+
+
 @functools.cache
 def shipped_model(name: str) -> Model:
     return load_model(SHIPPED / f"{name}.json")[0]

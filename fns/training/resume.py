@@ -5,7 +5,7 @@ from typing import Any
 
 from fns.errors import require
 from fns.formats.atomic import replacing
-from fns.solver.model_files import SHIPPED, load_model
+from fns.solver.model_files import find_model, load_model
 from fns.training.settings import RUN_KEYS, Experiment, build_experiment, fit_to_one_grid
 
 
@@ -24,8 +24,7 @@ def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str])
         _adopt(settings, contents["run"], overrides)
         state = contents["training"]
     elif settings["init_from"] is not None:
-        shipped = SHIPPED / f"{settings['init_from']}.json"
-        source, _ = load_model(shipped if shipped.is_file() else str(settings["init_from"]))
+        source, _ = load_model(find_model(settings["init_from"]))
         settings.update({key: source.settings[key] for key in ("smoother", "corrector", "post_smooth")})
 
     # A requeued job comes back to its own folder.

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from fns.errors import InputError
+from fns.evaluation.report import Scoring, evaluate_checkpoint
 from fns.formats.atomic import write_json
 from fns.solver.model_files import export_weights, load_model
 from fns.training import ranks
@@ -26,8 +27,6 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
 
     `job` has the run's "name", its sweep's "group", its "overrides" and the number of "parallel_jobs".
     """
-    from fns.evaluation.report import Scoring, evaluate_checkpoint
-
     experiment, state = starting_point(settings, folder, job["overrides"])
     scoring = Scoring.from_settings(settings["evaluation"])
     options = settings["trainer"]

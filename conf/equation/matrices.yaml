@@ -1,0 +1,18 @@
+# @package _global_
+# For symmetric positive definite matrices, hparams.accelerate=cg is closer to how they will be solved.
+equation:
+  name: matrices
+  path: null
+recipe:
+  form: windows
+  post_smooth: true
+  sweeps: 2
+  omega: 0.85
+  safe: true
+  steps: 400
+  batch_size: 2
+  learning_rate: 0.01
+  k_start: 3
+  k_end: 3
+  warm_iterations: 2
+  accelerate: fgmres

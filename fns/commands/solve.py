@@ -1,0 +1,143 @@
+"""`fns-solve MATRIX [RHS] -o OUT`."""
+
+import argparse
+import json
+import re
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fns.errors import InputError, require
+from fns.formats.files import OUTPUT_SUFFIXES, read_array, read_matrix, write_array
+from fns.kernels.compiling import Array
+from fns.solver.solver import Solver, checked_options
+
+_PROGRESS_SECONDS = 2.0
+
+
+def _grid(text: str) -> tuple[int, ...]:
+    return tuple(int(side) for side in re.split("[x×,]", text))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fns-solve",
+        description="Solve A x = b for a sparse matrix that comes from a grid.",
+        epilog="Exit code: 0 converged, 1 not converged (OUT is left as it was), 2 bad input.",
+    )
+    parser.add_argument("matrix", type=Path, help="Matrix Market (also gzipped), SciPy .npz or MATLAB .mat")
+    parser.add_argument("rhs", type=Path, nargs="?", help="the same forms, or .npy, text or CSV (default: all ones)")
+    parser.add_argument("-o", "--output", type=Path, metavar="OUT", help=f"file for x: {', '.join(OUTPUT_SUFFIXES)}")
+    parser.add_argument("--rtol", type=float, default=1e-8, help="tolerance on the true residual (default: 1e-8)")
+    parser.add_argument("--maxiter", type=int, help="the most iterations (default: 10000)")
+    parser.add_argument("--grid", type=_grid, help="sides in NumPy order, such as 30x40 (default: detected)")
+    parser.add_argument("--model", default="auto", help="auto, analytic, or the path of a checkpoint")
+    parser.add_argument("--accelerate", default="auto", choices=("auto", "none", "cg", "fgmres"))
+    parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark of a text RHS, if ambiguous")
+    parser.add_argument("--column", type=int, help="use only this column of RHS, counting from 1")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument(
+        "--plot", type=Path, nargs="?", const=True, help="draw the residuals and x (default: OUT as .png)"
+    )
+    return parser
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    if arguments.plot is True:
+        arguments.plot = (arguments.output or Path("solution")).with_suffix(".png")
+    inputs = [path.resolve() for path in (arguments.matrix, arguments.rhs) if path]
+    for path, suffixes in ((arguments.output, OUTPUT_SUFFIXES), (arguments.plot, (".png", ".pdf", ".svg"))):
+        if path is not None:
+            require(
+                path.suffix.lower() in suffixes and not path.is_dir(),
+                f"{path} must be a file ending in {', '.join(suffixes)}",
+            )
+            require(path.resolve() not in inputs, f"{path} is an input file; choose another name for the output")
+
+
+def _right_hand_side(values: Array, grid: tuple[int, ...], column: int | None) -> Array:
+    if column is not None:
+        require(
+            values.ndim == 2 and 1 <= column <= values.shape[1], f"RHS of shape {values.shape} has no column {column}"
+        )
+        return values[:, column - 1]
+    if values.ndim != 2 or values.shape == grid:
+        return values
+    if 1 in values.shape:
+        return values.ravel()
+    counts_rows = len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    require(not counts_rows, "the first column of RHS looks like row numbers; choose the right one with --column 2")
+    return values
+
+
+class _Progress:
+    def __init__(self) -> None:
+        self.last = time.monotonic()
+
+    def __call__(self, iteration: int, residual: float) -> None:
+        if time.monotonic() - self.last > _PROGRESS_SECONDS:
+            self.last = time.monotonic()
+            print(f"iteration {iteration}: residual {residual:.1e}", file=sys.stderr)
+
+
+def _run(arguments: argparse.Namespace) -> dict[str, Any]:
+    _check_outputs(arguments)
+    options = replace(checked_options(arguments.rtol, arguments.maxiter, arguments.accelerate), report=_Progress())
+    A = read_matrix(arguments.matrix)
+    values = read_array(arguments.rhs, arguments.decimal) if arguments.rhs else None
+    start = time.perf_counter()
+    solver = Solver(A, arguments.grid, arguments.model)
+    b = np.ones(A.shape[0]) if values is None else _right_hand_side(values, solver.grid, arguments.column)
+    result = solver._solve(b.astype(np.result_type(b, float)), None, options)
+    seconds = time.perf_counter() - start
+    if result.converged and arguments.output:
+        write_array(arguments.output, result.x)
+    if arguments.plot:
+        from fns.evaluation.solution_plot import plot_solution
+
+        plot_solution(result, solver.grid, arguments.plot)
+    return {
+        "grid": list(solver.grid),
+        "rhs": str(arguments.rhs or "all ones"),
+        "method": result.method,
+        "converged": result.converged,
+        "iterations": result.iterations,
+        "residual": result.residuals[-1],
+        "seconds": seconds,
+        "reason": result.reason,
+        "output": str(arguments.output) if result.converged and arguments.output else None,
+    }
+
+
+def main(argv: list[str] | None = None) -> int:
+    arguments = _parser().parse_intermixed_args(argv)
+    try:
+        summary = _run(arguments)
+    except (InputError, OSError) as error:
+        if arguments.json:
+            print(json.dumps({"converged": False, "error": str(error)}))
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    if arguments.json:
+        print(json.dumps(summary))
+    else:
+        print(
+            f"grid           {' x '.join(map(str, summary['grid']))}\n"
+            f"rhs            {summary['rhs']}\n"
+            f"method         {summary['method']}\n"
+            f"iterations     {summary['iterations']}\n"
+            f"true residual  {summary['residual']:.2e}\n"
+            f"time           {summary['seconds']:.3f} s, with set-up\n"
+            f"output         {summary['output'] or 'not written'}"
+        )
+    if not summary["converged"]:
+        print(f"not converged. {summary['reason']}", file=sys.stderr)
+    return 0 if summary["converged"] else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,168 @@
+"""The classical methods that a model is compared with."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from fns.errors import InputError, require
+from fns.evaluation.bicgstab import bicgstab_l
+from fns.evaluation.measure import Limits, Method, Problem, Run, model_method
+from fns.kernels.compiling import host
+from fns.operators.operator import Operator, unit_offset
+from fns.smoothers.base import Smoother, Sweep
+from fns.solver.model import Model
+from fns.solver.model_files import load_model
+from fns.solver.monitor import Monitor, Patience
+
+_ONE_SWEEP = {"name": "jacobi", "sweeps": 1, "omega": 2 / 3}
+_GMRES_RESTART = 50
+
+
+class _LineJacobi(Smoother):
+    """Solves all lines along x at once, with weight 2/3."""
+
+    name = "line_jacobi"
+
+    def setup(self, A: Operator) -> Sweep:
+        planes = dict(zip(A.offsets, host(A.per_point().coefficients[0]).reshape(len(A.offsets), -1), strict=True))
+        lower, middle, upper = (
+            planes.get(unit_offset(A.dim, A.dim - 1, step), np.zeros(A.points)) for step in (-1, 0, 1)
+        )
+        bands = np.stack([np.roll(upper, 1), middle, np.roll(lower, -1)])
+
+        def sweep(f: Tensor, u: Tensor | None) -> Tensor:
+            r = f if u is None else A.residual(u, f)
+            step = (
+                2
+                / 3
+                * torch.from_numpy(scipy.linalg.solve_banded((1, 1), bands, host(r).ravel(), check_finite=False))
+                .to(f)
+                .view_as(f)
+            )
+            return step if u is None else u + step
+
+        return sweep
+
+
+def _multigrid(smoother: Smoother | None = None) -> Method:
+    model = Model(_ONE_SWEEP, {"name": "multigrid"}, post_smooth=True)
+    model.smoother = smoother or model.smoother
+    return model_method(model, "none")
+
+
+class _Watch:
+    """Holds another package's iteration to our stopping rule, and counts its products with A."""
+
+    def __init__(self, problem: Problem, limits: Limits) -> None:
+        self.problem, self.products, self.overhead = problem, 0, 0.0
+        self.x = np.zeros_like(problem.b)
+        self.monitor = Monitor(limits.rtol, limits.maxiter, limits.deadline())
+        self.monitor.begin(1.0, Patience(limits.maxiter, 1.0))
+        self.A = scipy.sparse.linalg.LinearOperator(problem.A.shape, self.multiply, dtype=problem.A.dtype)
+
+    def multiply(self, x: Any) -> Any:
+        self.products += 1
+        return self.problem.A @ x
+
+    def __call__(self, x: Any) -> None:
+        start = time.perf_counter()
+        self.x = x.copy()
+        residual = self.problem.residual(x)
+        self.overhead += time.perf_counter() - start
+        if not self.monitor.record(residual):
+            raise StopIteration
+
+
+def _watched(iterate: Callable[[_Watch], object], counts_products: bool = True) -> Method:
+    def run(problem: Problem, limits: Limits) -> Run:
+        watch = _Watch(problem, limits)
+        with suppress(StopIteration), np.errstate(all="ignore"):
+            iterate(watch)
+        products = watch.products if counts_products else None
+        return Run(watch.x, watch.monitor.residuals, products, watch.monitor.stop or "breakdown", watch.overhead)
+
+    return run
+
+
+def _scipy(solver: Any, watch: _Watch) -> None:
+    solver(watch.A, watch.problem.b, rtol=0, maxiter=watch.monitor.maxiter, callback=watch)
+
+
+def _gmres(watch: _Watch) -> None:
+    """SciPy shows x only at restarts, so the history between them is its own estimate."""
+    monitor = watch.monitor
+    while monitor.stop is None and watch.problem.residual(watch.x) > monitor.rtol:
+        steps = min(_GMRES_RESTART, monitor.maxiter - monitor.iterations)
+        before = monitor.iterations
+        watch.x, _ = scipy.sparse.linalg.gmres(
+            watch.A,
+            watch.problem.b,
+            watch.x,
+            rtol=monitor.rtol,
+            restart=steps,
+            maxiter=1,
+            callback=monitor.record,
+            callback_type="pr_norm",
+        )
+        if monitor.iterations == before:
+            return
+
+
+def _bicgstab_15(watch: _Watch) -> None:
+    for x in bicgstab_l(watch.multiply, watch.problem.b, 15):
+        watch(x)
+
+
+def _pyamg(watch: _Watch) -> None:
+    try:
+        import pyamg
+    except ImportError as error:
+        raise InputError("PyAMG is not installed; run pip install pyamg") from error
+    A = scipy.sparse.csr_array(watch.problem.A)
+    hermitian = abs(A - A.conj().T).max() <= 1e-12 * abs(A).max()
+    state = np.random.get_state()  # PyAMG's set-up draws from the global generator
+    try:
+        np.random.seed(0)
+        levels = pyamg.smoothed_aggregation_solver(A) if A.dtype.kind == "c" else pyamg.ruge_stuben_solver(A)
+    finally:
+        np.random.set_state(state)
+    solver = scipy.sparse.linalg.cg if hermitian else scipy.sparse.linalg.bicgstab
+    with suppress(ValueError):  # its coarse solver raises once the iteration has overflowed
+        _scipy(partial(solver, M=levels.aspreconditioner()), watch)
+
+
+def _superlu(problem: Problem, limits: Limits) -> Run:
+    x = scipy.sparse.linalg.splu(problem.A.tocsc()).solve(problem.b)
+    return Run(x, [1.0, problem.residual(x)], None, "inaccurate")
+
+
+_BASELINES: dict[str, Callable[[], Method]] = {
+    "jacobi": lambda: model_method(Model(_ONE_SWEEP, {"name": "none"}), "none"),
+    "multigrid_jacobi": _multigrid,
+    "multigrid_line": lambda: _multigrid(_LineJacobi()),
+    "cg": lambda: _watched(partial(_scipy, scipy.sparse.linalg.cg)),
+    "gmres": lambda: _watched(_gmres),
+    "bicgstab": lambda: _watched(partial(_scipy, scipy.sparse.linalg.bicgstab)),
+    "bicgstab_l": lambda: _watched(_bicgstab_15),
+    "pyamg": lambda: _watched(_pyamg, counts_products=False),
+    "superlu": lambda: _superlu,
+}
+
+
+def baseline(name: str, meta_mgnet: str | None = None) -> Method:
+    if name == "meta_mgnet":
+        remedy = "train one with corrector=multigrid smoother=krylov and give it as evaluation.meta_mgnet=PATH"
+        require(meta_mgnet, f"the meta_mgnet baseline needs a checkpoint: {remedy}")
+        model = load_model(str(meta_mgnet))[0]
+        require(model.corrector.name == "multigrid", f"{meta_mgnet} is not a multigrid model: {remedy}")
+        return model_method(model, "none")
+    require(name in _BASELINES, f"unknown baseline {name!r}; choose from meta_mgnet, {', '.join(_BASELINES)}")
+    return _BASELINES[name]()

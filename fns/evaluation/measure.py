@@ -1,0 +1,129 @@
+"""Measuring one method on the test systems of one case, always with the same stopping rule."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fns.equations.base import Case, Equation
+from fns.errors import InputError
+from fns.kernels.compiling import Array
+from fns.operators.operator import APPLIED
+from fns.registry import require_count, require_number
+from fns.solver.columns import Options
+from fns.solver.model import Model
+from fns.solver.solver import Solver
+
+_HISTORY_POINTS = 10_001
+
+
+@dataclass(frozen=True)
+class Limits:
+    systems: int = 10
+    rtol: float = 1e-6
+    maxiter: int = 10_000
+    max_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        require_count("evaluation.systems", self.systems, 1, 10**6)
+        require_count("evaluation.maxiter", self.maxiter, 1, 10**9)
+        require_number("evaluation.rtol", self.rtol, 0, 1)
+        if self.max_seconds is not None:
+            require_number("evaluation.max_seconds", self.max_seconds, 0, 1e9)
+
+    def deadline(self) -> float:
+        return time.perf_counter() + (self.max_seconds or math.inf)
+
+
+@dataclass(frozen=True)
+class Problem:
+    A: scipy.sparse.csr_array
+    b: Array
+    grid: tuple[int, ...]
+
+    def residual(self, x: Array) -> float:
+        return float(np.linalg.norm(self.b - self.A @ x) / np.linalg.norm(self.b))
+
+
+@dataclass(frozen=True)
+class Run:
+    """`stop` is why a run ended if it did not converge. `overhead` is time spent only on watching it."""
+
+    x: Array
+    residuals: list[float]
+    applications: float | None
+    stop: str
+    overhead: float = 0.0
+
+
+Method = Callable[[Problem, Limits], Run]
+
+
+def model_method(model: Model | str, accelerate: str) -> Method:
+    def run(problem: Problem, limits: Limits) -> Run:
+        before = APPLIED.points
+        solver = Solver(problem.A, problem.grid, model)
+        result = solver._solve(
+            problem.b, None, Options(limits.rtol, limits.maxiter, accelerate, None, limits.deadline())
+        )
+        return Run(result.x, result.residuals, (APPLIED.points - before) / len(problem.b), result.reason.split(":")[0])
+
+    return run
+
+
+def make_problem(equation: Equation, case: Case, index: int) -> Problem:
+    A, f = equation.test_system(case, index)
+    return Problem(A.tocsr(), f.numpy().ravel(), A.grid)
+
+
+def measure(name: str, method: Method, equation: Equation, case: Case, limits: Limits) -> dict[str, Any]:
+    """One row of results, with the first system's "history". A case ends at its first failure."""
+    row: dict[str, Any] = {"case": case.label, "n": case.n, "method": name, "status": "converged", "systems": 0}
+    row |= dict.fromkeys(
+        ("iterations", "iterations_std", "iterations_max", "applications", "seconds", "seconds_std", "residual")
+    )
+    runs, times, residuals = [], [], []
+    for index in range(limits.systems):
+        problem = make_problem(equation, case, index)
+        try:
+            if index == 0:  # compile and load before the clock starts
+                method(problem, Limits(maxiter=2))
+            start = time.perf_counter()
+            runs.append(run := method(problem, limits))
+        except InputError as error:
+            return {**row, "status": f"refused: {error}", "history": []}
+        times.append(time.perf_counter() - start - run.overhead)
+        residuals.append(problem.residual(run.x))
+        if not residuals[-1] <= limits.rtol:
+            row["status"] = "inaccurate" if run.stop == "converged" else run.stop
+            runs, times, residuals = runs[-1:], times[-1:], residuals[-1:]
+            break
+    counts = [len(run.residuals) - 1 for run in runs]
+    return row | {
+        "systems": len(runs),
+        "iterations": statistics.fmean(counts),
+        "iterations_std": statistics.pstdev(counts),
+        "iterations_max": max(counts),
+        "applications": None
+        if runs[0].applications is None
+        else statistics.fmean(run.applications or 0 for run in runs),
+        "seconds": statistics.fmean(times),
+        "seconds_std": statistics.pstdev(times),
+        "residual": max(residuals) if np.isfinite(residuals).all() else None,
+        "history": [r for r in runs[0].residuals[:_HISTORY_POINTS] if math.isfinite(r)],
+    }
+
+
+def iterations_cell(row: dict[str, Any]) -> str:
+    """Mean ± standard deviation, or how the run failed."""
+    status = row["status"].split(":")[0]
+    if status == "converged":
+        return f"{row['iterations']:.1f} ± {row['iterations_std']:.1f}"
+    if status in ("maxiter", "time"):
+        return f"> {row['iterations']:.0f} ({'step' if status == 'maxiter' else 'time'} cap)"
+    return status

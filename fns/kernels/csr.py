@@ -1,0 +1,81 @@
+"""Reading a CSR matrix into its diagonals. Rows may be unsorted and may hold duplicates and explicit zeros."""
+
+import numpy as np
+
+from fns.kernels.compiling import Array, jit
+from fns.kernels.threads import split
+
+FINE, UNKNOWN_DIAGONAL, NOT_FINITE, EMPTY_ROW = range(4)
+
+
+@jit
+def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indices: Array, data: Array) -> None:
+    n = len(indptr) - 1
+    for row in range(start * stride, min(stop * stride, n), stride):
+        for entry in range(indptr[row], indptr[row + 1]):
+            if data[entry] != 0 and 0 <= indices[entry] < n:
+                seen[indices[entry] - row + n] = True
+
+
+@jit
+def _fill(
+    start: int, stop: int, out: Array, slots: Array, indptr: Array, indices: Array, data: Array
+) -> tuple[int, int]:
+    n = np.uint64(len(indptr) - 1)
+    for row in range(np.uint64(start), np.uint64(stop)):
+        used = False
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
+            value, column = data[entry], np.uint64(indices[entry])
+            if value == 0:
+                continue
+            if value - value != 0:
+                return NOT_FINITE, np.int64(row)
+            slot = slots[column + n - row] if column < n else 0
+            if slot == 0:
+                return UNKNOWN_DIAGONAL, np.int64(row)
+            out[np.uint64(slot - 1), row] += value
+            used = True
+        if not used:
+            return EMPTY_ROW, np.int64(row)
+    return FINE, 0
+
+
+def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) -> Array:
+    """The values of column − row, with zero, that occur in every `stride`-th row."""
+    n = len(indptr) - 1
+    seen = np.zeros(2 * n, bool)
+    seen[n] = True
+    split(_mark, -(-n // stride), n // stride, seen, stride, indptr, indices, data)
+    return np.flatnonzero(seen) - n
+
+
+def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tuple[Array, int, int]:
+    """out[d, i] = A[i, i + steps[d]], then a status and the row it refers to."""
+    n = len(indptr) - 1
+    slots = np.zeros(2 * n, np.int16)
+    slots[steps + n] = np.arange(1, len(steps) + 1)
+    out = np.zeros((len(steps), n), data.dtype)
+    outcomes = split(_fill, n, n, out, slots, indptr, indices, data)
+    return out, *next((outcome for outcome in outcomes if outcome[0] != FINE), (FINE, 0))
+
+
+@jit
+def _holds_only(start: int, stop: int, values: Array, value: complex, low: Array, high: Array) -> bool:
+    width = high[1] - low[1]
+    for line in range(start, stop):
+        row = values[low[0] + line // width, low[1] + line % width]
+        different = 0
+        for k in range(np.uint64(low[2]), np.uint64(high[2])):
+            different += row[k] != value
+        if different:
+            return False
+    return True
+
+
+def holds_only(plane: Array, box: tuple[slice, ...], value: complex) -> bool:
+    """Whether plane[box] equals `value` everywhere; it stops at the first difference."""
+    missing = 3 - plane.ndim
+    low = np.array([0] * missing + [side.start for side in box])
+    high = np.array([1] * missing + [side.stop for side in box])
+    values = plane.reshape((1,) * missing + plane.shape)
+    return all(split(_holds_only, int(np.prod((high - low)[:2])), plane.size, values, value, low, high))

@@ -1,0 +1,129 @@
+"""Finding the grid behind a matrix's diagonals, and turning the diagonals into a stencil on it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from fns.errors import InputError
+from fns.kernels.compiling import Array
+from fns.kernels.csr import holds_only
+from fns.kernels.stencil import overlaps
+from fns.operators.operator import Operator
+
+MAX_RADIUS = 8
+MAX_OFFSETS = 343
+
+Grid = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The rows `box` of diagonal `index` all couple to the point at `offset`, wrapping on the axes in `wraps`."""
+
+    index: int
+    box: tuple[slice, ...]
+    offset: tuple[int, ...]
+    wraps: tuple[bool, ...]
+
+
+def _readings(step: int, grid: Grid) -> Iterator[tuple[int, ...]]:
+    """The grid vectors whose flat index is `step`; which one applies to a row depends on where the row is."""
+    if len(grid) == 1:
+        yield from [(step,)] if abs(step) < grid[0] else []
+        return
+    carry, rest = divmod(step, grid[-1])
+    for head, last in ((carry, rest), (carry + 1, rest - grid[-1]))[: 1 + (rest > 0)]:
+        yield from ((*vector, last) for vector in _readings(head, grid[:-1]))
+
+
+def _pieces(diagonals: Array, steps: list[int], grid: Grid) -> list[_Piece] | None:
+    """How the diagonals split on `grid`, or None if some entry couples points that are far apart."""
+    pieces = []
+    for index, step in enumerate(steps):
+        plane = diagonals[index].reshape(grid)
+        for vector in _readings(step, grid):
+            box = tuple(slice(max(-d, 0), n - max(d, 0)) for d, n in zip(vector, grid, strict=True))
+            values = plane[box]
+            if not (values[tuple(n // 2 for n in values.shape)] != 0 or step == 0 or values.any()):
+                continue
+            wraps = tuple(2 * abs(d) > n for d, n in zip(vector, grid, strict=True))
+            offset = tuple(d - w * int(math.copysign(n, d)) for d, n, w in zip(vector, grid, wraps, strict=True))
+            if max(map(abs, offset)) > MAX_RADIUS:
+                return None
+            pieces.append(_Piece(index, box, offset, wraps))
+    return pieces
+
+
+def _candidates(size: int, steps: list[int]) -> Iterator[Grid]:
+    """Grids whose strides divide the size and lie near a diagonal."""
+    low = np.arange(2, math.isqrt(size) + 1)
+    low = low[size % low == 0]
+    divisors = np.union1d(low, size // low)
+    gaps = np.abs(divisors[:, None] - np.abs(steps)).min(1, initial=size)
+    yield (size,)
+    for row in divisors[gaps <= MAX_RADIUS].tolist():
+        yield (size // row, row)
+        for layer in divisors[(divisors % row == 0) & (divisors > row) & (gaps <= 2 * row + 2)].tolist():
+            yield (size // layer, layer // row, row)
+
+
+def _plausible(steps: list[int], grid: Grid) -> bool:
+    """A test on the diagonals' positions alone, which spares most candidates a look at the entries."""
+    return all(
+        any(all(min(abs(d), n - abs(d)) <= MAX_RADIUS for d, n in zip(vector, grid, strict=True)) for vector in vectors)
+        for vectors in (_readings(step, grid) for step in steps)
+    )
+
+
+def _complexity(pieces: list[_Piece]) -> tuple[int, ...]:
+    offsets = {piece.offset for piece in pieces}
+    reach = sum(step * step for offset in offsets for step in offset)
+    return reach, len(offsets), sum(any(piece.wraps) for piece in pieces), len(pieces[0].offset)
+
+
+def not_on_a_grid(detail: str) -> InputError:
+    return InputError(
+        f"A does not come from a structured grid in row-major order: {detail}. If its unknowns are grid points in "
+        "another order, sort them by coordinate; otherwise use scipy.sparse.linalg.spsolve or PyAMG"
+    )
+
+
+def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator:
+    """The stencil with exactly the entries of the matrix, on `grid` or on the grid that makes it most compact."""
+    size = diagonals.shape[1]
+    options = [grid] if grid else [option for option in _candidates(size, steps) if _plausible(steps, option)]
+    fits = [(pieces, option) for option in options if (pieces := _pieces(diagonals, steps, option))]
+    fits = [fit for fit in fits if _complexity(fit[0])[1] <= MAX_OFFSETS]
+    if not fits and grid:
+        raise InputError(
+            f"grid={grid} does not fit A: on it, A couples points more than {MAX_RADIUS} apart. Give the sides in "
+            "NumPy order (last axis fastest), or leave grid out to have it detected"
+        )
+    if not fits:
+        raise not_on_a_grid(
+            f"on no grid of {size} points do its entries stay within {MAX_RADIUS} points of the diagonal"
+        )
+    pieces, grid = min(fits, key=lambda fit: _complexity(fit[0]))
+    return _assemble(diagonals, pieces, grid)
+
+
+def _assemble(diagonals: Array, pieces: list[_Piece], grid: Grid) -> Operator:
+    offsets = tuple(sorted({piece.offset for piece in pieces}))
+    periodic = tuple(map(any, zip(*(piece.wraps for piece in pieces), strict=True)))
+    planes = diagonals.reshape(-1, *grid)
+    # Usually each diagonal is already one coefficient plane, and nothing needs copying.
+    if [(piece.index, piece.offset) for piece in pieces] != list(enumerate(offsets)) or len(planes) != len(offsets):
+        source, planes = planes, np.zeros((len(offsets), *grid), diagonals.dtype)
+        for piece in pieces:
+            planes[offsets.index(piece.offset)][piece.box] = source[piece.index][piece.box]
+
+    constants = []
+    for plane, offset in zip(planes, offsets, strict=True):
+        boxes = [rows[1:] for rows, _ in overlaps(offset, grid, periodic)]
+        constants.append(plane[tuple(side.start for side in boxes[0])])
+        if not all(holds_only(plane, box, constants[-1]) for box in boxes):
+            return Operator(offsets, torch.from_numpy(planes).unsqueeze(0), grid, periodic)
+    return Operator(offsets, torch.from_numpy(np.array(constants)).view(1, -1, *(1,) * len(grid)), grid, periodic)

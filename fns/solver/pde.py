@@ -1,0 +1,42 @@
+"""Solving a PDE on a box without assembling a matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fns.equations.general import discretise
+from fns.solver.result import Result
+from fns.solver.solver import solve
+
+
+def solve_pde(
+    grid: Sequence[int],
+    f: Any = 0.0,
+    *,
+    epsilon: complex = 1.0,
+    alpha: Any = 1.0,
+    beta: Any = None,
+    gamma: Any = 0.0,
+    boundary: Any = 0.0,
+    box: Sequence[tuple[float, float]] | None = None,
+    scheme: str = "central",
+    **options: Any,
+) -> Result:
+    """Solve −ε∇·(α∇u) + ∇·(βu) + γu = f by finite volumes. `result.x[i, j]` is u at the centre of cell (xᵢ, yⱼ).
+
+    Each coefficient is a number, an array of the grid's shape, or a function of the coordinates (x, y, …).
+
+    Args:
+        grid: cells per axis; the axes are x, y and z in that order.
+        f: the source.
+        epsilon: a number.
+        alpha: one coefficient, or a tensor as a list of rows of coefficients.
+        beta: one coefficient per axis.
+        gamma: the reaction coefficient.
+        boundary: one condition for all sides, or a dict with keys "x-", "x+", "y-", … (missing sides have u = 0).
+            A condition is a Dirichlet value g, ("neumann", g) for ∂u/∂n = g, ("robin", a, b, g) for
+            a u + b ∂u/∂n = g, or "periodic".
+        box: (low, high) per axis; the unit box by default.
+        scheme: "central" (second order) or "upwind" (first order, no oscillations) for the convection term.
+        options: `model` and the keywords of `Solver.solve`.
+    """
+    return solve(*discretise(grid, f, epsilon, alpha, beta, gamma, boundary, box, scheme), **options)

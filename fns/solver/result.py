@@ -1,0 +1,43 @@
+"""What a solve returns or raises."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve. With several right-hand sides, each figure is that of the worst one.
+
+    Attributes:
+        x: the solution, in the kind and shape of b.
+        converged: whether ‖b − Ax‖/‖b‖, recomputed in double precision for this x, met the tolerance.
+        iterations: applications of the smoother and the correction.
+        residuals: `iterations + 1` relative residuals. The first and the last are true ones; those between may be
+            the Krylov method's estimates.
+        reason: why the solve ended: a keyword, a colon and a sentence.
+        method: what ran, in order.
+    """
+
+    x: Any
+    converged: bool
+    iterations: int
+    residuals: list[float]
+    reason: str
+    method: str
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(converged={self.converged}, iterations={self.iterations}, "
+            f"residual={self.residuals[-1]:.2e}, method={self.method!r})"
+        )
+
+
+class ConvergenceError(RuntimeError):
+    """The tolerance was not met. `result` holds the last iterate and the history."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"{self.result.reason} (check=False returns the result instead of raising)"

@@ -1,0 +1,58 @@
+"""Right-hand sides in the user's form, and solutions back in that form."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from fns.errors import InputError
+
+
+@dataclass(frozen=True)
+class Form:
+    """How a vector arrived. `single` says that its type was narrower than double precision."""
+
+    shape: tuple[int, ...]
+    kind: type
+    single: bool
+    device: torch.device
+
+    def restore(self, columns: Tensor) -> Any:
+        values = columns.flatten(1).T.reshape(self.shape).to(self.device).contiguous()
+        if self.kind is Tensor:
+            return values
+        return values.numpy().tolist() if self.kind is list else values.numpy()
+
+
+def as_columns(name: str, value: Any, grid: tuple[int, ...]) -> tuple[Tensor, Form]:
+    """(columns, *grid) in double precision. It may share memory with `value`, so it must not be written to."""
+    kind = Tensor if isinstance(value, Tensor) else list if isinstance(value, list | tuple) else np.ndarray
+    if isinstance(value, Tensor):
+        tensor = value.to_dense().resolve_conj()
+        single = (tensor.is_floating_point() or tensor.is_complex()) and torch.finfo(tensor.dtype).bits < 64
+        tensor = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+    else:
+        array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{name} must be a list, array or tensor of numbers, got {type(value).__name__} of {array.dtype}"
+            )
+        single = array.dtype.kind in "fc" and np.finfo(array.dtype).bits < 64
+        tensor = torch.from_numpy(np.require(array, complex if array.dtype.kind == "c" else float, ["C", "W"]))
+    shape, size = tuple(tensor.shape), math.prod(grid)
+    if shape != grid and not (len(shape) in (1, 2) and shape[0] == size and tensor.numel()):
+        raise InputError(
+            f"{name} has shape {shape}, but A has {size} rows: it needs shape ({size},), ({size}, k) or {grid}"
+        )
+    return tensor.reshape(size, -1).T.reshape(-1, *grid).contiguous(), Form(shape, kind, single, tensor.device)
+
+
+def largest_entry(name: str, vector: Tensor) -> float:
+    low, high = torch.aminmax(torch.view_as_real(vector) if vector.is_complex() else vector)
+    if not (low.isfinite() and high.isfinite()):
+        raise InputError(f"{name} has a NaN or inf at index {int(vector.isfinite().flatten().int().argmin())}")
+    return max(-float(low), float(high))
