@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from fns.kernels import fft as fast
-from fns.kernels.compiling import host, runs_compiled
+from fns.kernels.compiling import host, runs_compiled, trailing
+from fns.kernels.windows import padding
 
 # Up to this length the torch form multiplies by the dense basis, which beats a padded FFT.
 _DENSE_LENGTH = 256
@@ -46,12 +47,11 @@ def fft_frequencies(box: tuple[int, ...], real: bool) -> list[Tensor]:
 
 
 def pad_to(x: Tensor, box: tuple[int, ...]) -> Tensor:
-    widths = [width for n, m in zip(x.shape[::-1], box[::-1], strict=False) for width in (0, m - n)]
-    return torch.nn.functional.pad(x, widths)
+    return torch.nn.functional.pad(x, padding(x.shape[-len(box) :], box))
 
 
 def crop_to(x: Tensor, grid: tuple[int, ...]) -> Tensor:
-    return x[(..., *(slice(n) for n in grid))]
+    return x[trailing(*(slice(n) for n in grid))]
 
 
 @dataclass(frozen=True)

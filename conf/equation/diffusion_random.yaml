@@ -16,7 +16,7 @@ recipe:
   safe: true
   batch_size: 2
   learning_rate: 0.01
-  k_start: 3
-  k_end: 4
+  k_start: 2
+  k_end: 3
   accelerate: cg
   precision: 32

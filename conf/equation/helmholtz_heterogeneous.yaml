@@ -11,7 +11,7 @@ equation:
   layered: 0.3
 recipe:
   form: waves
-  terms: 4
+  terms: 3
   width: 32
   sweeps: 1
   batch_size: 2

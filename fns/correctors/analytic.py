@@ -12,4 +12,4 @@ class Analytic(Corrector):
     name = "analytic"
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
-        return Diagonalisation(A).correction(torch.reciprocal)
+        return Diagonalisation(A).correction(torch.Tensor.reciprocal_)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from fns import transforms
 from fns.correctors.base import Approximation
-from fns.kernels.compiling import Array, host, jit, runs_compiled
+from fns.kernels.compiling import Array, host, jit, runs_compiled, trailing
 from fns.kernels.threads import split, threaded_blas
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
@@ -48,7 +48,10 @@ class _Capacitance:
     def __init__(self, green: Tensor, points: Array, corner: Tensor) -> None:
         self._box = np.array(green.shape[1:])
         # Two periods of G along each axis turn the wrapped difference of two points into a plain one.
-        self._tiled = green.tile(1, *(2,) * len(self._box)).flatten(1)
+        repeats = (1, *(2,) * len(self._box))
+        self._tiled = (
+            torch.from_numpy(np.tile(host(green), repeats)) if runs_compiled(green) else green.tile(repeats)
+        ).flatten(1)
         self._points, self._corner = points, corner
 
     def _flat(self, points: Array) -> Array:
@@ -107,7 +110,7 @@ def with_boundary_term(A: Operator, theta: Tensor, zero_symbol: Tensor, point_sy
     """H for the multiplier `theta` (batch, *frequencies of the periodic box), given the symbol at frequency zero."""
     box, real = periodic_box(A), not A.dtype.is_complex
     theta = theta.clone()
-    theta[(slice(None), *(0,) * A.dim)] = 0
+    theta[trailing(*(0,) * A.dim)] = 0
     outside = np.ones(box, bool)
     outside[tuple(slice(n) for n in A.grid)] = False
     flat_index = np.flatnonzero(outside)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from fns.correctors.base import Approximation
 from fns.errors import require
-from fns.kernels import transfer
+from fns.kernels import galerkin, transfer
 from fns.kernels.compiling import host
 from fns.operators.operator import Operator
-from fns.operators.symbol import mean_stencil
+from fns.operators.symbol import interior
 
 
 @dataclass(frozen=True)
@@ -49,24 +49,11 @@ def require_coarsenable(A: Operator) -> None:
 
 
 def _weights_from_operator(A: Operator, axis: int) -> Tensor:
-    """Each even point interpolates from its two neighbours in the ratio of its couplings to their sides.
-
-    The coarse basis functions then follow regions of high conductivity, and keep the flux continuous across jumps.
-    """
-    planes = A.coefficients[0][(slice(None), *(slice(None),) * axis, slice(None, None, 2))]
-    weights = planes.new_zeros(2, *planes.shape[1:])
-    for plane, offset in zip(planes, A.offsets, strict=True):
-        if offset[axis]:
-            weights[(offset[axis] + 1) // 2] -= plane
-    total = weights.clamp_min_(0).sum(0)
-    # At an end of the axis, the surplus of the diagonal is the coupling to a Dirichlet side.
-    for end in {0, A.grid[axis] - 1} if A.grid[axis] % 2 else {0}:
-        total.select(axis, end // 2).add_(planes.select(axis + 1, end // 2).sum(0).clamp_min(0))
-    return weights.div_(total.clamp_min_(torch.finfo(total.dtype).tiny))
+    return galerkin.flux_weights(A.coefficients[0], A.offsets, axis)
 
 
 def _halve(A: Operator, axis: int, restriction: Tensor, prolongation: Tensor) -> Operator:
-    planes, offsets = transfer.coarse_stencil(A.coefficients[0], A.offsets, restriction, prolongation, axis)
+    planes, offsets = galerkin.coarse_stencil(A.coefficients[0], A.offsets, restriction, prolongation, axis)
     return Operator(offsets, planes.unsqueeze(0), tuple(planes.shape[1:]), A.periodic)
 
 
@@ -84,7 +71,8 @@ def coarsen_linearly(A: Operator) -> Coarsening:
 def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1) -> Coarsening:
     """Make `halvings` halvings per axis on average, always along the axis with the strongest coupling left."""
     A, steps = A.per_point(), []
-    stencil = host(mean_stencil(A, A.diagonal)[0])
+    sample = host(A.coefficients[0])[(slice(None), *interior(A, 1024))].reshape(len(A.offsets), -1)
+    stencil = (sample / np.maximum(np.abs(sample[A.centre]), 1e-30)).mean(1)
     strength = np.maximum(-stencil @ np.abs(A.offsets), 1e-12)
     for _ in range(halvings * A.dim):
         # The bias towards leading axes makes equal strengths take the order that is kindest to the cache.

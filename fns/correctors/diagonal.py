@@ -9,6 +9,7 @@ from fns import transforms
 from fns.correctors import boundary
 from fns.correctors.base import Correction
 from fns.correctors.sides import find_sides, local_scale
+from fns.kernels.compiling import trailing
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
 from fns.operators.properties import is_hermitian, is_uniform
@@ -17,7 +18,7 @@ from fns.operators.symbol import as_image, interior, mean_stencil, symbol
 # Symbols this small, relative to the largest stencil entry, are zero to rounding.
 _NULL_SYMBOL = 2e-14
 
-# Maps the symbol λ of the stencil with largest entry one to the multiplier ϑ.
+# Maps the symbol λ of the stencil with largest entry one to the multiplier ϑ. It may overwrite λ.
 Multiplier = Callable[[Tensor], Tensor]
 
 
@@ -50,7 +51,7 @@ class Diagonalisation:
         if self.uses_boundary_term:
             return self._bounded(multiplier)
         transform = transforms.SeparableTransform(self.sides, self.A.grid)
-        theta = multiplier(self._separable_symbol(transform)) / self.size.view(-1, *(1,) * self.A.dim)
+        theta = multiplier(self._separable_symbol(transform)).div_(self.size.view(-1, *(1,) * self.A.dim))
         window = None if self.scale is None else self.scale.rsqrt()
 
         def apply(r: Tensor) -> Tensor:
@@ -87,7 +88,7 @@ class Diagonalisation:
     def _away_from_resonance(self, values: Tensor) -> Tensor:
         """Where the wavenumber varies, the mean stencil's resonances are not A's: blur them by that variation."""
         assert self.scale is not None
-        inside = (..., *interior(self.A, 4096))
+        inside = trailing(*interior(self.A, 4096))
         sums = (self.A.coefficients[inside].sum(1) / self.scale[inside] / self.size).real
         spread = sums.std(correction=0)
         if sums.median() > -1e-9:
@@ -109,14 +110,13 @@ class Diagonalisation:
         theta = multiplier(torch.where(values.abs() < 1e-12, 1e-10, values))
         unit_solve = boundary.with_boundary_term(A, theta, self.image.sum(self.axes), point_symmetric)
         size = self.size.view(-1, *(1,) * A.dim)
-        return Correction(lambda r: unit_solve(r) / size, "FFT with the boundary term", theta)
+        return Correction(lambda r: unit_solve(r).div_(size), "FFT with the boundary term", theta)
 
 
 def _without_zeros(values: Tensor) -> Tensor:
     """Treat null modes like the smoothest other mode, so that H stays finite and invertible."""
-    size = values.abs()
-    threshold = max(_NULL_SYMBOL, torch.finfo(size.dtype).eps)
-    if size.amin() > threshold:
+    threshold = max(_NULL_SYMBOL, torch.finfo(values.dtype).eps)
+    if values.real.amin() > threshold or (size := values.abs()).amin() > threshold:
         return values
     null = size <= threshold
     return torch.where(null, size.masked_fill(null, 1.0).amin(), values)

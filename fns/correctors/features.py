@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import host
+from fns.kernels.compiling import empty_beside, host
+from fns.kernels.rows import bounded_inverse
 from fns.operators.operator import Operator, unit_offset
 from fns.operators.symbol import interior
-from fns.smoothers.jacobi import safe_inverse_diagonal
 
 WINDOW_FEATURES = 6
 _NEAR, _FAR = 1, 4
@@ -26,13 +26,14 @@ def window_features(A: Operator) -> Tensor:
 
     Surroundings are taken at two ranges, both by plain blurring and by relaxing with A, which stays within a region.
     """
-    logs = A.diagonal.abs().clamp_min(1e-30).log_()
+    logs, zero, one = empty_beside(A.diagonal, 3, 1, *A.grid)
+    torch.log(A.diagonal, out=logs)
     logs -= logs.mean()
-    weight, blur = safe_inverse_diagonal(A).mul_(0.8), neighbour_mean(A)
-    zero = torch.zeros_like(logs)
+    weight, blur = bounded_inverse(A.diagonal, A.coupling).mul_(0.8), neighbour_mean(A)
+    zero.zero_()
     relaxed = blurred = logs
-    kept = inside = torch.ones_like(logs)
-    features = logs.new_empty(WINDOW_FEATURES, *A.grid)
+    kept = inside = one.fill_(1)
+    features = empty_beside(logs, WINDOW_FEATURES, *A.grid)
     for sweep in range(1, _FAR + 1):
         relaxed, kept = A.relax(relaxed, zero, weight), A.relax(kept, zero, weight)
         blurred, inside = blur.apply(blurred), blur.apply(inside)
@@ -40,7 +41,7 @@ def window_features(A: Operator) -> Tensor:
             first = 0 if sweep == _NEAR else 3
             torch.addcmul(blurred, inside, logs, value=-1, out=features[first : first + 1])
             torch.addcmul(relaxed, kept, logs, value=-1, out=features[first + 1 : first + 2])
-            torch.sub(1, kept, out=features[first + 2 : first + 3]).mul_(4)
+            torch.sub(one, kept, out=features[first + 2 : first + 3]).mul_(4)
     return features.clamp_(-4, 4)
 
 

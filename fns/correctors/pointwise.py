@@ -52,7 +52,7 @@ class PointwiseNetwork(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise(self.sizes))
         with torch.no_grad():
             for parameter in self.layers[-1].parameters():
-                parameter *= 0.01
+                parameter.mul_(0.01)
 
     def forward(self, features: Tensor) -> Tensor:
         layers: list[nn.Linear] = list(self.layers)  # type: ignore[arg-type]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fns.kernels.compiling import trailing
 from fns.operators.operator import Operator
 from fns.operators.symbol import interior
 
@@ -42,9 +43,9 @@ def _leak(A: Operator, stencil: Tensor, scale: Tensor | None, axis: int, end: in
     """The surplus row sum on one side, in units of the missing coupling: 0 for Neumann, 1 for Dirichlet."""
     face = list(interior(A, 4096))
     face[axis] = slice(0, 1) if end < 0 else slice(-1, None)
-    sums = A.coefficients[(0, slice(None), *face)].sum(0)
+    sums = A.coefficients[0][trailing(*face)].sum(0)
     if scale is not None:
-        sums = sums / scale[(0, *face)]
+        sums = sums / scale[0][tuple(face)]
     missing = abs(
         sum(value for value, offset in zip(stencil.tolist(), A.offsets, strict=True) if offset[axis] * end > 0)
     )

@@ -13,12 +13,15 @@ from fns.correctors.pointwise import PointwiseNetwork
 from fns.correctors.sides import local_scale
 from fns.correctors.terms import windowed_sum
 from fns.errors import require
+from fns.kernels.windows import padding
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, interior, mean_stencil, symbol
 from fns.smoothers.base import Smoother
 
 # Blur widths in radians of the wave, so that features mean the same at any resolution.
 _BLURS = (1.0, 3.0)
+# Zeros around the grid weaken the waves that come round the periodic box, so the terms need less damping.
+_GAP = 28
 
 
 def _squared_wavenumber(A: Operator, scale: Tensor) -> Tensor:
@@ -53,14 +56,14 @@ class WaveTerms(nn.Module):
         place = (kappa - (low + high - span) / 2) / span
         absorption = (squared.imag.abs() / kappa**2).clamp_max(2)
 
-        box = tuple(transforms.fast_length(n) for n in A.grid)
+        box = tuple(transforms.fast_length(n + min(_GAP, n // 4)) for n in A.grid)
         angles = transforms.fft_frequencies(box, real=False)
         image = as_image(mean_stencil(A, scale), A.offsets)
         laplacian = (symbol(image, angles) - image.sum()).real
 
         inside = interior(A, 4096)
         slope = sum(kappa.diff(dim=axis)[inside].abs().mean().nan_to_num() for axis in range(A.dim)) + 1e-8
-        lengths = torch.stack([span / terms, span.new_tensor(1 / max(A.grid)), torch.sqrt(slope)])
+        lengths = torch.stack([span / terms, span.new_tensor(1 / max(A.grid)), torch.as_tensor(slope).sqrt()])
         reference = (low + high - span) / 2 + span * self.position
         damping = reference.abs() * (self.log_damping.exp() * lengths).sum(1) * squared.imag.sum().sign()
         theta = 1 / (laplacian - (reference**2 + 1j * damping).view(per_term))
@@ -68,7 +71,7 @@ class WaveTerms(nn.Module):
         features = [2 * place - 1, 2 * absorption, (span / high).expand_as(place) * 2 - 1, (kappa / high) * 2 - 1]
         # Blurring both fields at once, as the two parts of a complex one.
         both = torch.complex(place, absorption)
-        spectrum = transforms.fft(nn.functional.pad(both[None], _padding(A.grid, box), mode="replicate"), A.dim)
+        spectrum = transforms.fft(nn.functional.pad(both[None], padding(A.grid, box), mode="replicate"), A.dim)
         for width in _BLURS:
             blurred = transforms.ifft(
                 spectrum * torch.exp(-laplacian * (width / kappa.mean()) ** 2 / 2), box, real=False
@@ -81,7 +84,3 @@ class WaveTerms(nn.Module):
         shares = (torch.log_softmax(-offsets.square(), 0).clamp_min(-20) / 2).exp()
         windows = torch.complex(shares + learned[:terms], learned[terms:]) * scale.rsqrt()
         return Correction(windowed_sum(windows, theta, windows, box), f"{terms} windowed wave terms", theta, windows)
-
-
-def _padding(grid: tuple[int, ...], box: tuple[int, ...]) -> list[int]:
-    return [width for n, m in zip(grid[::-1], box[::-1], strict=True) for width in (0, m - n)]

@@ -18,6 +18,7 @@ from fns.correctors.multigrid import v_cycle
 from fns.correctors.pointwise import PointwiseNetwork
 from fns.correctors.terms import windowed_sum
 from fns.errors import require
+from fns.kernels.compiling import empty_beside
 from fns.operators.operator import Operator
 from fns.operators.properties import is_hermitian
 from fns.operators.symbol import as_image, symbol
@@ -64,7 +65,7 @@ class DeflatedWindows(nn.Module):
 
     def _windows(self, A: Operator, features: Tensor, distances: Tensor | None) -> Tensor:
         if distances is None or self.log_sharpness is None:
-            return self.window_network(features).exp() * A.diagonal.rsqrt()
+            return self.window_network(features).sub_(A.diagonal.log(), alpha=0.5).exp()
         nearest = distances.amin(0, keepdim=True)
         spread = nearest.mean() + 1e-6
         gain = self.window_network(torch.cat([features, torch.log1p(nearest / spread)]))
@@ -79,8 +80,8 @@ class DeflatedWindows(nn.Module):
         radii = sum(
             (1 - theta.cos()).to(roughness).view(-1, *(1,) * (len(box) - 1 - axis)) for axis, theta in enumerate(angles)
         )
-        features = roughness.new_empty(3, *values.shape)
-        features[0] = (values.abs() + 1e-4).log() / 3 + 1
-        features[1] = torch.log(radii + 1e-3) / 3 + 0.5
+        features = empty_beside(roughness, 3, *values.shape)
+        features[0] = values.abs().add_(1e-4).log_().div_(3).add_(1)
+        features[1] = torch.as_tensor(radii).add_(1e-3).log_().div_(3).add_(0.5)
         features[2] = roughness.sqrt()
         return (self.multiplier_network(features)[0] - 0.5).exp() / (values + self.log_shift.exp())

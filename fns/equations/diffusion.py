@@ -33,7 +33,7 @@ class RandomDiffusion(Equation):
         require_number("equation.rough", self.rough, -1e-9, 1)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
-        return {"sigma": rng.uniform(*self.sigma_range), "rough": rng.uniform() < self.rough}
+        return {"sigma": rng.uniform(self.sigma_range[0], self.sigma_range[1]), "rough": rng.uniform() < self.rough}
 
     def test_parameters(self) -> dict[str, Parameters]:
         return {f"σ={sigma:g}": {"sigma": sigma} for sigma in self.test_sigma}
@@ -69,16 +69,17 @@ class JumpDiffusion(Equation):
         return {pattern: {"pattern": pattern} for pattern in self.patterns}
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
+        fewest, most = self.decades
         position = (np.arange(n - 1) + 0.5) / (n - 1)
         if parameters["pattern"] == "blocks":
             blocks = (4,) * self.dim
-            values = np.where(rng.uniform(size=blocks) < 0.5, 1.0, 10 ** -rng.uniform(*self.decades, blocks))
+            values = np.where(rng.uniform(size=blocks) < 0.5, 1.0, 10 ** -rng.uniform(fewest, most, blocks))
             return finite_volumes(values[np.ix_(*((4 * position).astype(int),) * self.dim)])
         if parameters["pattern"] == "channels":
             conducting = np.abs(gaussian_field((n - 1,) * self.dim, rng, alpha=4, tau=10)) < 0.2
         else:
             conducting = self._inclusions(position, rng)
-        return finite_volumes(np.where(conducting, 1.0, 10 ** -rng.uniform(*self.decades)))
+        return finite_volumes(np.where(conducting, 1.0, 10 ** -rng.uniform(fewest, most)))
 
     def _inclusions(self, position: Array, rng: Generator) -> Array:
         axes = np.meshgrid(*(position,) * self.dim, indexing="ij", sparse=True)

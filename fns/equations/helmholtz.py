@@ -29,7 +29,7 @@ class Helmholtz(Equation):
         require(len(self.test_sizes or ()) in (1, len(self.test_kappa)), message)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
-        return {"kappa": n * rng.uniform(*self.kappa_h_range)}
+        return {"kappa": n * rng.uniform(self.kappa_h_range[0], self.kappa_h_range[1])}
 
     def cases(self) -> list[Case]:
         sizes = list(self.test_sizes or ()) * len(self.test_kappa)

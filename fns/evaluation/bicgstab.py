@@ -8,7 +8,7 @@ from fns.kernels.compiling import Array
 
 
 def bicgstab_l(multiply: Callable[[Array], Array], b: Array, ell: int) -> Iterator[Array]:
-    """Yield x after each cycle of ℓ BiCG steps and one residual minimisation (2ℓ products). Ends at a breakdown."""
+    """Yield x after each cycle of ℓ BiCG steps and a minimisation (2ℓ + 1 products). Ends at a breakdown."""
     x = np.zeros_like(b)
     # Row j holds Aʲ times the residual, and Aʲ times the search direction.
     r, u = np.zeros((2, ell + 1, len(b)), b.dtype)
@@ -34,6 +34,7 @@ def bicgstab_l(multiply: Callable[[Array], Array], b: Array, ell: int) -> Iterat
         weights = np.linalg.lstsq(r[1:].T / lengths, r[0], rcond=0)[0] / lengths
         x = x + weights @ r[:-1]
         u[0] -= weights @ u[1:]
-        r[0] -= weights @ r[1:]
+        # At large ℓ the weights are huge, and the updated residual drifts far from the true one.
+        r[0] = b - multiply(x)
         omega = weights[-1]
         yield x

@@ -66,7 +66,7 @@ def plot_terms(model: Model, A: Operator, path: Path) -> Path | None:
     if correction.multipliers is None or A.dim < 2:
         return None
     multipliers = host(correction.multipliers.abs())
-    windows = [] if correction.windows is None else host((correction.windows * A.diagonal.abs().sqrt()).abs())
+    windows: Any = [] if correction.windows is None else host((correction.windows * A.diagonal.abs().sqrt()).abs())
     figure, axes = panels(len(multipliers) + len(windows), most_columns=max(len(multipliers), 2))
     for k, values in enumerate(multipliers):
         values = values[0] if A.dim == 3 else values

@@ -49,7 +49,8 @@ class Table:
 
     def latex(self) -> str:
         head, *body = (
-            " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in line) + r" \\" for line in self._lines()
+            " & ".join(cell.translate({ord(sign): code for sign, code in _LATEX.items()}) for cell in line) + r" \\"
+            for line in self._lines()
         )
         start = rf"\begin{{tabular}}{{{'l' * len(self.header)}}}"
         return "\n".join([start, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])

@@ -12,6 +12,7 @@ from fns.kernels.compiling import Array
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _STARTS_A_NUMBER = re.compile(r"""[\s,;|"'(]*[+-]?(\.?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
 _WORD = re.compile(r"(?!nan|inf)\b[^\W\d]{2,}", re.IGNORECASE)
+_MISSING = re.compile(r'(^|[,;\t])\s*(#[A-Z/0]+[!?]|#?n/?a|null|none|"")\s*($|[,;\t])', re.IGNORECASE)
 
 
 def _number(field: str, comma: bool, line: int) -> complex:
@@ -52,6 +53,10 @@ def _delimiter(header: list[str], lines: list[str], decimal: str | None) -> str 
 
 def read_table(lines: list[str], decimal: str | None = None) -> Array:
     """(rows, columns). Blank lines, comments, and titles or headers before the first number are passed over."""
+    for line, text in enumerate(lines, 1):
+        # These would otherwise pass for a comment or a header. R heads its row names with "".
+        if _MISSING.search(text) and not text.startswith('"","'):
+            raise InputError(f"line {line} ({text[:40]!r}) has a missing value; fill it in")
     numbered = [
         (i, text) for i, line in enumerate(lines, 1) if (text := line.strip()).strip(' \t,;|"') and text[0] not in "#%"
     ]
@@ -79,5 +84,5 @@ def read_table(lines: list[str], decimal: str | None = None) -> Array:
 
 
 def _is_title(text: str) -> bool:
-    """A title may start with a digit, as in "2D test case"."""
-    return bool(_WORD.search(text))
+    """A title may start with a digit, as in "2D test case"; pandas heads unnamed columns ",0,1"."""
+    return bool(_WORD.search(re.split("[,;|\t]", text)[0])) or text in (",0", ",0,1", ";0", ";0;1")

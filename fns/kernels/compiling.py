@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+# An index into the grid axes of an array.
+Box = tuple[Any, ...]
 Offsets = tuple[tuple[int, ...], ...]
 
 NUMPY_TYPES = {
@@ -39,18 +41,31 @@ def jit_reordered(function: Callable[..., Any]) -> Any:
 
 
 def runs_compiled(*tensors: Tensor | None) -> bool:
-    tracking = torch.is_grad_enabled()
-    return all(t is None or (t.is_cpu and not (tracking and t.requires_grad)) for t in tensors)
+    for tensor in tensors:  # a plain loop, because this runs before every kernel
+        if tensor is not None and (not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled())):
+            return False
+    return True
 
 
 def host(tensor: Tensor) -> Array:
     """A contiguous NumPy view; a copy only where the tensor is strided or on another device."""
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    plain = tensor.is_cpu and not (tensor.requires_grad or tensor.is_conj() or tensor.is_neg())
+    return np.ascontiguousarray(tensor.numpy() if plain else tensor.numpy(force=True))
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """An uninitialised CPU tensor. NumPy asks for huge pages, which makes first touch several times cheaper."""
     return torch.from_numpy(np.empty(tuple(shape), NUMPY_TYPES[dtype]))
+
+
+def empty_beside(like: Tensor, *shape: int) -> Tensor:
+    """An uninitialised tensor of the type and device of `like`."""
+    return empty(shape, like.dtype) if like.is_cpu else like.new_empty(shape)
+
+
+def trailing(*indices: Any) -> Box:
+    """An index that applies to the last axes, however many batch axes come first."""
+    return (..., *indices)
 
 
 def as_3d(values: Sequence[int], fill: int) -> tuple[int, ...]:

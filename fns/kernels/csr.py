@@ -1,5 +1,7 @@
 """Reading a CSR matrix into its diagonals. Rows may be unsorted and may hold duplicates and explicit zeros."""
 
+from typing import Any
+
 import numpy as np
 
 from fns.kernels.compiling import Array, jit
@@ -20,7 +22,7 @@ def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indice
 @jit
 def _fill(
     start: int, stop: int, out: Array, slots: Array, indptr: Array, indices: Array, data: Array
-) -> tuple[int, int]:
+) -> tuple[int, Any]:
     n = np.uint64(len(indptr) - 1)
     for row in range(np.uint64(start), np.uint64(stop)):
         used = False

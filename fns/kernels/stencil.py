@@ -13,10 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, Offsets, as_3d, empty, host, jit, runs_compiled
+from fns.kernels.compiling import NUMPY_TYPES, Array, Box, Offsets, as_3d, host, jit, runs_compiled
 from fns.kernels.threads import split
 
-Box = tuple[Any, ...]
 _PRODUCT, _RESIDUAL, _RELAXATION = range(3)
 
 
@@ -68,34 +67,61 @@ class _TorchProduct(torch.autograd.Function):
 
 
 @jit
+def _add_three(out: Array, x: Array, coefficients: Array, s: int, target: int, source: int, n: int) -> None:
+    """The offsets −1, 0 and +1 along one row, in a single pass."""
+    t, u, one, spread = np.uint64(target), np.uint64(source), np.uint64(1), int(coefficients.shape[1] > 1)
+    if spread:
+        for k in range(one, np.uint64(n - 1)):
+            total = out[t + k] + coefficients[s, t + k] * x[u + k - one]
+            out[t + k] = total + coefficients[s + 1, t + k] * x[u + k] + coefficients[s + 2, t + k] * x[u + k + one]
+    else:
+        left, middle, right = coefficients[s, 0], coefficients[s + 1, 0], coefficients[s + 2, 0]
+        for k in range(one, np.uint64(n - 1)):
+            out[t + k] = out[t + k] + left * x[u + k - one] + middle * x[u + k] + right * x[u + k + one]
+    first, last, end = target, target + n - 1, source + n - 1
+    out[first] = (
+        out[first]
+        + coefficients[s + 1, first * spread] * x[source]
+        + coefficients[s + 2, first * spread] * x[source + 1]
+    )
+    out[last] = out[last] + coefficients[s, last * spread] * x[end - 1] + coefficients[s + 1, last * spread] * x[end]
+
+
+@jit
+def _add_one(out: Array, x: Array, coefficients: Array, s: int, target: int, source: int, n: int, shift: int) -> None:
+    t, u = np.uint64(target + max(-shift, 0)), np.uint64(source + max(shift, 0))
+    count = np.uint64(max(n - abs(shift), 0))
+    if coefficients.shape[1] > 1:
+        for k in range(count):
+            out[t + k] += coefficients[s, t + k] * x[u + k]
+    else:
+        value = coefficients[s, 0]
+        for k in range(count):
+            out[t + k] += value * x[u + k]
+
+
+@jit
 def _sweep_rows(
     start: int, stop: int, out: Array, x: Array, f: Array, w: Array, coefficients: Array, layout: Array, mode: int
 ) -> None:
     # One grid row at a time keeps `out` in L1. Unsigned indices let the inner loops vectorise.
-    n0, n1, n2 = layout[0]
+    n0, n1, n2 = layout[0, 0], layout[0, 1], layout[0, 2]
     for row in range(start, stop):
-        base = np.uint64(row * n2)
+        base, row_i, row_j = np.uint64(row * n2), row // n1, row % n1
         for k in range(base, base + np.uint64(n2)):
             out[k] = 0
         for s in range(len(coefficients)):
-            i, j, step = row // n1 + layout[s + 2, 0], row % n1 + layout[s + 2, 1], layout[s + 2, 2]
+            i, j, step, run = row_i + layout[s + 2, 0], row_j + layout[s + 2, 1], layout[s + 2, 2], layout[s + 2, 3]
             i = i % n0 if layout[1, 0] else i
             j = j % n1 if layout[1, 1] else j
-            if not (0 <= i < n0 and 0 <= j < n1):
+            if run == 0 or not (0 <= i < n0 and 0 <= j < n1):
                 continue
-            step = step % n2 if layout[1, 2] else step
+            source = (i * n1 + j) * n2
+            if run == 3:
+                _add_three(out, x, coefficients, s, row * n2, source, n2)
+                continue
             for wrap in range(1 + layout[1, 2]):
-                shift = step - wrap * n2
-                count = np.uint64(max(n2 - abs(shift), 0))
-                target = np.uint64(row * n2 + max(-shift, 0))
-                source = np.uint64((i * n1 + j) * n2 + max(shift, 0))
-                if coefficients.shape[1] == 1:
-                    value = coefficients[s, 0]
-                    for k in range(count):
-                        out[target + k] += value * x[source + k]
-                else:
-                    for k in range(count):
-                        out[target + k] += coefficients[s, target + k] * x[source + k]
+                _add_one(out, x, coefficients, s, row * n2, source, n2, step % n2 - wrap * n2 if layout[1, 2] else step)
         if mode == _RESIDUAL:
             for k in range(base, base + np.uint64(n2)):
                 out[k] = f[k] - out[k]
@@ -110,8 +136,13 @@ def _sweep_rows(
 
 @functools.lru_cache(maxsize=256)
 def grid_layout(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Array:
-    """Row 0: the grid; row 1: which axes wrap; then the offsets."""
-    return np.array([as_3d(grid, 1), as_3d(periodic, 0), *(as_3d(offset, 0) for offset in offsets)], np.int64)
+    """Row 0: the grid; row 1: which axes wrap; then each offset, and how many offsets its pass over a row covers."""
+    runs = [1] * len(offsets)
+    for s in range(len(offsets) - 2 if grid[-1] > 1 and not periodic[-1] else 0):
+        if offsets[s : s + 3] == tuple((*offsets[s][:-1], step) for step in (-1, 0, 1)):
+            runs[s : s + 3] = 3, 0, 0
+    rows = [(*as_3d(offset, 0), run) for offset, run in zip(offsets, runs, strict=True)]
+    return np.array([(*as_3d(grid, 1), 0), (*as_3d(periodic, 0), 0), *rows], np.int64)
 
 
 def stencil_sweep(
@@ -124,26 +155,26 @@ def stencil_sweep(
 ) -> Tensor:
     """A x; with `f`, f − A x; with `w` too, x + w (f − A x)."""
     grid = tuple(x.shape[1:])
-    if coefficients.dtype != x.dtype:
-        x = x.to(torch.promote_types(x.dtype, coefficients.dtype))
+    dtype = x.dtype if coefficients.dtype == x.dtype else torch.promote_types(x.dtype, coefficients.dtype)
     if not runs_compiled(coefficients, x, f, w):
-        product = _TorchProduct.apply(coefficients, x, _couplings(offsets, grid, periodic))
+        product = _TorchProduct.apply(coefficients, x.to(dtype), _couplings(offsets, grid, periodic))
         if f is None:
             return product
         return f - product if w is None else torch.addcmul(x, w, f - product)
 
-    out = empty(x.shape, x.dtype)
-    batch, points = len(x), math.prod(grid)
-    planes = host(coefficients).reshape(len(coefficients), len(offsets), -1)
-    xs, outs = host(x).reshape(batch, -1), out.numpy().reshape(batch, -1)
-    fs = xs if f is None else host(f).reshape(batch, -1)
-    ws = planes[:, 0] if w is None else host(w).reshape(len(w), -1)
+    points = math.prod(grid)
+    xs = host(x).reshape(-1, points)
+    out = np.empty(xs.shape, NUMPY_TYPES[dtype])
+    planes = host(coefficients)
+    planes = planes.reshape(len(planes), len(offsets), -1)
+    fs = out if f is None else host(f).reshape(-1, points)
+    ws = out if w is None else host(w).reshape(w.shape[0], -1)
     mode = _PRODUCT if f is None else _RESIDUAL if w is None else _RELAXATION
     layout = grid_layout(offsets, grid, periodic)
-    for b in range(batch):
-        arrays = outs[b], xs[b], fs[b], ws[b % len(ws)], planes[b % len(planes)]
+    for b in range(len(xs)):
+        arrays = out[b], xs[b], fs[b], ws[b % len(ws)], planes[b % len(planes)]
         split(_sweep_rows, points // grid[-1], points, *arrays, layout, mode)
-    return out
+    return torch.from_numpy(out.reshape(-1, *grid))
 
 
 def convolve(x: Tensor, kernels: Tensor) -> Tensor:

@@ -75,8 +75,7 @@ def threaded_blas(points: int) -> Iterator[None]:
 
 def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) -> list[Any]:
     """Run `kernel(start, stop, *arguments)` over shares of range(count). The kernel must release the GIL."""
-    shares = min(workers(points), count)
-    if shares <= 1:
+    if points < PARALLEL_POINTS or (shares := min(workers(points), count)) <= 1:
         return [kernel(0, count, *arguments)]
     edges = [count * share // shares for share in range(shares + 1)]
     pending = [_pool().submit(kernel, edges[i], edges[i + 1], *arguments) for i in range(1, shares)]

@@ -11,7 +11,7 @@ from fns.kernels.stencil import grid_layout
 @jit
 def _substitute(out: Array, r: Array, coefficients: Array, layout: Array, centre: int, order: Array) -> None:
     # `out` starts at zero, so points that are not yet visited drop out of the sum by themselves.
-    n0, n1, n2 = layout[0]
+    n0, n1, n2 = layout[0, :3]
     spread = 1 if coefficients.shape[1] > 1 else 0
     row_starts = np.empty(len(coefficients), np.int64)
     for row in range(n0 * n1):

@@ -1,10 +1,12 @@
 """Multiplying by windows on the way into a padded box and on the way out, each in one pass."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, as_3d, empty, host, jit, runs_compiled
+from fns.kernels.compiling import Array, as_3d, empty, host, jit, runs_compiled, trailing
 from fns.kernels.threads import split
 
 
@@ -33,12 +35,16 @@ def _gather(start: int, stop: int, out: Array, windows: Array, fields: Array) ->
                 out[i, j, k] += windows[term, i, j, k] * fields[term, i, j, k]
 
 
+def padding(grid: Sequence[int], box: Sequence[int]) -> list[int]:
+    """The widths with which `torch.nn.functional.pad` extends the far ends of `grid` to `box`."""
+    return [width for n, m in zip(grid[::-1], box[::-1], strict=True) for width in (0, m - n)]
+
+
 def spread(x: Tensor, windows: Tensor, box: tuple[int, ...]) -> Tensor:
     """windows (terms, *grid) ⊙ x (batch, *grid), padded with zeros to (batch, terms, *box)."""
     grid = windows.shape[1:]
     if not runs_compiled(x, windows):
-        widths = [width for n, m in zip(grid[::-1], box[::-1], strict=True) for width in (0, m - n)]
-        return torch.nn.functional.pad(x.unsqueeze(1) * windows, widths)
+        return torch.nn.functional.pad(x.unsqueeze(1) * windows, padding(grid, box))
     out = empty((len(x), len(windows), *box), x.dtype)
     grid_3d, box_3d = as_3d(grid, 1), as_3d(box, 1)
     for source, target in zip(host(x), out.numpy(), strict=True):
@@ -51,7 +57,7 @@ def gather(fields: Tensor, windows: Tensor) -> Tensor:
     """The transpose of `spread`: crop, multiply by the windows, and sum over the terms."""
     grid = windows.shape[1:]
     if not runs_compiled(fields, windows):
-        return (fields[(..., *(slice(n) for n in grid))] * windows).sum(1)
+        return (fields[trailing(*(slice(n) for n in grid))] * windows).sum(1)
     out = empty((len(fields), *grid), fields.dtype)
     grid_3d, box_3d = as_3d(grid, 1), as_3d(fields.shape[2:], 1)
     for source, target in zip(host(fields), out.numpy(), strict=True):

@@ -1,13 +1,13 @@
 """Finding the grid behind a matrix's diagonals, and turning the diagonals into a stencil on it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from fns.errors import InputError
+from fns.errors import InputError, require
 from fns.kernels.compiling import Array
 from fns.kernels.csr import holds_only
 from fns.kernels.stencil import overlaps
@@ -81,7 +81,7 @@ def _plausible(steps: list[int], grid: Grid) -> bool:
 def _complexity(pieces: list[_Piece]) -> tuple[int, ...]:
     offsets = {piece.offset for piece in pieces}
     reach = sum(step * step for offset in offsets for step in offset)
-    return reach, len(offsets), sum(any(piece.wraps) for piece in pieces), len(pieces[0].offset)
+    return len(offsets), reach, sum(any(piece.wraps) for piece in pieces), len(pieces[0].offset)
 
 
 def not_on_a_grid(detail: str) -> InputError:
@@ -91,23 +91,32 @@ def not_on_a_grid(detail: str) -> InputError:
     )
 
 
+def _best_fit(diagonals: Array, steps: list[int], options: Iterable[Grid]) -> tuple[list[_Piece], Grid] | None:
+    fits = [
+        (pieces, grid) for grid in options if _plausible(steps, grid) and (pieces := _pieces(diagonals, steps, grid))
+    ]
+    best = min(fits, key=lambda fit: _complexity(fit[0]), default=None)
+    return best if best and _complexity(best[0])[0] <= MAX_OFFSETS else None
+
+
 def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator:
     """The stencil with exactly the entries of the matrix, on `grid` or on the grid that makes it most compact."""
     size = diagonals.shape[1]
-    options = [grid] if grid else [option for option in _candidates(size, steps) if _plausible(steps, option)]
-    fits = [(pieces, option) for option in options if (pieces := _pieces(diagonals, steps, option))]
-    fits = [fit for fit in fits if _complexity(fit[0])[1] <= MAX_OFFSETS]
-    if not fits and grid:
-        raise InputError(
-            f"grid={grid} does not fit A: on it, A couples points more than {MAX_RADIUS} apart. Give the sides in "
-            "NumPy order (last axis fastest), or leave grid out to have it detected"
-        )
-    if not fits:
-        raise not_on_a_grid(
-            f"on no grid of {size} points do its entries stay within {MAX_RADIUS} points of the diagonal"
-        )
-    pieces, grid = min(fits, key=lambda fit: _complexity(fit[0]))
-    return _assemble(diagonals, pieces, grid)
+    given = _best_fit(diagonals, steps, [grid]) if grid else None
+    if given and all(max(map(abs, piece.offset)) <= 1 for piece in given[0]):
+        return _assemble(diagonals, *given)
+    found = _best_fit(diagonals, steps, _candidates(size, steps))
+    # On a wrong grid, neighbours fall off the end of one row into the next, which shows as extra offsets.
+    if given and not (found and _complexity(found[0])[0] < _complexity(given[0])[0]):
+        return _assemble(diagonals, *given)
+    if not found:
+        raise not_on_a_grid(f"on no grid of {size} points does it couple only points at most {MAX_RADIUS} apart")
+    require(
+        grid is None,
+        f"grid={grid} does not fit A, whose pattern is that of the grid {found[1]}. Give the sides in NumPy order "
+        "(last axis fastest), or leave grid out",
+    )
+    return _assemble(diagonals, *found)
 
 
 def _assemble(diagonals: Array, pieces: list[_Piece], grid: Grid) -> Operator:

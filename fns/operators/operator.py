@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from fns.kernels.compiling import Offsets, host
+from fns.kernels.rows import off_diagonal_size
 from fns.kernels.stencil import overlaps, stencil_sweep
 from fns.kernels.vectors import scaled
 
@@ -102,11 +103,7 @@ class Operator:
     @cached_property
     def coupling(self) -> Tensor:
         """Σ |off-diagonal entries| of each row."""
-        total = torch.zeros_like(self.diagonal.real)
-        for s, plane in enumerate(self.coefficients.unbind(1)):
-            if s != self.centre:
-                total += plane.abs()
-        return total
+        return off_diagonal_size(self.coefficients, self.centre)
 
     @cached_property
     def row_sums(self) -> Tensor:

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fns.kernels.compiling import trailing
 from fns.kernels.stencil import overlaps
 from fns.operators.operator import Operator, opposite
 from fns.operators.symbol import interior
@@ -35,8 +36,8 @@ def is_uniform(A: Operator) -> bool:
     if A.is_constant:
         return True
     for samples in (256, None):
-        values = A.coefficients[(..., *interior(A, samples))]
-        first = values[(..., *(slice(1),) * A.dim)]
+        values = A.coefficients[trailing(*interior(A, samples))]
+        first = values[trailing(*(slice(1),) * A.dim)]
         for plane, value in zip(values.unbind(1), first.unbind(1), strict=True):
             if not _agree(plane, value.expand_as(plane), first.abs().amax()):
                 return False
@@ -61,7 +62,7 @@ class Properties:
     def rows(self) -> Tensor:
         """A sample of interior rows, (offsets, samples)."""
         A = self.A
-        return (A.coefficients if A.is_constant else A.coefficients[(..., *interior(A, 4096))])[0].flatten(1)
+        return (A.coefficients if A.is_constant else A.coefficients[trailing(*interior(A, 4096))])[0].flatten(1)
 
     @cached_property
     def _relative_sums(self) -> Tensor:
@@ -74,8 +75,20 @@ class Properties:
         return self.A.points > 1 and float(self._relative_sums.real.median()) < -lowest_mode
 
     @cached_property
-    def damped_share(self) -> float:
-        return float((self._relative_sums.imag.abs() > 1e-9).double().mean()) if self.A.dtype.is_complex else 0.0
+    def absorbing_sides(self) -> bool:
+        """Whether waves are damped near the sides of every axis, so that none comes round a periodic box."""
+        A = self.A
+        if not A.dtype.is_complex or A.is_constant or min(A.grid) < 12:
+            return False
+        for axis in range(A.dim):
+            sums = (
+                A.coefficients[0]
+                .index_select(axis + 1, A.coefficients.new_tensor([2, A.grid[axis] - 3], dtype=torch.long))
+                .sum(0)
+            )
+            if (sums.imag.abs() > 0.1 * sums.real.abs()).double().mean() < 0.4:
+                return False
+        return True
 
     @cached_property
     def positive_diagonal(self) -> bool:
@@ -128,7 +141,7 @@ class Properties:
         A = self.A
         if float(self._relative_sums.abs().max()) > 1e-13 or (A.is_constant and not any(A.periodic)):
             return False
-        corner = A.per_point().coefficients[(0, slice(None), *(0,) * A.dim)]
+        corner = A.per_point().coefficients[0][trailing(*(0,) * A.dim)]
         if abs(corner.sum()) > 1e-13 * corner.abs().sum():
             return False
         return bool((A.row_sums.abs() <= 1e-13 * A.coupling).all())

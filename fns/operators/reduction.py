@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fns.kernels.compiling import trailing
 from fns.kernels.stencil import overlaps
 from fns.operators.operator import Operator
 
@@ -16,6 +17,12 @@ _PENALTY = 1e10
 def _sign_of_diagonal(diagonal: Tensor) -> float:
     sample = diagonal.flatten()[:: diagonal.numel() // 1024 | 1]
     return -1.0 if sample.real.median() < 0 else 1.0
+
+
+def _may_have_fixed_rows(A: Operator) -> bool:
+    """A test on extremes alone, which spares most operators the one row by row."""
+    low, high = torch.aminmax(torch.view_as_real(A.diagonal) if A.dtype.is_complex else A.diagonal)
+    return bool(A.coupling.amin() * _PENALTY < 2 * max(-low, high))
 
 
 class Reduction:
@@ -29,7 +36,7 @@ class Reduction:
         self.A = self.inner = A
         self.fixed: Tensor | None = None
         self.box: tuple[slice, ...] = (slice(None),) * A.dim
-        if not A.is_constant:
+        if not A.is_constant and _may_have_fixed_rows(A):
             fixed = A.coupling * _PENALTY < A.diagonal.abs()
             if fixed.any() and not fixed.all():
                 self.fixed = fixed
@@ -49,11 +56,11 @@ class Reduction:
         planes[A.centre][~free] = (diagonal.abs().median() * _sign_of_diagonal(diagonal)).to(A.dtype)
         used = [free.movedim(axis, 0).reshape(n, -1).any(1).nonzero() for axis, n in enumerate(A.grid)]
         self.box = tuple(slice(int(indices[0]), int(indices[-1]) + 1) for indices in used)
-        planes = planes[(slice(None), *self.box)].contiguous()
+        planes = planes[trailing(*self.box)].contiguous()
         grid = tuple(planes.shape[1:])
         periodic = tuple(wraps and n == m for wraps, n, m in zip(A.periodic, A.grid, grid, strict=True))
         inner = replace(A, coefficients=planes.unsqueeze(0), grid=grid, periodic=periodic)
-        middle = inner.coefficients[(..., *(slice(n // 2, n // 2 + 1) for n in grid))]
+        middle = inner.coefficients[trailing(*(slice(n // 2, n // 2 + 1) for n in grid))]
         constant = replace(inner, coefficients=middle.clone())
         return constant if torch.equal(constant.per_point().coefficients, inner.coefficients) else inner
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Offsets
+from fns.kernels.compiling import Offsets, empty_beside, trailing
 from fns.operators.operator import Operator
 
 
@@ -25,7 +25,7 @@ def mean_stencil(A: Operator, scale: Tensor | None = None) -> Tensor:
     """The mean over the interior of each coefficient, divided by `scale` if given. Shape (batch, offsets)."""
     if A.is_constant:
         return A.coefficients.flatten(1)
-    inside = (..., *interior(A, 4096))
+    inside = trailing(*interior(A, 4096))
     values = A.coefficients[inside] if scale is None else A.coefficients[inside] / scale[inside].unsqueeze(1)
     short = [axis for axis in range(A.dim) if A.grid[axis] <= 2 * A.radii[axis] and not A.periodic[axis]]
     present = [math.prod(max(1 - abs(offset[a]) / A.grid[a], 1e-9) for a in short) for offset in A.offsets]
@@ -37,7 +37,7 @@ def as_image(stencil: Tensor, offsets: Offsets, radii: Sequence[int] | None = No
     steps = torch.tensor(offsets, device=stencil.device)
     radii = radii or steps.abs().amax(0).tolist()
     image = stencil.new_zeros(*stencil.shape[:-1], *(2 * radius + 1 for radius in radii))
-    image[(..., *(steps[:, axis] + radius for axis, radius in enumerate(radii)))] = stencil
+    image[trailing(*(steps[:, axis] + radius for axis, radius in enumerate(radii)))] = stencil
     return image
 
 
@@ -49,7 +49,8 @@ def symbol(image: Tensor, angles: Sequence[Tensor], even: Sequence[bool] | None 
         phases = torch.outer(torch.arange(-radius, radius + 1, dtype=theta.dtype), theta)
         waves = torch.cos(phases) if even and even[axis] else torch.exp(1j * phases)
         dtype = image.dtype.to_complex() if waves.is_complex() else image.dtype
-        image = image.movedim(-dim, -1).to(dtype) @ waves.to(image.device, dtype)
+        image = image.movedim(-dim, -1).to(dtype)
+        image = torch.matmul(image, waves.to(image), out=empty_beside(image, *image.shape[:-1], len(theta)))
     return image
 
 

@@ -28,7 +28,7 @@ class Conv(Smoother):
 
         def sweep(f: Tensor, u: Tensor | None) -> Tensor:
             r = f if u is None else A.residual(u, f)
-            step = convolve(convolve((r / scale).unsqueeze(1), expand), contract).squeeze(1)
+            step = convolve(convolve(r.unsqueeze(1), expand), contract).squeeze(1) / scale
             return step if u is None else u + step
 
         return sweep

@@ -1,17 +1,9 @@
 """Weighted Jacobi."""
 
-import torch
-from torch import Tensor
-
+from fns.kernels.rows import bounded_inverse
 from fns.operators.operator import Operator
 from fns.registry import require_choice, require_count, require_number
 from fns.smoothers.base import Smoother, Sweep, richardson
-
-
-def safe_inverse_diagonal(A: Operator) -> Tensor:
-    """1/d, reduced in rows that are not diagonally dominant so that Gershgorin's bound on D⁻¹A stays at 2."""
-    size = A.diagonal.abs()
-    return torch.sgn(A.diagonal).conj() / torch.maximum(size, (size + A.coupling).mul_(0.5))
 
 
 class Jacobi(Smoother):
@@ -28,5 +20,5 @@ class Jacobi(Smoother):
 
     def setup(self, A: Operator) -> Sweep:
         self.require_diagonal(A)
-        inverse = safe_inverse_diagonal(A) if self.safe else A.diagonal.reciprocal()
+        inverse = bounded_inverse(A.diagonal, A.coupling) if self.safe else A.diagonal.reciprocal()
         return richardson(A, [inverse.mul_(self.omega)] * self.sweeps)

@@ -21,9 +21,9 @@ def _product(A: Stencil | Tensor, x: Tensor) -> Tensor:
     flat = x.flatten(1)
     if A.layout == torch.strided:
         return (flat @ A.to(x.dtype).T).view_as(x)
-    A = A.to_sparse_coo().coalesce()
-    rows, columns = A.indices()
-    return torch.zeros_like(flat).index_add(1, rows, A.values().to(x.dtype) * flat[:, columns]).view_as(x)
+    entries = A.to_sparse_coo().coalesce()
+    rows, columns = entries.indices()
+    return torch.zeros_like(flat).index_add(1, rows, entries.values().to(x.dtype) * flat[:, columns]).view_as(x)
 
 
 class _Solution(torch.autograd.Function):

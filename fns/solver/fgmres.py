@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fns.correctors.base import Approximation
-from fns.kernels.compiling import Array, empty
+from fns.kernels.compiling import Array, empty_beside
 from fns.kernels.vectors import dot, norm, project, scaled, subtract_combination, update
 from fns.operators.operator import Operator
 from fns.solver.monitor import Monitor
@@ -39,22 +39,29 @@ def _orthogonalise(w: Tensor, basis: Tensor) -> Array:
 
 
 def fgmres_cycle(
-    A: Operator, M: Approximation, work: torch.dtype, x: Tensor, r: Tensor, unit: float, monitor: Monitor
+    A: Operator,
+    M: Approximation,
+    work: torch.dtype,
+    x: Tensor,
+    r: Tensor,
+    unit: float,
+    monitor: Monitor,
+    longest: int | None = None,
 ) -> None:
     """Improve x, whose residual is r, in place. The basis is kept in the precision `work`; `unit` is ‖b‖."""
     eps, size = torch.finfo(work).eps, monitor.residuals[-1] * unit
     restart = int(np.clip(_BASIS_BYTES / (2 * A.points * work.itemsize), _SHORTEST, _LONGEST))
-    restart = min(restart, A.points, monitor.maxiter - monitor.iterations)
-    basis = empty((restart, A.points), work) if r.is_cpu else r.new_empty((restart, A.points), dtype=work)
+    restart = min(restart, longest or restart, A.points, monitor.maxiter - monitor.iterations)
+    basis = empty_beside(r.new_empty(0, dtype=work), restart, A.points)
     directions: list[Tensor] = []
     columns: list[list[complex]] = []
     rotations: list[tuple[complex, float]] = []
     right: list[complex] = [size]
     w, length = r.flatten(), size
     for j in range(restart):
-        basis[j] = scaled(w, 1 / length, work)
+        basis[j] = w.mul_(1 / length) if j else scaled(w, 1 / length, work)
         z = M(basis[j].view_as(r))
-        w = scaled(A.apply(z), 1.0, work).flatten()
+        w = A.apply(z).to(work).flatten()
         column = _orthogonalise(w, basis[: j + 1]).tolist()
         length, whole = column[-1].real, float(np.linalg.norm(column))
         for i, (cos, sin) in enumerate(rotations):

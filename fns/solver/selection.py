@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -13,8 +14,8 @@ from fns.solver.model_files import shipped_model
 from fns.solver.monitor import Patience
 
 LAST_RESORT = Patience(400, 0.99)
-_ELLIPTIC, _OSCILLATORY, _EXACT = Patience(20, 0.5), Patience(150, 0.5), Patience(1, 0.03)
-_SMOOTHERS = {
+_ELLIPTIC, _OSCILLATORY, _EXACT = Patience(20, 0.5), Patience(60, 0.3), Patience(1, 0.03)
+_SMOOTHERS: dict[str, dict[str, Any]] = {
     "none": {"name": "none"},
     "jacobi": {"name": "jacobi", "sweeps": 2, "omega": 0.85, "safe": True},
     "gauss_seidel": {"name": "gauss_seidel", "sweeps": 2},
@@ -22,6 +23,8 @@ _SMOOTHERS = {
 # Below this range of the diagonal, the mean stencil is close enough that learning cannot repay its set-up.
 _MILD_CONTRAST = 4.0
 _JUMP = 200.0
+# The wave models converge at a steady rate, so a long Krylov basis costs time and saves almost no iterations.
+_WAVE_RESTART = 10
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Method:
     accelerate: str
     patience: Patience
     precision: torch.dtype = torch.float64
+    restart: int | None = None
 
 
 @functools.cache
@@ -68,9 +72,11 @@ def analytic_methods(facts: Properties) -> list[Method]:
             methods.append(Method("analytic", smoothed, "fgmres", LAST_RESORT))
             return methods
     else:
+        if facts.nonzero_diagonal and not facts.uniform:
+            methods.append(Method("analytic", _unlearned("jacobi"), "fgmres", LAST_RESORT))
         methods.append(Method("analytic", plain, "fgmres", LAST_RESORT))
     if facts.nonzero_diagonal:
-        methods.append(Method("no correction", _unlearned("gauss_seidel", "none"), "fgmres", LAST_RESORT))
+        methods.append(Method("smoother alone", _unlearned("gauss_seidel", "none"), "fgmres", LAST_RESORT))
     return methods
 
 
@@ -79,7 +85,7 @@ def _shipped_name(facts: Properties) -> str | None:
     if A.points < 64:
         return None
     if facts.oscillatory:
-        return f"helmholtz_{max(A.dim, 2)}d" if facts.damped_share > 0.05 and not facts.uniform else None
+        return f"helmholtz_{max(A.dim, 2)}d" if facts.absorbing_sides and not facts.uniform else None
     if not (can_coarsen(A) and facts.elliptic) or (facts.uniform and Diagonalisation(A).fits):
         return None
     if not facts.hermitian:
@@ -96,10 +102,11 @@ def automatic_methods(facts: Properties) -> list[Method]:
     if name is None:
         return unlearned
     model, label = shipped_model(name), f"learned ({name})"
-    patience = _OSCILLATORY if facts.oscillatory else _ELLIPTIC
-    learned = [Method(label, model, _krylov(facts, model), patience, _precision(facts))]
-    if not facts.oscillatory:
-        learned.append(Method(label, model, "fgmres", Patience(60, 0.5)))
+    if facts.oscillatory:
+        learned = [Method(label, model, "fgmres", _OSCILLATORY, _precision(facts), _WAVE_RESTART)]
+    else:
+        first = Method(label, model, _krylov(facts, model), _ELLIPTIC, _precision(facts))
+        learned = [first, Method(label, model, "fgmres", Patience(60, 0.5))]
     if facts.hermitian and not facts.uniform and facts.is_mild(_MILD_CONTRAST):
         return [unlearned[0], *learned, *unlearned[1:]]
     return [*learned, *unlearned]

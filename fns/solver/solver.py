@@ -29,9 +29,11 @@ DEFAULT_MAXITER = 10_000
 
 
 def checked_options(rtol: Any, maxiter: Any, accelerate: Any) -> Options:
-    require(isinstance(rtol, numbers.Real) and 0 < rtol < np.inf, f"rtol must be a positive number, got {rtol!r}")
+    require(
+        isinstance(rtol, numbers.Real) and 0 < float(rtol) < np.inf, f"rtol must be a positive number, got {rtol!r}"
+    )
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    is_count = isinstance(maxiter, numbers.Integral) and maxiter >= 0
+    is_count = isinstance(maxiter, numbers.Integral) and int(maxiter) >= 0
     require(is_count, f"maxiter must be None or a whole number that is not negative, got {maxiter!r}")
     require_choice("accelerate", accelerate, ("auto", *ACCELERATIONS))
     return Options(float(rtol), int(maxiter), accelerate)

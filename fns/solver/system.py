@@ -92,7 +92,8 @@ class System:
         self, b: Tensor, x: Tensor | None, accelerate: str, monitor: Monitor
     ) -> tuple[Tensor | None, str, list[str]]:
         """The last iterate (None for zero), the reason for stopping, and what ran. b must not be zero."""
-        attempts, ran = self._attempts(accelerate), []
+        attempts = self._attempts(accelerate)
+        ran: list[str] = []
         if self._is_inconsistent(b, monitor.rtol):
             monitor.begin(1.0 if x is None else norm(self.A.residual(x, b)) / norm(b), Patience(1, 1))
             return (
@@ -109,7 +110,7 @@ class System:
                 patience = Patience(min(patience.window, 25), patience.factor)
             M = self.step(model, method.precision)[0]
             work = method.precision.to_complex() if b.is_complex() else method.precision
-            x = iterate(self.A, M, work, krylov, b, x, monitor, patience)
+            x = iterate(self.A, M, work, krylov, b, x, monitor, patience, method.restart)
             ran.append(self.describe(method, krylov))
             x = self._without_constant(x, b, monitor)
             reason, final = self._diagnose(x, b, monitor, method.precision == torch.float64 and krylov != "none")
@@ -150,7 +151,7 @@ class System:
         if floor > 1e-2 or (self.facts.annihilates_constants and residual > 10 * floor):
             return (
                 f"{_SINGULAR}, or too ill-conditioned for double precision: {reached}; check the boundary conditions",
-                False,
+                thorough and self.facts.annihilates_constants,
             )
         if residual <= 3 * floor:
             advice = f"rounding in A x alone is about {floor:.0e}, so ask for a larger rtol or rescale the equations"

@@ -86,6 +86,8 @@ class Tracker:
                 ),
             )
 
+        # A service inherited from a parent process would outlive a crash, and keep the run's id locked.
+        os.environ.pop("WANDB_SERVICE", None)
         mode = choose_mode(options["mode"])
         try:
             return start(mode)
@@ -112,4 +114,7 @@ class Tracker:
     def finish(self, failed: bool) -> None:
         # Without this, the next job of a sweep would write into the same W&B run.
         if self._run is not None:
+            import wandb
+
             self._run.finish(exit_code=int(failed))
+            wandb.teardown()

@@ -1,0 +1,87 @@
+"""`fns-benchmark`: wall time against PyAMG, SuperLU and PARDISO."""
+
+import argparse
+import importlib.util
+import platform
+import sys
+from pathlib import Path
+
+import torch
+
+from fns.errors import InputError, require
+from fns.evaluation.benchmark import conditions
+from fns.evaluation.benchmark.peers import missing_packages
+from fns.evaluation.benchmark.problems import SUITES, field_entry
+from fns.formats.atomic import write_json
+from fns.formats.files import read_array
+from fns.formats.limits import memory_limit
+from fns.kernels import fft
+
+_DEFAULT_SUITES = ["headline", "variable", "small", "sizes", "conditions"]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fns-benchmark", description="Time fns and its peers. Run nothing else meanwhile."
+    )
+    parser.add_argument("--suites", nargs="*", choices=[*SUITES, "conditions"], default=_DEFAULT_SUITES)
+    parser.add_argument("--permeability", type=Path, help="an array of diffusion coefficients to add, such as SPE10")
+    parser.add_argument("--speed", type=Path, help="an array of wave speeds to add, such as Marmousi")
+    parser.add_argument("--repeats", type=int, default=3, help="timed runs of a peer after its warm-up (default: 3)")
+    parser.add_argument("--max-seconds", type=float, default=60, help="a peer's time cap (default: 60)")
+    parser.add_argument(
+        "--max-gib", type=float, default=2 * memory_limit() / 2**30, help="a solver's memory cap (default: half)"
+    )
+    parser.add_argument("-o", "--output", type=Path, default=Path("outputs/benchmark"), help="folder for the results")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    require(
+        importlib.util.find_spec("psutil"), 'the benchmark needs psutil; in the checkout, pip install ".[benchmark]"'
+    )
+    require(
+        min(arguments.repeats, arguments.max_seconds, arguments.max_gib) > 0, "--repeats and the caps must be positive"
+    )
+    from fns.evaluation.benchmark import race
+
+    systems = [system for suite in arguments.suites for system in SUITES.get(suite, [])]
+    for path, is_speed in ((arguments.permeability, False), (arguments.speed, True)):
+        if path is not None:
+            systems.append(field_entry(path.stem, read_array(path), is_speed))
+    setting = {
+        "platform": platform.platform(),
+        "threads": torch.get_num_threads(),
+        "transforms": "scipy" if fft.ducc is None else "ducc0",
+        "peers not installed": missing_packages(),
+    }
+    print(setting)
+    folder = arguments.output
+    records: list[race.Record] = []
+    for system in systems:
+        if any((record["family"], tuple(record["grid"])) == (system.family, system.grid) for record in records):
+            continue
+        records.append(race.race(system, arguments.repeats, arguments.max_seconds, arguments.max_gib * 2**30))
+        print("  ".join(race.summary_table(records[-1:]).rows[0]), flush=True)
+        write_json(folder / "results.json", {**setting, "records": records})
+    tables = {"summary": race.summary_table(records), "peers": race.peers_table(records)} if records else {}
+    if records:
+        race.plot_times(records, folder / "times.png")
+    if "conditions" in arguments.suites:
+        tables |= {"start_up": conditions.start_up(), "contention": conditions.contention()}
+    for name, table in tables.items():
+        table.write(folder / name, ("md", "csv"))
+        if name != "peers":
+            print(f"\n{table.text()}")
+    print(f"\nTables and plot: {folder}")
+
+
+def main(argv: list[str] | None = None) -> None:
+    try:
+        _run(_parser().parse_args(argv))
+    except InputError as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

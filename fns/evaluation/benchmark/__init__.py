@@ -1,0 +1,1 @@
+"""Wall time against classical solvers, from a CSR matrix to a solution."""

@@ -1,0 +1,107 @@
+"""The systems of the benchmark, by suite."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from torch import Tensor
+
+from fns.equations import build_equation
+from fns.equations.assembly import finite_volumes
+from fns.equations.base import stream, white_noise
+from fns.equations.fields import gaussian_field
+from fns.equations.helmholtz_heterogeneous import point_source, wave_operator
+from fns.errors import require
+from fns.evaluation.measure import Problem
+from fns.kernels.compiling import Array
+from fns.operators.operator import Operator
+
+Grid = tuple[int, ...]
+Builder = Callable[[Grid, Generator], tuple[Operator, Tensor]]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`kind` tells the peers which settings apply: "definite", "indefinite" (but symmetric) or "general"."""
+
+    family: str
+    grid: Grid
+    kind: str
+    builder: Builder
+    with_peers: bool = True
+
+    def build(self) -> Problem:
+        A, f = self.builder(self.grid, stream("test", *self.grid))
+        return Problem(A.tocsr(), f.numpy().ravel(), A.grid)
+
+
+def _equation(name: str, **parameters: object) -> Builder:
+    def build(grid: Grid, rng: Generator) -> tuple[Operator, Tensor]:
+        equation = build_equation({"name": name, "dim": len(grid)})
+        values = {key: value(grid[0] + 1) if callable(value) else value for key, value in parameters.items()}
+        A = equation.operator(grid[0] + 1, rng, values)
+        A = replace(A, grid=grid) if A.is_constant else A
+        return A, equation.right_hand_side(A, rng)
+
+    return build
+
+
+def _log_normal(sigma: float, grid: Grid, rng: Generator) -> tuple[Operator, Tensor]:
+    A = finite_volumes(np.exp(sigma * gaussian_field(grid, rng)))
+    return A, white_noise(A, rng)
+
+
+_FAMILIES: dict[str, tuple[str, Builder]] = {
+    "Poisson": ("definite", _equation("poisson")),
+    "aligned anisotropy ξ=1e-6": ("definite", _equation("anisotropy", xi=1e-6)),
+    "rotated anisotropy": ("definite", _equation("anisotropy_rotated", theta=0.1)),
+    "convection ε=1e-6": ("general", _equation("convection_dominated", epsilon=1e-6)),
+    "Helmholtz κh=500/1024": ("indefinite", _equation("helmholtz", kappa=lambda n: 500 * n / 1024)),
+    "log-normal σ=1": ("definite", functools.partial(_log_normal, 1.0)),
+    "log-normal σ=2": ("definite", functools.partial(_log_normal, 2.0)),
+    "heterogeneous Helmholtz": ("indefinite", _equation("helmholtz_heterogeneous")),
+    "jumps": ("definite", _equation("diffusion_jumps", pattern="blocks")),
+    "variable anisotropy": ("definite", _equation("anisotropy_variable", xi=1e-2)),
+    "recirculating ε=1e-2": ("general", _equation("convection_variable", epsilon=1e-2, wind="recirculating")),
+    "recirculating ε=1e-4": ("general", _equation("convection_variable", epsilon=1e-4, wind="recirculating")),
+}
+_NAMES = list(_FAMILIES)
+_SCALABLE = ("Poisson", "rotated anisotropy", "log-normal σ=1")
+
+
+def entry(family: str, *grid: int, with_peers: bool = True) -> Entry:
+    return Entry(family, grid, *_FAMILIES[family], with_peers)
+
+
+SUITES: dict[str, list[Entry]] = {
+    "headline": [
+        *(entry(family, 1023, 1023) for family in _NAMES[:6]),
+        *(entry(family, 127, 127, 127) for family in ("Poisson", "log-normal σ=1")),
+        entry("heterogeneous Helmholtz", 511, 511),
+    ],
+    "variable": [entry(family, 511, 511) for family in (_NAMES[6], *_NAMES[8:])],
+    "small": [entry(family, n, n) for family in (*_SCALABLE, "heterogeneous Helmholtz") for n in (63, 255)],
+    "sizes": [
+        entry(family, *grid, with_peers=False)
+        for family in _SCALABLE
+        for grid in ((1023, 1023), (1000, 1000), (1020, 1020), (1030, 970), (3199, 3199))
+    ],
+    "smoke": [entry(family, 31, 31) for family in ("Poisson", "heterogeneous Helmholtz")],
+}
+
+
+def field_entry(family: str, field: Array, is_speed: bool) -> Entry:
+    """Diffusion with this permeability, or waves at 10 points per shortest wavelength with this speed."""
+    usable = (
+        field.ndim in (2, 3) and field.dtype.kind in "iuf" and field.size and 0 < field.min() <= field.max() < math.inf
+    )
+    require(usable, f"{family} must be a 2D or 3D array of positive, finite numbers")
+
+    def build(grid: Grid, rng: Generator) -> tuple[Operator, Tensor]:
+        A = (wave_operator if is_speed else finite_volumes)(field.astype(float))
+        return A, (point_source if is_speed else white_noise)(A, rng)
+
+    return Entry(family, field.shape, "indefinite" if is_speed else "definite", build)

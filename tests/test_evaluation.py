@@ -1,0 +1,113 @@
+"""Baselines, tables, the paper report and the benchmark."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg as spla
+from runs import train_here
+
+from fns.commands import benchmark, reproduce
+from fns.equations import build_equation
+from fns.equations.base import Case
+from fns.evaluation.baselines import baseline
+from fns.evaluation.benchmark.problems import entry
+from fns.evaluation.benchmark.timing import store, time_solver
+from fns.evaluation.bicgstab import bicgstab_l
+from fns.evaluation.measure import Limits, iterations_cell, make_problem, measure
+from fns.evaluation.tables import Table
+
+ANISOTROPY, CONVECTION = build_equation({"name": "anisotropy"}), build_equation({"name": "convection_diffusion"})
+
+
+def test_bicgstab_1_follows_scipy():
+    problem = make_problem(CONVECTION, Case("", 24, {"epsilon": 0.1}), 0)
+    theirs = []
+    spla.bicgstab(problem.A, problem.b, rtol=0, maxiter=12, callback=lambda x: theirs.append(x.copy()))
+    ours = list(itertools.islice(bicgstab_l(problem.A.dot, problem.b, 1), 12))
+    np.testing.assert_allclose(ours, theirs, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "products_per_iteration"),
+    [
+        ("jacobi", 2),
+        ("multigrid_jacobi", None),
+        ("multigrid_line", None),
+        ("cg", 1),
+        ("gmres", 1),
+        ("bicgstab", 2),
+        ("bicgstab_l", 30),
+        ("pyamg", None),
+        ("superlu", None),
+    ],
+)
+def test_baselines_meet_our_stopping_rule(name, products_per_iteration):
+    row = measure(name, baseline(name), ANISOTROPY, Case("", 24, {"xi": 0.1}), Limits(systems=2))
+    assert row["status"] == "converged" and row["residual"] <= 1e-6 < row["history"][-2]
+    if products_per_iteration:
+        assert row["applications"] / row["iterations"] == pytest.approx(products_per_iteration, rel=0.1)
+
+
+def test_multigrid_is_within_a_factor_of_two_of_table_1():
+    for name, xi, printed in [
+        ("multigrid_jacobi", 0.1, 90),
+        ("multigrid_jacobi", 0.01, 750),
+        ("multigrid_line", 0.1, 13),
+        ("multigrid_line", 1e-3, 13),
+    ]:
+        row = measure(name, baseline(name), ANISOTROPY, Case("", 128, {"xi": xi}), Limits(systems=1))
+        assert printed / 2 <= row["iterations"] <= printed * 2
+
+
+def test_divergence_and_the_cap_are_shown_as_such():
+    def cell(epsilon):
+        return iterations_cell(
+            measure("", baseline("jacobi"), CONVECTION, Case("", 32, {"epsilon": epsilon}), Limits(maxiter=20))
+        )
+
+    assert (cell(1e-6), cell(0.5)) == ("diverged", "> 20 (step cap)")
+
+
+def test_cells_stay_text():
+    table = Table(["name"], [["=1+1|<b>_%"], ["-1.5"]])
+    assert table.csv().split() == ["name", "'=1+1|<b>_%", "-1.5"]
+    assert r"\|\<b>\_" in table.markdown() and r"$<$b$>$\_\%" in table.latex()
+
+
+def test_reproduce_writes_a_report_and_skips_finished_work(tmp_path, capsys, monkeypatch):
+    def train_in_process(arguments):
+        train_here(tmp_path / arguments[-1].split("'")[1], *arguments[3:-1])
+        return type("Done", (), {"returncode": 0})
+
+    monkeypatch.setattr(reproduce.subprocess, "run", train_in_process)
+    arguments = ["anisotropy", "--budget", "smoke", "-o", str(tmp_path)]
+    reproduce.main(arguments)
+    folder = tmp_path / "smoke" / "anisotropy"
+    assert {"iterations.md", "iterations.csv", "iterations.tex", "spectra.png", "residuals.png"} <= {
+        p.name for p in folder.iterdir()
+    }
+    assert "as printed in the paper" in (folder / "report.md").read_text() and "meta_mgnet" in capsys.readouterr().out
+    reproduce.main(arguments)
+    again = capsys.readouterr().out
+    assert "Training" not in again and "Measuring" not in again
+
+
+def test_benchmark_races_every_installed_peer(tmp_path):
+    np.save(tmp_path / "rock.npy", np.exp(np.random.default_rng(0).standard_normal((10, 30))))
+    benchmark.main(
+        ["--suites", "smoke", "--permeability", str(tmp_path / "rock.npy"), "--repeats", "1", "-o", str(tmp_path)]
+    )
+    records = json.loads((tmp_path / "results.json").read_text())["records"]
+    assert [record["family"] for record in records] == ["Poisson", "heterogeneous Helmholtz", "rock"]
+    assert all(record["results"]["fns"]["residual"] <= 1e-6 and len(record["results"]) > 5 for record in records)
+    assert (tmp_path / "summary.md").exists() and (tmp_path / "times.png").exists()
+
+
+def test_a_wrong_answer_is_a_failure(tmp_path):
+    path = tmp_path / "system.npz"
+    store(entry("convection ε=1e-6", 31, 31).build(), path)
+    assert time_solver("PyAMG Ruge–Stüben", path, path, "definite", 1, 120, 1e11)["status"].startswith(
+        ("wrong", "failed")
+    )

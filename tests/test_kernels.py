@@ -1,0 +1,147 @@
+"""The compiled and the torch form of each kernel agree with each other and with SciPy."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.ndimage
+import scipy.sparse as sp
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from systems import diffusion, noise
+
+import fns
+from fns import transforms
+from fns.correctors.coarsening import coarsen_by_operator, coarsen_linearly
+from fns.correctors.pointwise import PointwiseNetwork
+from fns.kernels import fft
+from fns.kernels.rows import bounded_inverse, off_diagonal_size
+from fns.kernels.stencil import convolve, stencil_sweep
+from fns.kernels.triangular import solve_triangle
+from fns.kernels.windows import gather, spread
+from fns.operators.matrix import as_operator
+from fns.operators.operator import Operator
+
+grids = st.lists(st.integers(1, 7), min_size=1, max_size=3).map(tuple)
+
+
+def both_forms(function, x):
+    compiled, differentiable = function(x.clone()), function(x.clone().requires_grad_())
+    assert differentiable.requires_grad
+    torch.testing.assert_close(compiled, differentiable.detach())
+    return compiled
+
+
+@given(grids, st.integers(1, 2), st.booleans(), st.booleans(), st.booleans(), st.integers(0, 99))
+def test_stencil_forms_match_rolled_arrays(grid, radius, wraps, varies, is_complex, seed):
+    rng = np.random.default_rng(seed)
+    offsets = [o for o in itertools.product(range(-radius, radius + 1), repeat=len(grid)) if rng.uniform() < 0.8]
+    unit = 1 + 0.5j if is_complex else 1
+    entries = {offset: unit * rng.standard_normal(grid if varies else ()) for offset in offsets}
+    A = Operator.from_entries(entries, grid, (wraps,) * len(grid))
+    x, f, w = torch.from_numpy(unit * rng.standard_normal((3, 2, *grid))).to(A.dtype)
+    padded = np.pad(x[0].numpy(), radius, "wrap" if wraps else "constant")
+    shifted = {
+        o: padded[tuple(slice(radius + s, radius + s + n) for s, n in zip(o, grid, strict=True))] for o in offsets
+    }
+    expected = sum((entries[offset] * shifted[offset] for offset in offsets), np.zeros(grid))
+    product = both_forms(A.apply, x)
+    np.testing.assert_allclose(product[0], expected, atol=1e-12)
+    np.testing.assert_allclose(A.tocsr() @ x[0].numpy().ravel(), expected.ravel(), atol=1e-12)
+    np.testing.assert_allclose(A.adjoint().tocsr().toarray(), A.tocsr().toarray().conj().T, atol=1e-12)
+    torch.testing.assert_close(both_forms(lambda v: A.residual(v, f), x), f - product)
+    torch.testing.assert_close(both_forms(lambda v: A.relax(v, f, w), x), x + w * (f - product))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 4)])
+def test_stencil_gradients(dtype, shape):
+    offsets = ((-1, 0), (0, 0), (1, 1))
+    inputs = (torch.tensor(noise(*s)).to(dtype).requires_grad_() for s in ((1, 3, *shape), (2, 3, 4)))
+    assert torch.autograd.gradcheck(lambda c, x: stencil_sweep(c, offsets, (False, True), x), tuple(inputs))
+
+
+def test_convolution_matches_scipy():
+    x, kernels = noise(2, 3, 9, 8), noise(2, 2, 3, 7, 7)
+    out = both_forms(lambda v: convolve(v, torch.from_numpy(kernels)), torch.from_numpy(x))
+    expected = sum(scipy.ndimage.correlate(x[1, c], kernels[1, 0, c], mode="constant") for c in range(3))
+    np.testing.assert_allclose(out[1, 0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("library", ["default", "scipy"])
+@pytest.mark.parametrize("n", [6, 300])
+@pytest.mark.parametrize(
+    ("side", "reference", "number"),
+    [
+        ("dirichlet", "dstn", 1),
+        ("wall", "dstn", 2),
+        ("neumann", "dctn", 2),
+        ("wall-neumann", "dstn", 4),
+        ("neumann-wall", "dctn", 4),
+    ],
+)
+def test_transforms_match_scipy(side, reference, number, n, library, monkeypatch):
+    if library == "scipy":
+        monkeypatch.setattr(fft, "ducc", None)
+    x = torch.from_numpy(noise(2, 5, n))
+    transform = transforms.SeparableTransform((side, side), (5, n))
+    spectrum = both_forms(transform.forward, x)
+    np.testing.assert_allclose(
+        spectrum, getattr(scipy.fft, reference)(x.numpy(), number, axes=(1, 2), norm="ortho"), atol=1e-11
+    )
+    torch.testing.assert_close(both_forms(transform.inverse, spectrum), x)
+    for signal in (x, x * (1 + 2j)):
+        spectrum = both_forms(lambda v: transforms.fft(v, 2), signal)
+        real = signal is x
+        torch.testing.assert_close(both_forms(lambda v, real=real: transforms.ifft(v, (5, n), real), spectrum), signal)
+
+
+@given(grids, st.booleans(), st.integers(0, 99))
+def test_coarse_operator_is_the_galerkin_product(grid, linear, seed):
+    A = as_operator(diffusion(np.exp(noise(*grid, seed=seed))), grid)
+    coarsening = coarsen_linearly(A) if linear else coarsen_by_operator(A, hermitian=True, halvings=2)
+    coarse = coarsening.operator
+    inverse = torch.from_numpy(np.linalg.inv(coarse.tocsr().toarray()))
+    correct = coarsening.around(lambda r: (r.flatten(1) @ inverse.T).view_as(r))
+    # P (R A P)⁻¹ R A is a projection only if the coarse operator is R A P.
+    once = both_forms(correct, torch.from_numpy(noise(2, *grid)))
+    torch.testing.assert_close(correct(A.apply(once)), once)
+
+
+def test_triangular_solve_matches_scipy():
+    matrix, r = diffusion(np.exp(noise(4, 5, 6))), noise(1, 4, 5, 6)
+    A = as_operator(matrix)
+    for direction, part in ((1, sp.tril), (-1, sp.triu)):
+        x = solve_triangle(A.coefficients, A.offsets, A.periodic, torch.from_numpy(r), (direction,) * 3)
+        np.testing.assert_allclose(part(matrix) @ x.numpy().ravel(), r.ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1, 1 - 2j])
+def test_row_size_forms_agree(unit):
+    coefficients = torch.from_numpy(unit * noise(2, 5, 4, 6))
+    others = both_forms(lambda c: off_diagonal_size(c, 2), coefficients)
+    both_forms(lambda d: bounded_inverse(d, others), 3 * coefficients[:, 2])
+
+
+def test_window_and_network_forms_agree():
+    windows = torch.from_numpy(noise(3, 5, 6))
+    padded = both_forms(lambda v: spread(v, windows, (8, 7)), torch.from_numpy(noise(2, 5, 6)))
+    both_forms(lambda v: gather(v, windows), padded + 1)
+    both_forms(PointwiseNetwork(3, [7, 5], 2).requires_grad_(False), torch.from_numpy(noise(3, 20, 31)).float())
+
+
+def test_threaded_solve_matches_scipy_residual(two_threads):
+    A, b = diffusion(np.exp(scipy.ndimage.gaussian_filter(noise(420, 600), 8) * 30)), noise(420 * 600)
+    for accelerate in ("cg", "fgmres"):
+        result = fns.solve(A, b, accelerate=accelerate)
+        assert result.residuals[-1] == pytest.approx(np.linalg.norm(b - A @ result.x) / np.linalg.norm(b), rel=1e-6)
+    assert torch.get_num_threads() == 2
+
+
+def test_torch_form_stays_on_the_tensors_device():
+    A = Operator.from_entries({(0, 0): 4, (0, 1): -1}, (5, 6)).to(torch.device("meta"))
+    x = torch.empty(1, 5, 6, device="meta", dtype=torch.float64)
+    transform = transforms.SeparableTransform(("dirichlet", "periodic"), (5, 6))
+    assert transform.forward(A.relax(x, x, A.diagonal)).device.type == "meta"

@@ -1,0 +1,191 @@
+"""Smoothers, correctors, their files, and the shipped weights."""
+
+import itertools
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg as spla
+import torch
+from runs import ROOT, settings_for
+from systems import laplacian, noise, residual
+
+import fns
+from fns.equations import build_equation
+from fns.equations.base import Case, stream
+from fns.errors import InputError
+from fns.evaluation.measure import make_problem
+from fns.evaluation.report import control
+from fns.solver.model import Model
+from fns.solver.model_files import SHIPPED, load_model, save_checkpoint, shipped_model
+from fns.training.module import FNSModule
+from fns.training.settings import build_experiment, fit_to_one_grid
+
+
+def group(name):
+    return sorted(path.stem for path in (ROOT / "conf" / name).glob("*.yaml") if path.stem != "matrices")
+
+
+CONSTANT = ["poisson", "anisotropy", "anisotropy_rotated", "convection_diffusion", "convection_dominated", "helmholtz"]
+THREE_D = ["poisson", "helmholtz", "diffusion_random", "helmholtz_heterogeneous"]
+
+
+def expect_refusal(equation, dim, smoother, corrector):
+    is_complex = equation == "helmholtz_heterogeneous"
+    return (
+        (smoother in ("krylov", "conv") and (dim == 3 or is_complex))
+        or (corrector == "paper" and (dim == 3 or equation not in CONSTANT))
+        or (corrector == "multigrid" and is_complex)
+        or (equation == "convection_dominated" and smoother in ("jacobi", "chebyshev", "gauss_seidel"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("equation", "dim"), [*((name, 2) for name in group("equation")), *((name, 3) for name in THREE_D)]
+)
+def test_every_combination_runs_with_all_gradients_or_is_refused(equation, dim):
+    base = settings_for(
+        "hparams=smoke", f"equation={equation}", f"equation.dim={dim}", "equation.n=12", "equation.train_sizes=[12]"
+    )
+    for smoother, corrector in itertools.product(group("smoother"), group("corrector")):
+        settings = {
+            **json.loads(json.dumps(base)),
+            "smoother": base["smoother"] if smoother == base["smoother"]["name"] else {"name": smoother},
+            "corrector": base["corrector"] if corrector == "spectral" else {"name": corrector},
+        }
+        fit_to_one_grid(settings)
+        if expect_refusal(equation, dim, smoother, corrector):
+            with pytest.raises(InputError, match=r"[Uu]se "):
+                build_experiment(settings)
+            continue
+        experiment = build_experiment(settings)
+        A, f = experiment.equation.sample("train", 12, stream("train", 0))
+        loss = FNSModule(experiment.model, experiment.hparams).relative_residuals(A, f, 1, 0).sum()
+        assert loss.isfinite(), (smoother, corrector)
+        if loss.requires_grad:
+            loss.backward()
+        for name, parameter in experiment.model.named_parameters():
+            assert parameter.grad.isfinite().all() and parameter.grad.any(), (smoother, corrector, name)
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "anisotropy_rotated",
+        "convection_dominated",
+        "helmholtz",
+        "diffusion_random",
+        "convection_variable",
+        "helmholtz_heterogeneous",
+    ],
+)
+def test_training_form_equals_solving_form_and_has_correct_gradients(equation):
+    experiment = build_experiment(settings_for("hparams=smoke", f"equation={equation}"))
+    model = experiment.model.double()
+    A, f = experiment.equation.sample("train", 40, stream("train", 1))
+
+    def loss():
+        return A.residual(model.setup(A).apply(f), f).abs().square().sum()
+
+    value = loss()
+    gradients = torch.autograd.grad(value, list(model.parameters()))
+    with torch.no_grad():
+        assert float(loss()) == pytest.approx(float(value), rel=1e-7)
+        directions = [torch.from_numpy(np.asarray(noise(*p.shape))) for p in model.parameters()]
+        values = []
+        for step in (1e-7, -2e-7):
+            for parameter, direction in zip(model.parameters(), directions, strict=True):
+                parameter += step * direction
+            values.append(float(loss()))
+    slope = sum(float((g * d).sum()) for g, d in zip(gradients, directions, strict=True))
+    assert (values[0] - values[1]) / 2e-7 == pytest.approx(slope, rel=2e-3)
+
+
+@pytest.mark.parametrize("name", CONSTANT)
+def test_analytic_is_exact_on_constant_stencils(name):
+    equation = build_equation({"name": name, "n": 64})
+    problem = make_problem(equation, equation.cases()[-1], 0)
+    result = fns.solve(problem.A, problem.b, grid=problem.grid, rtol=1e-9)
+    expected = spla.spsolve(problem.A, problem.b)
+    assert result.iterations <= 2
+    np.testing.assert_allclose(result.x, expected, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("model", "equation", "case", "most"),
+    [
+        ("diffusion_2d", {"name": "diffusion_random"}, Case("", 64, {"sigma": 2}), 8),
+        ("diffusion_3d", {"name": "diffusion_random", "dim": 3}, Case("", 32, {"sigma": 1}), 12),
+        ("jumps", {"name": "diffusion_jumps"}, Case("", 64, {"pattern": "blocks"}), 25),
+        ("anisotropy", {"name": "anisotropy_variable"}, Case("", 64, {"xi": 1e-2}), 40),
+        ("convection", {"name": "convection_variable"}, Case("", 64, {"epsilon": 1e-4, "wind": "recirculating"}), 40),
+        ("helmholtz_2d", {"name": "helmholtz_heterogeneous"}, Case("", 128), 20),
+        ("helmholtz_3d", {"name": "helmholtz_heterogeneous", "dim": 3}, Case("", 32), 20),
+    ],
+)
+def test_auto_picks_the_shipped_model_and_it_beats_analytic(model, equation, case, most):
+    problem = make_problem(build_equation(equation), case, 0)
+    result = fns.solve(problem.A, problem.b)
+    unlearned = fns.solve(problem.A, problem.b, model=control(shipped_model(model), "analytic"), check=False)
+    assert result.method.startswith(f"learned ({model})") and "then" not in result.method
+    assert problem.residual(result.x) <= 1e-6 and result.iterations <= most and result.iterations < unlearned.iterations
+
+
+def test_auto_moves_on_when_a_model_stalls(monkeypatch):
+    broken = shipped_model("diffusion_2d").untrained()
+    broken.corrector.form.log_shift.data.fill_(torch.nan)
+    monkeypatch.setattr("fns.solver.selection.shipped_model", lambda name: broken)
+    problem = make_problem(build_equation({"name": "diffusion_random"}), Case("", 32, {"sigma": 1}), 0)
+    result = fns.solve(problem.A, problem.b)
+    assert "learned" in result.method and "then analytic" in result.method and problem.residual(result.x) <= 1e-6
+    assert np.isfinite(result.residuals).all()
+
+
+def test_shipped_weights_are_small_and_come_from_their_experiments():
+    files = list(SHIPPED.glob("*.json"))
+    assert len(files) == 7 and sum(file.stat().st_size for file in files) < 5e6
+    for file in files:
+        run, settings = load_model(file)[1]["run"], settings_for(f"experiment=model_{file.stem}")
+        assert run == {key: settings[key] for key in run}
+
+
+def test_format_1_checkpoint_still_opens_and_solves():
+    path = Path(__file__).parent / "stored" / "format_1.ckpt"
+    contents = load_model(path)[1]
+    assert contents["format_version"] == 1 and contents["training"]["optimizer"]["state"]
+    A, b = laplacian((20, 30)), noise(600)
+    assert residual(A, fns.solve(A, b, model=path, accelerate="none", maxiter=10).x, b) <= 1e-6
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+@pytest.mark.filterwarnings("ignore:Detected pickle protocol")
+def test_bad_checkpoints_are_refused_and_run_no_code(tmp_path):
+    path = tmp_path / "model.ckpt"
+    save_checkpoint(path, Model({"name": "jacobi"}, {"name": "paper", "n": 16}))
+    whole, good = path.read_bytes(), torch.load(path, weights_only=True)
+    with pytest.raises(ValueError, match="serves only the 15×15 grid"):
+        fns.Solver(laplacian((9, 9)), model=path)
+    for write, cause in [
+        (lambda: path.write_bytes(whole[:-100]), "truncated"),
+        (lambda: path.write_bytes(pickle.dumps(Payload(tmp_path / "ran"))), "not an fns checkpoint"),
+        (lambda: torch.save({"state_dict": {}}, path), "not an fns checkpoint"),
+        (lambda: torch.save({**good, "format_version": 99}, path), "upgrade"),
+        (lambda: torch.save({**good, "weights": {}}, path), "do not fit"),
+        (
+            lambda: torch.save({**good, "model": {**good["model"], "smoother": {"name": "os.system"}}}, path),
+            "unknown smoother",
+        ),
+    ]:
+        write()
+        with pytest.raises(ValueError, match=cause):
+            load_model(path)
+    assert not (tmp_path / "ran").exists()

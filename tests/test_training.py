@@ -1,0 +1,135 @@
+"""One run: learning, bad settings, divergence, fine-tuning and evaluation."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from runs import ROOT, contents, run, settings_for, train_here
+from systems import diffusion, noise
+
+import fns
+from fns.equations import build_equation
+from fns.equations.base import Case
+from fns.errors import InputError
+from fns.evaluation.measure import make_problem
+from fns.training.data import SystemData
+from fns.training.module import Diverged
+from fns.training.settings import build_experiment, fit_to_one_grid
+
+
+def test_spectral_learns_and_carries_over_to_other_grids_and_scales(tmp_path):
+    train_here(tmp_path, "equation=anisotropy_rotated", "hparams.steps=250", "hparams.validate_every=250", "logger=csv")
+    rows = csv.DictReader((tmp_path / "csv" / "version_0" / "metrics.csv").read_text().splitlines())
+    losses = [float(row["train/loss"]) for row in rows if row["train/loss"]]
+    assert losses[-1] < losses[0] - 3
+    problem = make_problem(build_equation({"name": "anisotropy_rotated"}), Case("", 128, {"theta": 0.3}), 0)
+    for scale in (1, -3e7):
+        result = fns.solve(
+            scale * problem.A, problem.b, model=tmp_path / "checkpoints" / "best.ckpt", accelerate="none"
+        )
+        assert result.iterations <= 10 and problem.residual(scale * result.x) <= 1.01e-6
+
+
+def test_the_same_seed_gives_the_same_weights(tmp_path):
+    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
+        train_here(tmp_path / name, "smoother=krylov", f"seed={seed}")
+    a, b, c = (torch.cat([w.flatten() for w in contents(tmp_path / name)["weights"].values()]) for name in "abc")
+    assert torch.equal(a, b) and not torch.equal(a, c)
+
+
+def test_ranks_share_out_the_global_batch():
+    experiment = build_experiment(settings_for("hparams=smoke"))
+    data = SystemData(experiment.equation, experiment.hparams, seed=0)
+    whole, shares = data.training_batch(3).systems, [data.training_batch(3, rank, 2).systems[0] for rank in (0, 1)]
+    assert all(torch.equal(a[1], b[1]) for a, b in zip(whole, shares, strict=True)) and not torch.equal(
+        shares[0][1], shares[1][1]
+    )
+    assert [len(loader) for loader in (data.train_dataloader(), data.val_dataloader(), data.test_dataloader())] == [
+        6,
+        2,
+        6,
+    ]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("paper_*.yaml")))
+def test_paper_experiments_have_the_appendix_settings(name):
+    settings = settings_for(f"experiment={name}", "hparams=paper")
+    fit_to_one_grid(settings)
+    hparams = build_experiment(settings).hparams
+    schedule = (1, 100, 1.0) if "helmholtz" in name or "dominated" in name else (10, 10, None)
+    assert (hparams.batch_size, hparams.learning_rate, settings["corrector"]["init_gain"]) == (100, 1e-4, 0.01)
+    assert (hparams.k_at(0), hparams.k_at(1), hparams.clip) == schedule
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        ("hparams.steps=-1", "hparams.steps"),
+        ("hparams.learning_rate=fast", "hparams.learning_rate"),
+        ("+hparams.rate=1", "rate"),
+        ("smoother.omega=7", "smoother.omega"),
+        ("equation.xi_range=[1,0.1]", "xi_range"),
+        ("equation.dim=3", "equation.dim"),
+        ("evaluation.baselines=[magic]", "unknown baseline"),
+        ("trainer.devices=3", "multiple"),
+        ("resume=nowhere", "no checkpoint"),
+        ("equation=matrices", "equation.path"),
+    ],
+)
+def test_bad_settings_are_refused_before_any_work(override, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        train_here(tmp_path, override)
+    assert not list(tmp_path.iterdir())
+
+
+def test_divergence_stops_the_run_and_keeps_the_good_checkpoint(tmp_path):
+    train_here(tmp_path)
+    good = [(tmp_path / "checkpoints" / name).read_bytes() for name in ("best.ckpt", "last.ckpt")]
+    with pytest.raises(Diverged, match="learning_rate"):
+        train_here(tmp_path, f"resume={tmp_path}", "hparams.steps=50", "hparams.learning_rate=1e5")
+    with pytest.raises(InputError, match="already holds a run"):
+        train_here(tmp_path, "seed=5")
+    assert good == [(tmp_path / "checkpoints" / name).read_bytes() for name in ("best.ckpt", "last.ckpt")]
+
+
+def test_fine_tuning_on_matrix_files_holds_some_out(tmp_path, capsys):
+    for index in range(6):
+        sp.save_npz(tmp_path / f"=case{index}.npz", -1e9 * diffusion(np.exp(noise(12, 15 + index, seed=index))))
+    splits = build_equation({"name": "matrices", "path": str(tmp_path)}).splits
+    assert sorted(map(len, splits.values())) == [1, 1, 4] and len(set().union(*splits.values())) == 6
+    train_here(
+        tmp_path / "run",
+        "equation=matrices",
+        f"equation.path={tmp_path}",
+        "init_from=diffusion_2d",
+        "evaluation.enabled=true",
+    )
+    assert splits["test"][0] in capsys.readouterr().out
+    assert (tmp_path / "run" / "evaluation" / "results.csv").read_text().splitlines()[1].startswith("'=case")
+
+
+def test_commands_train_then_evaluate_with_only_the_checkpoint(tmp_path):
+    trained = run("train", "hparams=smoke", "equation=poisson", "logger=csv", cwd=tmp_path)
+    (best,) = tmp_path.glob("outputs/*/*/checkpoints/best.ckpt")
+    assert trained.returncode == 0 and "smoother alone" in trained.stdout and str(best) in trained.stdout
+    assert run("evaluate", f"checkpoint={best}", cwd=tmp_path).returncode == 0
+    (results,) = tmp_path.glob("outputs/*/evaluate-*/results.json")
+    rows = {row["method"]: row for row in json.loads(results.read_text())["results"]}
+    assert rows["analytic"]["iterations"] == 1 and rows["trained"]["systems"] == 10
+    assert {"results.csv", "convergence.png"} <= {path.name for path in results.parent.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["train", "hparams.stepz=1"], "stepz"),
+        (["train", "equation=convection_dominated", "smoother=jacobi"], "diverges"),
+        (["evaluate", "checkpoint=nowhere.ckpt"], "no checkpoint"),
+    ],
+)
+def test_commands_fail_with_a_short_message(arguments, cause, tmp_path):
+    outcome = run(*arguments, cwd=tmp_path)
+    assert outcome.returncode != 0 and cause in outcome.stderr and "Traceback" not in outcome.stderr
