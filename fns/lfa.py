@@ -5,7 +5,6 @@ A stencil is an array with odd sides and the diagonal entry at its centre. Resul
 """
 
 import numpy as np
-import scipy.signal
 import torch
 from numpy.typing import ArrayLike
 
@@ -52,10 +51,10 @@ def chebyshev(
 def convolution(stencil: ArrayLike, expand: ArrayLike, contract: ArrayLike, n: int = 64) -> Array:
     """The factor of the `conv` smoother, whose two layers have the kernels `expand` and `contract` (channels, 3, 3)."""
     first, second = (np.reshape(np.asarray(kernels), (-1, 3, 3)) for kernels in (expand, contract))
-    kernel = sum(scipy.signal.convolve2d(a, b) for a, b in zip(first, second, strict=True))
+    layers = sum(symbol(a, n) * symbol(b, n) for a, b in zip(first, second, strict=True))
     image = np.asarray(stencil)
     scale = np.abs(image).max() * (-1 if image.flat[image.size // 2] < 0 else 1)
-    return 1 - symbol(kernel, n) * symbol(image, n) / scale
+    return 1 - layers * symbol(image, n) / scale
 
 
 def with_correction(factor: ArrayLike, stencil: ArrayLike, multiplier: ArrayLike) -> Array:

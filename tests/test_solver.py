@@ -117,7 +117,12 @@ OPERATORS = {
         (30, 40),
         25,
     ),
-    "scaled rows": (lambda: sp.diags_array(np.exp(noise(1200))) @ laplacian((30, 40)), (30, 40), 80),
+    "scaled rows": (lambda: sp.diags_array(np.exp(noise(1200))) @ laplacian((30, 40)), (30, 40), 8),
+    "rows of either sign": (
+        lambda: sp.diags_array(np.sign(noise(1200))) @ diffusion(np.exp(noise(30, 40))),
+        (30, 40),
+        20,
+    ),
     "indefinite variable": (lambda: laplacian((25, 25)) - sp.diags_array(0.4 + 0.05 * noise(625)), (25, 25), 200),
     "zero diagonal": (lambda: laplacian((10, 13)) - 4 * sp.eye_array(130), (10, 13), 1),
     "two species": (

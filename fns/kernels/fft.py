@@ -29,7 +29,7 @@ def forward(x: Array, axes: tuple[int, ...], overwrite: bool = False) -> Array:
         transform = scipy.fft.fftn if x.dtype.kind == "c" else scipy.fft.rfftn
         return transform(x, axes=axes, workers=threads, overwrite_x=overwrite)
     if x.dtype.kind == "c":
-        return ducc.c2c(x, axes=axes, nthreads=threads, out=x if overwrite else None)
+        return ducc.c2c(x, axes=axes[::-1], nthreads=threads, out=x if overwrite else None)
     return ducc.r2c(x, axes=axes, nthreads=threads)
 
 
@@ -41,7 +41,7 @@ def inverse(spectrum: Array, axes: tuple[int, ...], real_length: int | None) -> 
             return scipy.fft.ifftn(spectrum, axes=axes, workers=threads, overwrite_x=True)
         lengths = [*(spectrum.shape[axis] for axis in axes[:-1]), real_length]
         return scipy.fft.irfftn(spectrum, lengths, axes=axes, workers=threads, overwrite_x=True)
-    options = {"axes": axes, "forward": False, "inorm": 2, "nthreads": threads}
+    options = {"forward": False, "inorm": 2, "nthreads": threads}
     if real_length is None:
-        return ducc.c2c(spectrum, out=spectrum, **options)
-    return ducc.c2r(spectrum, lastsize=real_length, allow_overwriting_input=True, **options)
+        return ducc.c2c(spectrum, axes=axes[::-1], out=spectrum, **options)
+    return ducc.c2r(spectrum, axes=axes, lastsize=real_length, allow_overwriting_input=True, **options)

@@ -1,12 +1,13 @@
 """Whole-vector operations of the solve loop, threaded and without temporaries."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, empty, host, jit, jit_reordered, runs_compiled
+from fns.kernels.compiling import NUMPY_TYPES, Array, empty, host, jit, jit_reordered, runs_compiled
 from fns.kernels.threads import PARALLEL_POINTS, split
 
 
@@ -39,10 +40,9 @@ def _scale(start: int, stop: int, out: Array, x: Array, weight: float) -> None:
         out[k] = weight * x[k]
 
 
-@jit
 def _multiply(start: int, stop: int, out: Array, x: Array, y: Array) -> None:
-    for k in range(np.uint64(start), np.uint64(stop)):
-        out[k] = x[k] * y[k]
+    # NumPy's loop stays vectorised when `out` is x, and a compiled one would not.
+    np.multiply(x[start:stop], y[start:stop], out=out[start:stop])
 
 
 def dot(x: Tensor, y: Tensor) -> complex:
@@ -60,7 +60,8 @@ def norm(x: Tensor) -> float:
 def update(y: Tensor, x: Tensor, weight: complex = 1.0, keep: complex = 1.0) -> None:
     """y ← keep · y + weight · x, in place."""
     if _is_large(y, x) and y.is_contiguous():
-        split(_update, y.numel(), y.numel(), _flat(y), keep, _flat(x), weight)
+        number: Any = NUMPY_TYPES[y.dtype]
+        split(_update, y.numel(), y.numel(), _flat(y), number(keep), _flat(x), number(weight))
     else:
         (y if keep == 1 else y.mul_(keep)).add_(x, alpha=weight)
 

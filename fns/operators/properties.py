@@ -14,19 +14,19 @@ from fns.operators.symbol import interior
 _ROUNDING = 1e-11
 
 
-def _agree(a: Tensor, b: Tensor, scale: Tensor) -> bool:
-    tolerance = max(_ROUNDING, 8 * torch.finfo(a.dtype).eps)
+def _agree(a: Tensor, b: Tensor, scale: Tensor, tolerance: float = _ROUNDING) -> bool:
+    tolerance = max(tolerance, 8 * torch.finfo(a.dtype).eps)
     return torch.equal(a, b) or bool(((a - b).abs() <= tolerance * scale.abs()).all())
 
 
-def is_hermitian(A: Operator) -> bool:
+def is_hermitian(A: Operator, tolerance: float = _ROUNDING) -> bool:
     planes = dict(zip(A.offsets, A.coefficients.unbind(1), strict=True))
     for offset, plane in planes.items():
         if offset > opposite(offset) and opposite(offset) in planes:
             continue
         mirror = planes[opposite(offset)].conj() if opposite(offset) in planes else torch.zeros_like(plane)
         pairs = [((...,), (...,))] if A.is_constant else overlaps(offset, A.grid, A.periodic)
-        if not all(_agree(plane[rows], mirror[columns], A.diagonal[rows]) for rows, columns in pairs):
+        if not all(_agree(plane[rows], mirror[columns], A.diagonal[rows], tolerance) for rows, columns in pairs):
             return False
     return True
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from fns.kernels.compiling import trailing
 from fns.kernels.stencil import overlaps
 from fns.operators.operator import Operator
+from fns.operators.row_scaling import symmetrising_scale
 
 # A diagonal this much larger than the rest of its row is a penalty that fixes the value.
 _PENALTY = 1e10
@@ -26,7 +27,7 @@ def _may_have_fixed_rows(A: Operator) -> bool:
 
 
 class Reduction:
-    """`inner` is what the model sees: A without its fixed rows, and negated if its diagonal is negative.
+    """`inner` is what the model sees: A without its fixed rows, with rows scaled for symmetry and a positive diagonal.
 
     Whole planes of fixed rows are cut off, which gives back a constant stencil where they were its boundary. Other
     fixed points stay in the grid, coupled to nothing.
@@ -41,9 +42,17 @@ class Reduction:
             if fixed.any() and not fixed.all():
                 self.fixed = fixed
                 self.inner = self._without(fixed)
+        self.row_scale = symmetrising_scale(self.inner)
+        if self.row_scale is not None:
+            self.inner = replace(self.inner, coefficients=self.inner.coefficients * self.row_scale.unsqueeze(1))
         self.sign = _sign_of_diagonal(self.inner.diagonal)
         if self.sign < 0:
             self.inner = self.inner.scaled(-1.0)
+
+    @property
+    def keeps_symmetry(self) -> bool:
+        """Whether `inner` is A up to sign, so that what holds for one holds for the other."""
+        return self.fixed is None and self.row_scale is None
 
     def _without(self, fixed: Tensor) -> Operator:
         A, free = self.A, ~fixed[0]
@@ -67,7 +76,11 @@ class Reduction:
     def around(self, inner_solve: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """An approximate inverse of A from one of `inner`."""
         A, fixed, box = self.A, self.fixed, (slice(None), *self.box)
-        solve = inner_solve if self.sign > 0 else lambda r: inner_solve(r).neg_()
+
+        def solve(r: Tensor) -> Tensor:
+            e = inner_solve(r if self.row_scale is None else (r * self.row_scale).to(r.dtype))
+            return e if self.sign > 0 else e.neg_()
+
         if fixed is None:
             return solve
         inverse, free = torch.where(fixed, A.diagonal.reciprocal(), 0), ~fixed[box]

@@ -24,7 +24,7 @@ _SMOOTHERS: dict[str, dict[str, Any]] = {
 _MILD_CONTRAST = 4.0
 _JUMP = 200.0
 # The wave models converge at a steady rate, so a long Krylov basis costs time and saves almost no iterations.
-_WAVE_RESTART = 10
+_WAVE_RESTART = 6
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class System:
         self.A = A if self.scale == 1 else A.scaled(self.scale)
         self.reduction = Reduction(self.A)
         self.facts = Properties(self.reduction.inner)
-        self.hermitian = (self.facts if self.reduction.fixed is None else Properties(self.A)).hermitian
+        self.hermitian = (self.facts if self.reduction.keeps_symmetry else Properties(self.A)).hermitian
         self.methods = self._choose(model)
         self._steps: dict[tuple[Model, torch.dtype], tuple[Approximation, str]] = {}
         self.step(self.methods[0].model, self.methods[0].precision)
