@@ -196,7 +196,12 @@ def test_each_acceleration(accelerate):
 
 @pytest.mark.parametrize(
     "A",
-    [laplacian((9, 11)), diffusion(np.exp(2 * noise(14, 13))), with_identity_rows(laplacian((30, 40)), HOLES, False)],
+    [
+        sp.csr_array(laplacian((9, 11)) * np.exp(np.add.outer(noise(99), noise(99)))),
+        laplacian((9, 11)),
+        diffusion(np.exp(2 * noise(14, 13))),
+        with_identity_rows(laplacian((30, 40)), HOLES, False),
+    ],
 )
 def test_preconditioner_is_fixed_and_positive_definite(A):
     M, b = fns.Solver(A).aspreconditioner(), noise(A.shape[0])

@@ -12,7 +12,7 @@ from fns.correctors.sides import find_sides, local_scale
 from fns.kernels.compiling import trailing
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
-from fns.operators.properties import is_hermitian, is_uniform
+from fns.operators.properties import Properties, is_hermitian, is_uniform
 from fns.operators.symbol import as_image, interior, mean_stencil, symbol
 
 # Symbols this small, relative to the largest stencil entry, are zero to rounding.
@@ -69,7 +69,7 @@ class Diagonalisation:
         values = values.real if self.hermitian else values
         if not self.even and not self.hermitian:
             values = self._with_drift(values, angles)
-        if self.scale is not None and not (self.hermitian and self.image.sum().real > -1e-9):
+        if self.scale is not None:
             values = self._away_from_resonance(values)
         return _without_zeros(values)
 
@@ -88,17 +88,12 @@ class Diagonalisation:
     def _away_from_resonance(self, values: Tensor) -> Tensor:
         """Where the wavenumber varies, the mean stencil's resonances are not A's: blur them by that variation."""
         assert self.scale is not None
+        if not Properties(self.A).oscillatory:
+            return values.abs() if self.hermitian else values  # the mean of a definite operator may not be definite
         inside = trailing(*interior(self.A, 4096))
-        sums = (self.A.coefficients[inside].sum(1) / self.scale[inside] / self.size).real
-        spread = sums.std(correction=0)
-        if sums.median() > -1e-9:
-            return values
-        if self.A.dtype.is_complex:
-            return (
-                torch.complex(values.real, torch.copysign(values.imag.abs().maximum(spread), values.imag))
-                if values.is_complex()
-                else values
-            )
+        spread = (self.A.coefficients[inside].sum(1) / self.scale[inside] / self.size).real.std(correction=0)
+        if self.A.dtype.is_complex and values.is_complex():
+            return torch.complex(values.real, torch.copysign(values.imag.abs().maximum(spread), values.imag))
         return torch.sgn(values) * values.abs().maximum(spread)
 
     def _bounded(self, multiplier: Multiplier) -> Correction:

@@ -54,7 +54,7 @@ class Matrices(Equation):
         }
 
     def cases(self) -> list[Case]:
-        note = " (trained on)" if self.splits["test"] == self.splits["train"] else ""
+        note = " (not held out)" if self.splits["test"] == self.splits["train"] else ""
         return [Case(name + note, max(self._operators[name].grid) + 1, {"file": name}) for name in self.splits["test"]]
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:

@@ -1,6 +1,7 @@
 """What kind of operator this is. These choose the transform, the model and the Krylov method."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from fns.operators.symbol import interior
 
 # Assembly leaves differences of a few units in the last place between entries that are equal on paper.
 _ROUNDING = 1e-11
+_uniform: WeakKeyDictionary[Operator, bool] = WeakKeyDictionary()
 
 
 def _agree(a: Tensor, b: Tensor, scale: Tensor, tolerance: float = _ROUNDING) -> bool:
@@ -33,6 +35,12 @@ def is_hermitian(A: Operator, tolerance: float = _ROUNDING) -> bool:
 
 def is_uniform(A: Operator) -> bool:
     """Whether the stencil is the same at all interior points; the sides may differ."""
+    if A not in _uniform:  # a yes takes a pass over all coefficients, and set-up asks several times
+        _uniform[A] = _is_uniform(A)
+    return _uniform[A]
+
+
+def _is_uniform(A: Operator) -> bool:
     if A.is_constant:
         return True
     for samples in (256, None):
@@ -70,9 +78,9 @@ class Properties:
 
     @cached_property
     def oscillatory(self) -> bool:
-        """Whether the row sums are negative enough, as in the Helmholtz equation, to make A indefinite."""
+        """Whether most row sums are negative enough, as in the Helmholtz equation, to make A indefinite."""
         lowest_mode = 0.25 / max(self.A.grid) ** 2
-        return self.A.points > 1 and float(self._relative_sums.real.median()) < -lowest_mode
+        return self.A.points > 1 and float(self._relative_sums.real.quantile(0.8)) < -lowest_mode
 
     @cached_property
     def absorbing_sides(self) -> bool:

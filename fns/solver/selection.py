@@ -14,7 +14,7 @@ from fns.solver.model_files import shipped_model
 from fns.solver.monitor import Patience
 
 LAST_RESORT = Patience(400, 0.99)
-_ELLIPTIC, _OSCILLATORY, _EXACT = Patience(20, 0.5), Patience(60, 0.3), Patience(1, 0.03)
+ELLIPTIC, _OSCILLATORY, _EXACT = Patience(20, 0.5), Patience(60, 0.3), Patience(1, 0.03)
 _SMOOTHERS: dict[str, dict[str, Any]] = {
     "none": {"name": "none"},
     "jacobi": {"name": "jacobi", "sweeps": 2, "omega": 0.85, "safe": True},
@@ -67,7 +67,7 @@ def analytic_methods(facts: Properties) -> list[Method]:
         methods.append(Method("analytic", plain, "none", _EXACT))
     if facts.elliptic:
         smoothed = _unlearned("jacobi" if facts.hermitian else "gauss_seidel")
-        methods.append(Method("analytic", smoothed, _krylov(facts, smoothed), _ELLIPTIC, _precision(facts)))
+        methods.append(Method("analytic", smoothed, _krylov(facts, smoothed), ELLIPTIC, _precision(facts)))
         if facts.hermitian:
             methods.append(Method("analytic", smoothed, "fgmres", LAST_RESORT))
             return methods
@@ -105,7 +105,7 @@ def automatic_methods(facts: Properties) -> list[Method]:
     if facts.oscillatory:
         learned = [Method(label, model, "fgmres", _OSCILLATORY, _precision(facts), _WAVE_RESTART)]
     else:
-        first = Method(label, model, _krylov(facts, model), _ELLIPTIC, _precision(facts))
+        first = Method(label, model, _krylov(facts, model), ELLIPTIC, _precision(facts))
         learned = [first, Method(label, model, "fgmres", Patience(60, 0.5))]
     if facts.hermitian and not facts.uniform and facts.is_mild(_MILD_CONTRAST):
         return [unlearned[0], *learned, *unlearned[1:]]

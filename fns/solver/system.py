@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,14 +16,13 @@ from fns.operators.operator import Operator
 from fns.operators.properties import Properties
 from fns.operators.reduction import Reduction
 from fns.solver import selection
+from fns.solver.diagnosis import EPS, SINGULAR, diagnose
 from fns.solver.iterate import iterate
 from fns.solver.model import Model
 from fns.solver.model_files import load_model
 from fns.solver.monitor import Monitor, Patience
 from fns.solver.selection import Method
 
-_EPS = torch.finfo(torch.float64).eps
-_SINGULAR = "singular: the system looks singular"
 # Cached so that repeated solves find the set-up of the same model again.
 _symmetrised = functools.lru_cache(maxsize=16)(Model.symmetrised)
 
@@ -79,7 +79,9 @@ class System:
     def _attempts(self, accelerate: str) -> list[tuple[Method, Model, str]]:
         if accelerate == "auto":
             return [(method, method.model, self.acceleration(method)) for method in self.methods]
-        methods = list({(method.model, method.precision): method for method in self.methods}.values())
+        # Methods that differ only in their acceleration become one, which gets the time to prove itself.
+        distinct = {(method.model, method.precision): method for method in self.methods}.values()
+        methods = [replace(m, patience=selection.ELLIPTIC) if m.accelerate == "none" else m for m in distinct]
         if accelerate != "cg":
             return [(method, method.model, accelerate) for method in methods]
         require(self.hermitian, 'CG needs a symmetric (Hermitian) matrix, and A is not; use accelerate="fgmres"')
@@ -96,16 +98,13 @@ class System:
         ran: list[str] = []
         if self._is_inconsistent(b, monitor.rtol):
             monitor.begin(1.0 if x is None else norm(self.A.residual(x, b)) / norm(b), Patience(1, 1))
-            return (
-                x,
-                f"{_SINGULAR}: the rows of A sum to zero but b does not; subtract the mean of b, or fix one value",
-                ran,
-            )
+            remedy = "subtract the mean of b, or fix one value"
+            return x, f"{SINGULAR}: the rows of A sum to zero but b does not; {remedy}", ran
         reason = ""
         for index, (method, model, krylov) in enumerate(attempts):
             patience = method.patience
-            if index == len(attempts) - 1 or (accelerate != "auto" and patience.window == 1):
-                patience = selection.LAST_RESORT if index == len(attempts) - 1 else Patience(20, 0.5)
+            if index == len(attempts) - 1:
+                patience = selection.LAST_RESORT
             if self.facts.annihilates_constants and not self.hermitian:
                 patience = Patience(min(patience.window, 25), patience.factor)
             M = self.step(model, method.precision)[0]
@@ -113,7 +112,8 @@ class System:
             x = iterate(self.A, M, work, krylov, b, x, monitor, patience, method.restart)
             ran.append(self.describe(method, krylov))
             x = self._without_constant(x, b, monitor)
-            reason, final = self._diagnose(x, b, monitor, method.precision == torch.float64 and krylov != "none")
+            thorough = method.precision == torch.float64 and krylov != "none"
+            reason, final = diagnose(self.A, x, b, monitor, self.facts.annihilates_constants, thorough)
             if final:
                 break
         return x, reason, ran
@@ -121,7 +121,7 @@ class System:
     def _is_inconsistent(self, b: Tensor, rtol: float) -> bool:
         if not (self.hermitian and self.reduction.fixed is None and self.facts.annihilates_constants):
             return False
-        return abs(b.sum().item()) / math.sqrt(b.numel()) > max(rtol, 100 * _EPS) * norm(b)
+        return abs(b.sum().item()) / math.sqrt(b.numel()) > max(rtol, 100 * EPS) * norm(b)
 
     def _without_constant(self, x: Tensor | None, b: Tensor, monitor: Monitor) -> Tensor | None:
         """Where constants solve A x = 0, choose the solution of zero mean."""
@@ -130,34 +130,6 @@ class System:
         x = x - x.mean()
         monitor.residuals[-1] = norm(self.A.residual(x, b)) / norm(b)
         return x
-
-    def _diagnose(self, x: Tensor | None, b: Tensor, monitor: Monitor, thorough: bool) -> tuple[str, bool]:
-        """The reason a method ended, and whether it is pointless to try another."""
-        residual, rtol = monitor.residuals[-1], monitor.rtol
-        reached = f"the relative residual is {residual:.1e} after {monitor.iterations} iterations"
-        if residual <= rtol:
-            return f"converged: {reached}", True
-        if monitor.out_of_budget:
-            limit = "raise maxiter" if monitor.stop == "maxiter" else "the time limit ended the solve"
-            return f"{monitor.stop}: {reached}, above rtol={rtol:g}; {limit}", True
-        r = b if x is None else self.A.residual(x, b)
-        magnitudes = Operator(self.A.offsets, self.A.coefficients.abs(), self.A.grid, self.A.periodic)
-        if norm(self.A.adjoint().apply(r)) <= 1e-11 * norm(magnitudes.adjoint().apply(r.abs())):
-            return (
-                f"{_SINGULAR}: b has a part that no A x can match, and {reached}; check the boundary conditions",
-                True,
-            )
-        floor = 0.0 if x is None else _EPS * norm(magnitudes.apply(x.abs())) / norm(b)
-        if floor > 1e-2 or (self.facts.annihilates_constants and residual > 10 * floor):
-            return (
-                f"{_SINGULAR}, or too ill-conditioned for double precision: {reached}; check the boundary conditions",
-                thorough and self.facts.annihilates_constants,
-            )
-        if residual <= 3 * floor:
-            advice = f"rounding in A x alone is about {floor:.0e}, so ask for a larger rtol or rescale the equations"
-            return f"precision: {reached}, above rtol={rtol:g}; {advice}", thorough
-        advice = 'try accelerate="auto", model="auto" or a direct solver such as scipy.sparse.linalg.spsolve'
-        return f"{monitor.stop or 'stalled'}: {reached}, above rtol={rtol:g}; {advice}", False
 
     def linear_step(self) -> Approximation:
         """A fixed linear approximation of A⁻¹, Hermitian if A is."""

@@ -105,10 +105,10 @@ def missing_packages() -> list[str]:
     return [package for package in ("pyamg", "pypardiso") if importlib.util.find_spec(package) is None]
 
 
-def peers_for(kind: str, dim: int, is_complex: bool) -> list[str]:
-    """The installed peers that apply, likely winners first so that the others can be cut short."""
+def peers_for(kind: str, is_complex: bool, first: str) -> list[str]:
+    """The installed peers that apply, starting with `first`."""
     absent = tuple({"pyamg": "PyAMG", "pypardiso": "PARDISO"}[package] for package in missing_packages())
     names = [name for name in PEERS if not name.startswith(absent)]
     names = [name for name in names if kind == "general" or "AIR" not in name]
     names = [name for name in names if not (is_complex and "Ruge" in name)]
-    return names if dim == 3 else sorted(names, key=lambda name: name.startswith("PyAMG"))
+    return sorted(names, key=lambda name: (name != first, name.startswith("PyAMG") != first.startswith("PyAMG")))

@@ -6,21 +6,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fns.evaluation.benchmark.peers import peers_for
+from fns.evaluation.benchmark.peers import PEERS, peers_for
 from fns.evaluation.benchmark.problems import Entry, entry
-from fns.evaluation.benchmark.timing import OURS, store, time_solver
+from fns.evaluation.benchmark.timing import CONTROL, OURS, store, time_solver
 from fns.evaluation.plotting import COLOURS, new_figure, save_figure
 from fns.evaluation.tables import Table
 
 Record = dict[str, Any]
 # A peer that has taken this much longer than the fastest so far cannot win, so it is stopped.
-_CUT_OFF = 1.5
+_CUT_OFF = 1.1
 
 
 def _small_relative(system: Entry, is_complex: bool) -> Entry:
     if max(system.grid) == min(system.grid):
         return replace(system, grid=(47,) * 2 if len(system.grid) == 2 else (15,) * 3)
     return entry("heterogeneous Helmholtz" if is_complex else "log-normal σ=1", 47, 47)
+
+
+def _likely_winner(system: Entry) -> str:
+    """It runs first, so that the others can be cut short. The order does not change who wins."""
+    if system.family.startswith(("Poisson", "log-normal", "jumps")):
+        return "PyAMG Ruge–Stüben light"
+    return "PARDISO minimum degree" if "convection" not in system.family else "SuperLU symmetric mode"
 
 
 def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
@@ -32,16 +39,20 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
         store(_small_relative(system, is_complex).build(), small)
         del problem
         results = {OURS: time_solver(OURS, path, small, system.kind, 2 * repeats - 1, 10 * seconds, memory)}
+        if system.with_peers and "learned" in results[OURS].get("method", ""):
+            results[CONTROL] = time_solver(
+                CONTROL, path, small, system.kind, repeats, seconds / 6, memory, repeat_below=2
+            )
         best = math.inf
-        for name in peers_for(system.kind, len(system.grid), is_complex) if system.with_peers else []:
-            cap = min(seconds, _CUT_OFF * best + 0.5)
-            results[name] = time_solver(name, path, small, system.kind, repeats, cap, memory, repeat_below=1.15 * best)
+        for name in peers_for(system.kind, is_complex, _likely_winner(system)) if system.with_peers else []:
+            cap = min(seconds, _CUT_OFF * best + 0.3)
+            results[name] = time_solver(name, path, small, system.kind, repeats, cap, memory, repeat_below=1.05 * best)
             best = min(best, results[name].get("total", math.inf))
     return {"family": system.family, "grid": list(system.grid), "results": results}
 
 
 def _fastest_peer(record: Record) -> tuple[str, float] | None:
-    solved = {name: row["total"] for name, row in record["results"].items() if name != OURS and "total" in row}
+    solved = {name: row["total"] for name, row in record["results"].items() if name in PEERS and "total" in row}
     return min(solved.items(), key=lambda item: item[1], default=None)
 
 
@@ -68,9 +79,23 @@ def summary_table(records: list[Record]) -> Table:
         versus = ["none solved it" if len(record["results"]) > 1 else "", "", ""]
         if peer:
             versus = [peer[0], f"{peer[1]:.3g}", f"{peer[1] / ours['total']:.2f}" if "total" in ours else ""]
-        rows.append([record["family"], _size(record), *cells, *versus])
+        control = record["results"].get(CONTROL, {"status": ""})
+        unlearned = (
+            f"{control['total']:.3g} s, {control['iterations']} it." if "total" in control else control["status"]
+        )
+        rows.append([record["family"], _size(record), *cells, unlearned, *versus])
     return Table(
-        ["problem", "size", *_COST_COLUMNS, "iterations", "× bare transforms", "fastest peer", "peer (s)", "ratio"],
+        [
+            "problem",
+            "size",
+            *_COST_COLUMNS,
+            "iterations",
+            "× bare transforms",
+            "analytic",
+            "fastest peer",
+            "peer (s)",
+            "ratio",
+        ],
         rows,
     )
 

@@ -1,5 +1,6 @@
 """Timing one solver on one system, in a process of its own so that caps can be enforced and memory read."""
 
+import itertools
 import math
 import multiprocessing
 import resource
@@ -23,7 +24,8 @@ from fns.evaluation.measure import Problem
 from fns.kernels import fft
 from fns.solver.solver import Solver
 
-OURS = "fns"
+OURS, CONTROL = "fns", "fns analytic"
+_MODELS = {OURS: "auto", CONTROL: "analytic"}
 
 
 def store(problem: Problem, path: Path) -> None:
@@ -54,22 +56,25 @@ def _transform_times() -> Iterator[list[float]]:
         yield times
 
 
-def _once(name: str, problem: Problem, kind: str, connection: Connection | None = None) -> dict[str, Any]:
+def _once(
+    name: str, problem: Problem, kind: str, connection: Connection | None = None, again: bool = True
+) -> dict[str, Any]:
     start = time.perf_counter()
-    solve: Any = Solver(problem.A).solve if name == OURS else PEERS[name](problem.A, kind)
+    solve: Any = Solver(problem.A, model=_MODELS[name]).solve if name in _MODELS else PEERS[name](problem.A, kind)
     ready = time.perf_counter()
     first = solve(problem.b)
     solved = time.perf_counter()
     row = {"setup": ready - start, "solve": solved - ready, "total": solved - start}
     row["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    row["residual"] = problem.residual(first.x if name == OURS else first)
+    row["residual"] = problem.residual(first.x if name in _MODELS else first)
     if connection is not None:
         connection.send("solved")
-    with _transform_times() as transforms:
-        start = time.perf_counter()
-        solve(problem.b)
-        row["further"] = time.perf_counter() - start
-    if name == OURS:
+    if again or name in _MODELS:
+        with _transform_times() as transforms:
+            start = time.perf_counter()
+            solve(problem.b)
+            row["further"] = time.perf_counter() - start
+    if name in _MODELS:
         row |= {
             "iterations": first.iterations,
             "method": first.method,
@@ -88,9 +93,10 @@ def _worker(name: str, path: Path, small: Path, kind: str, connection: Connectio
     problem = _load(path)
     baseline = psutil.Process().memory_info().rss
     connection.send("ready")
-    while connection.recv():
+    for run in itertools.count():
+        connection.recv()
         try:
-            row = _once(name, problem, kind, connection)
+            row = _once(name, problem, kind, connection, again=run == 0)
         except Exception as error:
             connection.send({"status": f"failed ({type(error).__name__})"})
             return
@@ -144,5 +150,6 @@ def time_solver(
         process.kill()
         process.join()
     timed = runs[1:] or runs
-    medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total", "further")}
+    medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
+    medians["further"] = statistics.median(run["further"] for run in runs if "further" in run)
     return {**timed[-1], **medians, "peak": runs[0]["peak"], "runs": len(timed)}
