@@ -59,6 +59,16 @@ def test_submitit_requeues_and_the_job_continues(uninterrupted, tmp_path):
     torch.testing.assert_close(contents(tmp_path / "0")["weights"], uninterrupted, rtol=0, atol=0)
 
 
+def test_starting_a_finished_run_again_loses_nothing(tmp_path):
+    train_here(tmp_path)
+    before = contents(tmp_path)
+    train_here(tmp_path)
+    torch.testing.assert_close(contents(tmp_path)["weights"], before["weights"], rtol=0, atol=0)
+    torch.testing.assert_close(
+        contents(tmp_path)["training"]["optimizer"]["state"], before["training"]["optimizer"]["state"]
+    )
+
+
 def test_resume_refuses_another_model(tmp_path):
     train_here(tmp_path / "a")
     with pytest.raises(InputError, match="keeps its smoother"):

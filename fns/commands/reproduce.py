@@ -32,8 +32,8 @@ def _overrides(case: str, run: str, budget: str) -> list[str]:
 
 
 def _train(case: str, run: str, budget: str, folder: Path, extra: list[str]) -> None:
-    last = folder / "checkpoints" / "last.ckpt"
-    if last.exists() and load_model(last_checkpoint(folder))[1]["training"]["finished"]:
+    last = last_checkpoint(folder)
+    if last.is_file() and load_model(last)[1]["training"]["finished"]:
         print(f"Already trained: {case} {run}")
         return
     print(f"Training {case} {run}", flush=True)

@@ -57,7 +57,7 @@ class Checkpoints(Callback):
 
     def save(self, name: str, trainer: Trainer, module: FNSModule) -> None:
         if trainer.is_global_zero:
-            optimizer = trainer.optimizers[0].state_dict() if trainer.optimizers else None
+            optimizer = trainer.optimizers[0].state_dict() if trainer.optimizers else self.state.get("optimizer")
             state = {**self.state, "step": module.step, "seconds": self.seconds, "optimizer": optimizer}
             save_checkpoint(self.folder / f"{name}.ckpt", module.model, run=self.run, training=state)
 

@@ -33,7 +33,10 @@ def fit(
     options = settings["trainer"]
     if options["progress_bar"]:
         callbacks.append(TQDMProgressBar(refresh_rate=1 if sys.stdout.isatty() else max(hparams.steps // 10, 1)))
-    trainable = first_step < hparams.steps and any(True for _ in module.parameters())
+    in_time = hparams.max_minutes is None or state.get("seconds", 0) < 60 * hparams.max_minutes
+    trainable = first_step < hparams.steps and in_time and any(True for _ in module.parameters())
+    if not trainable and int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0))):
+        return  # rank 0 writes the checkpoints alone
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings():
