@@ -17,8 +17,9 @@ from fns import transforms
 from fns.correctors.coarsening import coarsen_by_operator, coarsen_linearly
 from fns.correctors.pointwise import PointwiseNetwork
 from fns.kernels import fft
+from fns.kernels.convolution import convolve
 from fns.kernels.rows import bounded_inverse, off_diagonal_size
-from fns.kernels.stencil import convolve, stencil_sweep
+from fns.kernels.stencil import stencil_sweep
 from fns.kernels.triangular import solve_triangle
 from fns.kernels.windows import gather, spread
 from fns.operators.matrix import as_operator

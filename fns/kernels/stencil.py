@@ -175,21 +175,3 @@ def stencil_sweep(
         arrays = out[b], xs[b], fs[b], ws[b % len(ws)], planes[b % len(planes)]
         split(_sweep_rows, points // grid[-1], points, *arrays, layout, mode)
     return torch.from_numpy(out.reshape(-1, *grid))
-
-
-def convolve(x: Tensor, kernels: Tensor) -> Tensor:
-    """Zero-padded 2D correlation of x (batch, in, h, w) with kernels (batch or 1, out, in, k, k)."""
-    batch, inputs, *grid = x.shape
-    size = kernels.shape[-1]
-    kernels = kernels.expand(batch, -1, -1, -1, -1)
-    if not runs_compiled(x, kernels):
-        out = torch.conv2d(x.reshape(1, -1, *grid), kernels.flatten(0, 1), padding=size // 2, groups=batch)
-        return out.view(batch, -1, *grid)
-    offsets = tuple(itertools.product(range(-(size // 2), size // 2 + 1), repeat=2))
-    channels = []
-    for row in kernels.flatten(3)[..., None, None].unbind(1):
-        total = stencil_sweep(row[:, 0], offsets, (False, False), x[:, 0])
-        for channel in range(1, inputs):
-            total += stencil_sweep(row[:, channel], offsets, (False, False), x[:, channel])
-        channels.append(total)
-    return torch.stack(channels, 1)

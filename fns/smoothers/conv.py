@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from fns.kernels.stencil import convolve
+from fns.kernels.convolution import convolve
 from fns.operators.operator import Operator
 from fns.registry import require_count
 from fns.smoothers.base import Smoother, Sweep

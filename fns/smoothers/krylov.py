@@ -1,9 +1,11 @@
 """The learned-subspace smoother of Meta-MgNet (Chen, Dong and Xu, 2022)."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
-from fns.kernels.stencil import convolve
+from fns.kernels.convolution import convolve
 from fns.operators.operator import Operator
 from fns.operators.symbol import unit_image
 from fns.registry import require_count
@@ -32,6 +34,9 @@ class Krylov(Smoother):
         stencil = unit_image(A, (1, 1))[0].flatten(1).to(next(self.parameters()).dtype)
         first = self.first(stencil).view(-1, _CHANNELS, 1, _SIZE, _SIZE)
         second = self.second(stencil).view(-1, _CHANNELS, _CHANNELS, _SIZE, _SIZE)
+        per_direction = A
+        if len(A.coefficients) > 1:
+            per_direction = replace(A, coefficients=A.coefficients.repeat_interleave(1 + 2 * _CHANNELS, 0))
 
         def sweep(f: Tensor, u: Tensor | None) -> Tensor:
             r = f if u is None else A.residual(u, f)
@@ -39,7 +44,7 @@ class Krylov(Smoother):
             unit = (r / _length(r.flatten(1))[..., None]).to(first.dtype).unsqueeze(1)
             G1 = convolve(unit, first)
             directions = torch.cat([unit, G1, convolve(G1, second)], 1).to(r.dtype)
-            images = torch.stack([A.apply(direction) for direction in directions.unbind(1)], 1)
+            images = per_direction.apply(directions.flatten(0, 1)).view_as(directions)
             weights = _least_squares(images.flatten(2), r.flatten(1))
             step = (weights.unsqueeze(1) @ directions.flatten(2)).view_as(r)
             return step if u is None else u + step

@@ -33,7 +33,7 @@ CASES = {
     "rotated": PaperCase(
         "Table 2: anisotropy by direction",
         ("jacobi", "krylov"),
-        ("cg", "pyamg", "superlu"),
+        ("cg", "superlu"),
         {
             "paper-jacobi": (300.2, 252.4, 269.3, 356.4, 338.4, 265.0, 266.5, 316.7),
             "paper-krylov": (58.4, 46.5, 45.1, 64.0, 54.4, 41.3, 43.0, 60.3),
