@@ -105,10 +105,12 @@ def missing_packages() -> list[str]:
     return [package for package in ("pyamg", "pypardiso") if importlib.util.find_spec(package) is None]
 
 
-def peers_for(kind: str, is_complex: bool, first: str) -> list[str]:
+def peers_for(kind: str, dim: int, is_complex: bool, first: str) -> list[str]:
     """The installed peers that apply, starting with `first`."""
     absent = tuple({"pyamg": "PyAMG", "pypardiso": "PARDISO"}[package] for package in missing_packages())
     names = [name for name in PEERS if not name.startswith(absent)]
     names = [name for name in names if kind == "general" or "AIR" not in name]
+    # In 3D, minimum-degree orderings fill in far more than PARDISO's nested dissection, which stays in the race.
+    names = [name for name in names if dim < 3 or name.startswith("PyAMG") or name == "PARDISO"]
     names = [name for name in names if not (is_complex and "Ruge" in name)]
     return sorted(names, key=lambda name: (name != first, name.startswith("PyAMG") != first.startswith("PyAMG")))

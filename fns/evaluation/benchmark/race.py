@@ -44,7 +44,9 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
                 CONTROL, path, small, system.kind, repeats, seconds / 6, memory, repeat_below=2
             )
         best = math.inf
-        for name in peers_for(system.kind, is_complex, _likely_winner(system)) if system.with_peers else []:
+        for name in (
+            peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) if system.with_peers else []
+        ):
             cap = min(seconds, _CUT_OFF * best + 0.3)
             results[name] = time_solver(name, path, small, system.kind, repeats, cap, memory, repeat_below=1.05 * best)
             best = min(best, results[name].get("total", math.inf))
