@@ -13,7 +13,7 @@ from fns.equations import build_equation
 from fns.equations.base import Case
 from fns.evaluation.baselines import baseline
 from fns.evaluation.benchmark.problems import entry
-from fns.evaluation.benchmark.timing import store, time_solver
+from fns.evaluation.benchmark.timing import Contender, store
 from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, iterations_cell, make_problem, measure
 from fns.evaluation.tables import Table
@@ -108,6 +108,15 @@ def test_benchmark_races_every_installed_peer(tmp_path):
 def test_a_wrong_answer_is_a_failure(tmp_path):
     path = tmp_path / "system.npz"
     store(entry("convection ε=1e-6", 31, 31).build(), path)
-    assert time_solver("PyAMG Ruge–Stüben", path, path, "definite", 1, 120, 1e11)["status"].startswith(
-        ("wrong", "failed")
-    )
+    contender = Contender("PyAMG Ruge–Stüben", path, path, "definite", 120, 1e11)
+    assert contender.warm_up() == np.inf and contender.result()["status"].startswith(("wrong", "failed"))
+
+
+def test_a_peer_over_its_cap_is_stopped(tmp_path):
+    small, large = tmp_path / "small.npz", tmp_path / "large.npz"
+    store(entry("Poisson", 7, 7).build(), small)
+    store(entry("Poisson", 63, 63, 63).build(), large)  # minutes of work for SuperLU
+    contender = Contender("SuperLU COLAMD", large, small, "definite", 0.1, 1e11)
+    assert contender.warm_up() == np.inf
+    contender.take_turn()
+    assert contender.result() == {"status": "over 0.1 s"}

@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--suites", nargs="*", choices=[*SUITES, "conditions"], default=_DEFAULT_SUITES)
     parser.add_argument("--permeability", type=Path, help="an array of diffusion coefficients to add, such as SPE10")
     parser.add_argument("--speed", type=Path, help="an array of wave speeds to add, such as Marmousi")
-    parser.add_argument("--repeats", type=int, default=3, help="timed runs of a peer after its warm-up (default: 3)")
+    parser.add_argument("--repeats", type=int, default=3, help="timed turns of each solver (default: 3)")
     parser.add_argument("--max-seconds", type=float, default=60, help="a peer's time cap (default: 60)")
     parser.add_argument(
         "--max-gib", type=float, default=2 * memory_limit() / 2**30, help="a solver's memory cap (default: half)"
@@ -43,7 +43,7 @@ def _run(arguments: argparse.Namespace) -> None:
     require(
         min(arguments.repeats, arguments.max_seconds, arguments.max_gib) > 0, "--repeats and the caps must be positive"
     )
-    from fns.evaluation.benchmark import race
+    from fns.evaluation.benchmark import race, results
 
     systems = [system for suite in arguments.suites for system in SUITES.get(suite, [])]
     for path, is_speed in ((arguments.permeability, False), (arguments.speed, True)):
@@ -62,11 +62,11 @@ def _run(arguments: argparse.Namespace) -> None:
         if any((record["family"], tuple(record["grid"])) == (system.family, system.grid) for record in records):
             continue
         records.append(race.race(system, arguments.repeats, arguments.max_seconds, arguments.max_gib * 2**30))
-        print("  ".join(race.summary_table(records[-1:]).rows[0]), flush=True)
+        print("  ".join(results.summary_table(records[-1:]).rows[0]), flush=True)
         write_json(folder / "results.json", {**setting, "records": records})
-    tables = {"summary": race.summary_table(records), "peers": race.peers_table(records)} if records else {}
+    tables = {"summary": results.summary_table(records), "peers": results.peers_table(records)} if records else {}
     if records:
-        race.plot_times(records, folder / "times.png")
+        results.plot_times(records, folder / "times.png")
     if "conditions" in arguments.suites:
         tables |= {"start_up": conditions.start_up(), "contention": conditions.contention()}
     for name, table in tables.items():

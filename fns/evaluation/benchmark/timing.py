@@ -26,6 +26,10 @@ from fns.solver.solver import Solver
 
 OURS, CONTROL = "fns", "fns analytic"
 _MODELS = {OURS: "auto", CONTROL: "analytic"}
+_LOADING_SECONDS = 600
+# The solver that ran before may have left threads spinning, which MKL's do for 0.2 s.
+_SETTLING_SECONDS = 0.25
+_TURN_SECONDS = 0.3
 
 
 def store(problem: Problem, path: Path) -> None:
@@ -68,7 +72,7 @@ def _once(
     row["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     row["residual"] = problem.residual(first.x if name in _MODELS else first)
     if connection is not None:
-        connection.send("solved")
+        connection.send({"status": "finished"})
     if again or name in _MODELS:
         with _transform_times() as transforms:
             start = time.perf_counter()
@@ -92,7 +96,7 @@ def _worker(name: str, path: Path, small: Path, kind: str, connection: Connectio
         print(f"  ({name} failed on the small warm-up system: {type(error).__name__})")
     problem = _load(path)
     baseline = psutil.Process().memory_info().rss
-    connection.send("ready")
+    connection.send({"status": "ready"})
     for run in itertools.count():
         connection.recv()
         try:
@@ -104,52 +108,69 @@ def _worker(name: str, path: Path, small: Path, kind: str, connection: Connectio
         connection.send({**row, "status": "solved" if row["residual"] <= RTOL else "wrong answer"})
 
 
-def _receive(connection: Connection, pid: int, seconds: float, memory: float) -> Any:
-    deadline = time.monotonic() + seconds
-    try:
-        while not connection.poll(0.2):
-            if time.monotonic() > deadline:
-                return {"status": f"over {seconds:.2g} s"}
-            if psutil.Process(pid).memory_info().rss > memory:
-                return {"status": f"over {memory / 2**30:.0f} GiB"}
-        return connection.recv()
-    except (EOFError, ConnectionError, psutil.NoSuchProcess):
-        return {"status": "crashed"}
+class Contender:
+    """One solver, with the system loaded in its own process. Each run is capped at `seconds` and `memory` bytes."""
 
+    def __init__(self, name: str, path: Path, small: Path, kind: str, seconds: float, memory: float) -> None:
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__])
+        self._connection, theirs = context.Pipe()
+        self._process = context.Process(target=_worker, args=(name, path, small, kind, theirs))
+        self._process.start()
+        theirs.close()
+        self._seconds, self._memory = seconds, memory
+        self._runs: list[dict[str, Any]] = []
+        self._failure: str | None = None
 
-def time_solver(
-    name: str,
-    path: Path,
-    small: Path,
-    kind: str,
-    repeats: int,
-    seconds: float,
-    memory: float,
-    repeat_below: float = math.inf,
-) -> dict[str, Any]:
-    """Medians of `repeats` runs after a warm-up run. A warm-up slower than `repeat_below` is reported as it is."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__])
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_worker, args=(name, path, small, kind, theirs))
-    process.start()
-    theirs.close()
-    assert process.pid is not None
-    runs: list[dict[str, Any]] = []
-    try:
-        if (message := _receive(ours, process.pid, 600, memory)) != "ready":
+    def _receive(self, seconds: float) -> dict[str, Any]:
+        deadline = time.monotonic() + seconds
+        try:
+            while not self._connection.poll(0.2):
+                if time.monotonic() > deadline:
+                    return {"status": f"over {seconds:.2g} s"}
+                if psutil.Process(self._process.pid).memory_info().rss > self._memory:
+                    return {"status": f"over {self._memory / 2**30:.0f} GiB"}
+            return self._connection.recv()
+        except (EOFError, ConnectionError, psutil.NoSuchProcess):
+            return {"status": "crashed"}
+
+    def _expect(self, status: str, seconds: float) -> dict[str, Any] | None:
+        message = self._receive(seconds)
+        if message["status"] == status:
             return message
-        while len(runs) <= repeats and not (runs and runs[0]["total"] > repeat_below):
-            ours.send(True)
-            message = _receive(ours, process.pid, 3 * seconds if runs else seconds, memory)
-            message = _receive(ours, process.pid, 3 * seconds, memory) if message == "solved" else message
-            if message["status"] != "solved":
-                return {"status": message["status"]}
-            runs.append(message)
-    finally:
-        process.kill()
-        process.join()
-    timed = runs[1:] or runs
-    medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
-    medians["further"] = statistics.median(run["further"] for run in runs if "further" in run)
-    return {**timed[-1], **medians, "peak": runs[0]["peak"], "runs": len(timed)}
+        self._failure = message["status"]
+        self.stop()
+        return None
+
+    def _run(self, seconds: float) -> None:
+        self._connection.send(True)
+        if self._expect("finished", seconds) and (row := self._expect("solved", 3 * self._seconds)):
+            self._runs.append(row)
+
+    def warm_up(self) -> float:
+        """The seconds of a first run, or infinity if it failed."""
+        if self._expect("ready", _LOADING_SECONDS):
+            self._run(self._seconds)
+        return math.inf if self._failure else self._runs[0]["total"]
+
+    def take_turn(self) -> None:
+        """One timed run, or several if they are short."""
+        if self._process.is_alive():
+            time.sleep(_SETTLING_SECONDS)
+        end = time.monotonic() + _TURN_SECONDS
+        while self._process.is_alive() and time.monotonic() < end:
+            self._run(3 * self._seconds)
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+    def result(self) -> dict[str, Any]:
+        """Medians of the timed runs; the warm-up's own figures if there were none."""
+        if self._failure:
+            return {"status": self._failure}
+        timed = self._runs[1:] or self._runs
+        medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
+        for key in {"further", "transform_multiple"} & self._runs[0].keys():
+            medians[key] = statistics.median(run[key] for run in self._runs if key in run)
+        return {**timed[-1], **medians, "peak": self._runs[0]["peak"], "totals": [run["total"] for run in timed]}
