@@ -14,7 +14,7 @@ import numpy as np
 from fns.errors import InputError, require
 from fns.formats.files import OUTPUT_SUFFIXES, read_array, read_matrix, write_array
 from fns.kernels.compiling import Array
-from fns.solver.solver import Solver, checked_options
+from fns.solver.solver import Solver, checked_options, solve_watched
 
 _PROGRESS_SECONDS = 2.0
 
@@ -92,7 +92,7 @@ def _run(arguments: argparse.Namespace) -> dict[str, Any]:
     start = time.perf_counter()
     solver = Solver(A, arguments.grid, arguments.model)
     b = np.ones(A.shape[0]) if values is None else _right_hand_side(values, solver.grid, arguments.column)
-    result = solver._solve(b.astype(np.result_type(b, float)), None, options)
+    result = solve_watched(solver, b.astype(np.result_type(b, float)), options)
     seconds = time.perf_counter() - start
     if result.converged and arguments.output:
         write_array(arguments.output, result.x)

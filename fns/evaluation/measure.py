@@ -17,7 +17,7 @@ from fns.operators.operator import APPLIED
 from fns.registry import require_count, require_number
 from fns.solver.columns import Options
 from fns.solver.model import Model
-from fns.solver.solver import Solver
+from fns.solver.solver import Solver, solve_watched
 
 _HISTORY_POINTS = 10_001
 
@@ -68,9 +68,8 @@ def model_method(model: Model | str, accelerate: str) -> Method:
     def run(problem: Problem, limits: Limits) -> Run:
         before = APPLIED.points
         solver = Solver(problem.A, problem.grid, model)
-        result = solver._solve(
-            problem.b, None, Options(limits.rtol, limits.maxiter, accelerate, None, limits.deadline())
-        )
+        options = Options(limits.rtol, limits.maxiter, accelerate, deadline=limits.deadline())
+        result = solve_watched(solver, problem.b, options)
         return Run(result.x, result.residuals, (APPLIED.points - before) / len(problem.b), result.reason.split(":")[0])
 
     return run

@@ -161,6 +161,11 @@ class Solver:
         return f"Solver(grid={A.grid}; {', '.join(found)}; {system.describe(first, system.acceleration(first))})"
 
 
+def solve_watched(solver: Solver, b: Any, options: Options) -> Result:
+    """`Solver.solve(b, check=False)` with the progress report and the deadline that the commands need."""
+    return solver._solve(b, None, options)
+
+
 def solve(A: Any, b: Any, *, grid: Any = None, model: str | os.PathLike[str] = "auto", **options: Any) -> Result:
     """Set up for A and solve A x = b. Takes the keywords of `Solver` and of `Solver.solve`."""
     return Solver(A, grid, model).solve(b, **options)

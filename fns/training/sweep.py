@@ -1,6 +1,7 @@
 """The table and plot that end a multirun sweep."""
 
 import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -30,11 +31,13 @@ def summarise(folder: Path) -> int:
     table.write(folder / "summary", ("md", "csv"))
 
     figure, (axes,) = new_figure(1, 1, width=9, height=1.2 + 0.3 * len(jobs))
-    axes.barh(range(len(jobs)), [metric or 0 for metric in metrics], color=COLOURS[0])
+    # Dots, because the length of a bar means nothing on a logarithmic axis.
+    axes.plot([metric or math.nan for metric in metrics], range(len(jobs)), "o", color=COLOURS[0])
+    axes.grid(axis="y", linestyle=":")
     labels = [name if metric else f"{name} (failed)" for name, metric in zip(names, metrics, strict=True)]
     axes.set_yticks(range(len(jobs)), labels, parse_math=False)
     axes.set(xlabel="validation iterations (lower is better)", xscale="log" if any(metrics) else "linear")
-    axes.invert_yaxis()
+    axes.set_ylim(len(jobs) - 0.5, -0.5)
     save_figure(figure, folder / "summary.png")
     print(f"\n{table.text()}\nSummary: {folder / 'summary.csv'} and summary.png")
     return sum(result["status"] != "finished" for result in results)
