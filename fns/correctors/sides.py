@@ -13,7 +13,7 @@ def local_scale(A: Operator) -> Tensor:
 
     A scale that jumped at the sides would spoil the smoothest modes of a Neumann problem.
     """
-    scale = torch.where(A.coupling > 0, A.coupling, A.diagonal.abs())
+    scale = A.coupling.clone() if A.coupling.amin() > 0 else torch.where(A.coupling > 0, A.coupling, A.diagonal.abs())
     for axis, (n, wraps) in enumerate(zip(A.grid, A.periodic, strict=True)):
         if n > 2 and not wraps:
             for face, inner in ((0, 1), (n - 1, n - 2)):

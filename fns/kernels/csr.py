@@ -1,10 +1,11 @@
 """Reading a CSR matrix into its diagonals. Rows may be unsorted and may hold duplicates and explicit zeros."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit
+from fns.kernels.compiling import Array, Offsets, as_3d, jit
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, NOT_FINITE, EMPTY_ROW = range(4)
@@ -59,6 +60,40 @@ def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tu
     out = np.zeros((len(steps), n), data.dtype)
     outcomes = split(_fill, n, n, out, slots, indptr, indices, data)
     return out, *next((outcome for outcome in outcomes if outcome[0] != FINE), (FINE, 0))
+
+
+@jit
+def _repeats(
+    start: int, stop: int, grid: Array, offsets: Array, values: Array, indptr: Array, indices: Array, data: Array
+) -> bool:
+    n0, n1, n2 = grid[0], grid[1], grid[2]
+    steps, along, wanted = np.empty(len(values), np.int64), np.empty(len(values), np.int64), values.copy()
+    for line in range(start, stop):
+        count = 0
+        for s in range(len(values)):
+            if 0 <= line // n1 + offsets[s, 0] < n0 and 0 <= line % n1 + offsets[s, 1] < n1:
+                steps[count] = (offsets[s, 0] * n1 + offsets[s, 1]) * n2 + offsets[s, 2]
+                along[count], wanted[count] = offsets[s, 2], values[s]
+                count += 1
+        for k in range(n2):
+            row = line * n2 + k
+            entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+            for s in range(count):
+                if 0 <= k + along[s] < n2:
+                    if entry == end or indices[entry] != row + steps[s] or data[entry] != wanted[s]:
+                        return False
+                    entry += np.uint64(1)
+            if entry != end:
+                return False
+    return True
+
+
+def repeats_stencil(
+    indptr: Array, indices: Array, data: Array, grid: tuple[int, ...], offsets: Offsets, values: Array
+) -> bool:
+    """Whether each row holds just these values, in order, at the offsets that stay inside the grid."""
+    layout = np.array(as_3d(grid, 1)), np.array([as_3d(offset, 0) for offset in offsets])
+    return all(split(_repeats, math.prod(grid[:-1]), math.prod(grid), *layout, values, indptr, indices, data))
 
 
 @jit

@@ -1,14 +1,16 @@
 """Finding the grid behind a matrix's diagonals, and turning the diagonals into a stencil on it."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 import torch
 
 from fns.errors import InputError, require
-from fns.kernels.compiling import Array
+from fns.kernels.compiling import Array, Offsets
 from fns.kernels.csr import holds_only
 from fns.kernels.stencil import overlaps
 from fns.operators.operator import Operator
@@ -78,6 +80,22 @@ def _plausible(steps: list[int], grid: Grid) -> bool:
     )
 
 
+def plain_layouts(size: int, steps: list[int], grid: Grid | None) -> Iterator[tuple[Grid, Offsets]]:
+    """Grids on which each diagonal is one near neighbour and every axis is coupled, with those offsets.
+
+    Nearly all matrices are like this, and no fit is more compact, so finding one ends the search.
+    """
+    rows = [step for step in steps if step > 2 and size % step == 0]
+    layered = ((size // layer, layer // row, row) for row in rows for layer in rows if layer % row == 0)
+    for option in [grid] if grid else [(size,), *((size // row, row) for row in rows), *layered]:
+        if min(option) < 4:  # on so short an axis, a neighbour can be read in two ways
+            continue
+        strides = [math.prod(option[axis + 1 :]) for axis in range(len(option))]
+        near = {sum(map(mul, offset, strides)): offset for offset in itertools.product((-1, 0, 1), repeat=len(option))}
+        if set(strides) <= set(steps) <= near.keys():
+            yield option, tuple(near[step] for step in steps)
+
+
 def _complexity(pieces: list[_Piece]) -> tuple[int, ...]:
     offsets = {piece.offset for piece in pieces}
     reach = sum(step * step for offset in offsets for step in offset)
@@ -102,6 +120,10 @@ def _best_fit(diagonals: Array, steps: list[int], options: Iterable[Grid]) -> tu
 def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator:
     """The stencil with exactly the entries of the matrix, on `grid` or on the grid that makes it most compact."""
     size = diagonals.shape[1]
+    for option, offsets in plain_layouts(size, steps, grid):
+        pieces = _pieces(diagonals, steps, option)
+        if pieces and tuple(piece.offset for piece in pieces) == offsets and not any(any(p.wraps) for p in pieces):
+            return _assemble(diagonals, pieces, option)
     given = _best_fit(diagonals, steps, [grid]) if grid else None
     if given and all(max(map(abs, piece.offset)) <= 1 for piece in given[0]):
         return _assemble(diagonals, *given)

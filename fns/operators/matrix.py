@@ -11,7 +11,7 @@ import torch
 from fns.errors import InputError, require
 from fns.kernels import csr
 from fns.kernels.compiling import Array
-from fns.operators.grid import MAX_OFFSETS, not_on_a_grid, operator_from_diagonals
+from fns.operators.grid import MAX_OFFSETS, not_on_a_grid, operator_from_diagonals, plain_layouts
 from fns.operators.operator import Operator
 from fns.operators.stencil import Stencil, checked_grid, stencil_operator
 
@@ -59,6 +59,20 @@ def _empty_row(row: int) -> InputError:
     )
 
 
+def _constant_stencil(
+    indptr: Array, indices: Array, data: Array, steps: list[int], grid: tuple[int, ...] | None
+) -> Operator | None:
+    """The operator if all rows repeat the middle one. Checking that is several times quicker than copying them."""
+    for option, offsets in plain_layouts(len(indptr) - 1, steps, grid):
+        middle = np.ravel_multi_index([n // 2 for n in option], option)
+        values = data[indptr[middle] : indptr[middle + 1]].copy()
+        usable = len(values) == len(offsets) and np.isfinite(values).all() and values.all()
+        if usable and csr.repeats_stencil(indptr, indices, data, option, offsets, values):
+            dim = len(option)
+            return Operator(offsets, torch.from_numpy(values).view(1, -1, *(1,) * dim), option, (False,) * dim)
+    return None
+
+
 def _read_matrix(A: Any, grid: tuple[int, ...] | None) -> Operator:
     indptr, indices, data = _as_csr(A)
     size = len(indptr) - 1
@@ -69,6 +83,8 @@ def _read_matrix(A: Any, grid: tuple[int, ...] | None) -> Operator:
         steps = csr.diagonals_in_use(indptr, indices, data, stride)
         if len(steps) > _MAX_DIAGONALS or len(steps) * size > max(50 * len(data), 10**7):
             raise not_on_a_grid(f"its entries lie on {len(steps)} or more diagonals, where a stencil has a few")
+        if constant := _constant_stencil(indptr, indices, data, steps.tolist(), grid):
+            return constant
         diagonals, status, row = csr.to_diagonals(indptr, indices, data, steps)
         if status != csr.UNKNOWN_DIAGONAL:
             break
@@ -76,15 +92,15 @@ def _read_matrix(A: Any, grid: tuple[int, ...] | None) -> Operator:
     require(status != csr.NOT_FINITE, f"A has a NaN or inf in row {row}; check the coefficients it was assembled from")
     if status == csr.EMPTY_ROW:
         raise _empty_row(row)
-    operator = operator_from_diagonals(diagonals, steps.tolist(), grid)
-    return operator.to(A.device) if isinstance(A, torch.Tensor) else operator
+    return operator_from_diagonals(diagonals, steps.tolist(), grid)
 
 
 def as_operator(A: Any, grid: Any = None) -> Operator:
     """A in double precision, sharing no memory with the caller's arrays."""
     grid = None if grid is None else checked_grid(grid)
     if not isinstance(A, Stencil):
-        return _read_matrix(A, grid)
+        operator = _read_matrix(A, grid)
+        return operator.to(A.device) if isinstance(A, torch.Tensor) else operator
     require(grid in (None, A.grid), f"grid={grid} contradicts the stencil's own grid {A.grid}; leave it out")
     operator = stencil_operator(A)
     operator = replace(operator, coefficients=operator.coefficients.detach())

@@ -104,7 +104,7 @@ class Properties:
 
     @cached_property
     def nonzero_diagonal(self) -> bool:
-        return bool(self.A.diagonal.abs().amin() > 0)
+        return self.positive_diagonal or bool(self.A.diagonal.abs().amin() > 0)
 
     def is_mild(self, contrast: float) -> bool:
         """Whether the operator is a small change of a constant five- or seven-point one."""

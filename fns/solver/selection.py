@@ -80,13 +80,13 @@ def analytic_methods(facts: Properties) -> list[Method]:
     return methods
 
 
-def _shipped_name(facts: Properties) -> str | None:
+def _shipped_name(facts: Properties, transform_fits: bool) -> str | None:
     A = facts.A
     if A.points < 64:
         return None
     if facts.oscillatory:
         return f"helmholtz_{max(A.dim, 2)}d" if facts.absorbing_sides and not facts.uniform else None
-    if not (can_coarsen(A) and facts.elliptic) or (facts.uniform and Diagonalisation(A).fits):
+    if not (can_coarsen(A) and facts.elliptic) or transform_fits:
         return None
     if not facts.hermitian:
         return "convection"
@@ -98,7 +98,8 @@ def _shipped_name(facts: Properties) -> str | None:
 
 
 def automatic_methods(facts: Properties) -> list[Method]:
-    name, unlearned = _shipped_name(facts), analytic_methods(facts)
+    unlearned = analytic_methods(facts)
+    name = _shipped_name(facts, transform_fits=unlearned[0].patience is _EXACT)
     if name is None:
         return unlearned
     model, label = shipped_model(name), f"learned ({name})"
