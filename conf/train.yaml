@@ -26,6 +26,7 @@ recipe:
   terms: 1
   width: 16
   halvings: 2
+  passes: 0
   steps: 1000
   batch_size: 4
   learning_rate: 0.05

@@ -41,6 +41,27 @@ def diffusion(a, dirichlet=True):
     return sp.csr_array(A)
 
 
+def smooth_speed(grid):
+    axes = np.meshgrid(*(np.linspace(0, 1, n) for n in grid), indexing="ij")
+    return 1.5 + 0.4 * np.sin(5 * axes[0] + 1) * np.cos(4 * sum(axes[1:]))
+
+
+def waves(speed, matched=False, free_surface=False):
+    """Helmholtz at ten points per wavelength, in a sponge or a perfectly matched layer."""
+    parts, sponge, volume = [], 0, 1
+    for axis, n in enumerate(speed.shape):
+        position = np.arange(-0.5, n, 0.5)  # faces and points in turn
+        to_side = n - 1 - position if free_surface and axis == 0 else np.minimum(position, n - 1 - position)
+        profile = np.clip(1 - to_side / min(15, n / 4), 0, None) ** 2
+        inverse = 1 / (1 + 1.5j * matched * profile)
+        step = sp.diags_array([1.0, -1.0], offsets=[0, -1], shape=(n + 1, n))
+        parts.append(sp.diags_array(inverse[1::2]) @ step.T @ sp.diags_array(inverse[::2]) @ step)
+        along = (-1, *(1,) * (speed.ndim - axis - 1))
+        sponge, volume = np.maximum(sponge, profile[1::2].reshape(along)), volume / inverse[1::2].reshape(along)
+    squared = (2 * np.pi / 10 * speed.min() / speed) ** 2 * (1 if matched else 1 + 1j * sponge)
+    return sp.csr_array(sp.diags_array(volume.ravel()) @ (kron_sum(parts) - sp.diags_array(squared.ravel())))
+
+
 def noise(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape)
 

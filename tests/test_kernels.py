@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import diffusion, noise
+from systems import diffusion, laplacian, noise
 
 import fns
 from fns import transforms
@@ -131,6 +131,25 @@ def test_window_and_network_forms_agree():
     padded = both_forms(lambda v: spread(v, windows, (8, 7)), torch.from_numpy(noise(2, 5, 6)))
     both_forms(lambda v: gather(v, windows), padded + 1)
     both_forms(PointwiseNetwork(3, [7, 5], 2).requires_grad_(False), torch.from_numpy(noise(3, 20, 31)).float())
+
+
+@given(
+    st.lists(st.integers(4, 7), min_size=1, max_size=3).map(tuple),
+    st.sampled_from(["none", "value", "column"]),
+    st.integers(0, 999),
+)
+def test_one_changed_entry_of_a_constant_stencil_is_kept(grid, change, seed):
+    rng, A = np.random.default_rng(seed), laplacian(grid)
+    A.eliminate_zeros()
+    A.sort_indices()
+    entry = rng.integers(A.nnz)
+    if change == "value":
+        A.data[entry] *= 1 + 1e-15
+    elif change == "column":
+        A.indices[entry] += -1 if A.indices[entry] else 1
+    operator = as_operator(A, grid if seed % 2 else None)
+    np.testing.assert_array_equal(operator.tocsr().toarray(), A.toarray())
+    assert change != "none" or (operator.is_constant and operator.grid == grid)
 
 
 def test_threaded_solve_matches_scipy_residual(two_threads):

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse.linalg as spla
 import torch
 from runs import ROOT, settings_for
-from systems import laplacian, noise, residual
+from systems import laplacian, noise
 
 import fns
 from fns.equations import build_equation
@@ -79,10 +79,11 @@ def test_every_combination_runs_with_all_gradients_or_is_refused(equation, dim):
         "diffusion_random",
         "convection_variable",
         "helmholtz_heterogeneous",
+        "helmholtz_heterogeneous corrector.passes=3",
     ],
 )
 def test_training_form_equals_solving_form_and_has_correct_gradients(equation):
-    experiment = build_experiment(settings_for("hparams=smoke", f"equation={equation}"))
+    experiment = build_experiment(settings_for("hparams=smoke", *f"equation={equation}".split()))
     model = experiment.model.double()
     A, f = experiment.equation.sample("train", 40, stream("train", 1))
 
@@ -149,14 +150,6 @@ def test_shipped_weights_are_small_and_come_from_their_experiments():
     for file in files:
         run, settings = load_model(file)[1]["run"], settings_for(f"experiment=model_{file.stem}")
         assert run == {key: settings[key] for key in run}
-
-
-def test_format_1_checkpoint_still_opens_and_solves():
-    path = Path(__file__).parent / "stored" / "format_1.ckpt"
-    contents = load_model(path)[1]
-    assert contents["format_version"] == 1 and contents["training"]["optimizer"]["state"]
-    A, b = laplacian((20, 30)), noise(600)
-    assert residual(A, fns.solve(A, b, model=path, accelerate="none", maxiter=10).x, b) <= 1e-6
 
 
 class Payload:

@@ -3,3 +3,4 @@ form: ${recipe.form}
 terms: ${recipe.terms}
 width: ${recipe.width}
 halvings: ${recipe.halvings}
+passes: ${recipe.passes}   # for waves: 0 applies the terms once on the full grid; more, that often on the low band

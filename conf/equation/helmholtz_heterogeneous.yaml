@@ -9,6 +9,7 @@ equation:
   test_sizes: null
   points_per_wavelength: 10.0
   layered: 0.3
+  varied: 0.0   # the share of training systems with sharp bodies, strata, loss, free surfaces or matched layers
 recipe:
   form: waves
   terms: 3

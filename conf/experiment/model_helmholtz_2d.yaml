@@ -1,17 +1,22 @@
 # @package _global_
-# The shipped model for 2D waves with absorbing sides. The large grid teaches it how much damping long paths need.
+# The shipped model for 2D waves with absorbing sides. The large grids teach it how much damping long paths need.
 defaults:
   - override /equation: helmholtz_heterogeneous
 trainer:
   threads: 1
+recipe:
+  passes: 4
 corrector:
   terms: 4
 hparams:
-  steps: 2800
-  batch_size: 1
+  steps: 1600
   learning_rate: 0.007
-  validate_every: 560
+  batch_size: 1
+  k_start: 2
+  k_end: 3
+  warm_iterations: 8
+  validate_every: 400
   validation_systems: 6
-  warm_iterations: 16
 equation:
-  train_sizes: [96, 128, 192, 128, 256, 128, 96, 448]
+  varied: 0.5
+  train_sizes: [128, 256, 192, 384, 128, 96, 192, 512]

@@ -4,11 +4,17 @@ defaults:
   - override /equation: helmholtz_heterogeneous
 trainer:
   threads: 1
+recipe:
+  passes: 3
 hparams:
-  steps: 360
-  validate_every: 60
+  steps: 1000
+  batch_size: 1
+  k_start: 2
+  k_end: 3
+  warm_iterations: 5
+  validate_every: 250
   validation_systems: 8
-  warm_iterations: 4
 equation:
   dim: 3
-  train_sizes: [32, 40]
+  varied: 0.5
+  train_sizes: [32, 48, 40, 64]

@@ -18,12 +18,16 @@ Approximation = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Correction:
-    """H, set up for one operator. `windows` and `multipliers` are (terms, …) and are kept for plots."""
+    """H, set up for one operator. `multipliers` and `windows` are (terms, …) and are kept for plots.
+
+    `scaled` says that the windows include diag(A)^(−1/2).
+    """
 
     apply: Approximation
     description: str
     multipliers: Tensor | None = None
     windows: Tensor | None = None
+    scaled: bool = True
 
 
 class Corrector(nn.Module):

@@ -2,8 +2,10 @@
 
 from fns.correctors.base import Correction, Corrector
 from fns.correctors.multiplier import LearnedMultiplier
-from fns.correctors.waves import WaveTerms
+from fns.correctors.wave_band import BandWaves
+from fns.correctors.waves import FullGridWaves
 from fns.correctors.windowed import DeflatedWindows
+from fns.errors import require
 from fns.operators.operator import Operator
 from fns.registry import require_choice, require_count
 from fns.smoothers.base import Smoother
@@ -14,20 +16,26 @@ class Spectral(Corrector):
 
     name = "spectral"
 
-    def __init__(self, form: str = "multiplier", terms: int = 1, width: int = 16, halvings: int = 2) -> None:
+    def __init__(
+        self, form: str = "multiplier", terms: int = 1, width: int = 16, halvings: int = 2, passes: int = 0
+    ) -> None:
         super().__init__()
         require_choice("corrector.form", form, ("multiplier", "windows", "waves"))
         require_count("corrector.terms", terms, 1, 1 if form == "multiplier" else 32)
         require_count("corrector.width", width, 1, 256)
         require_count("corrector.halvings", halvings, 1, 6)
+        require_count("corrector.passes", passes, 0, 32)
+        require(form == "waves" or not passes, "corrector.passes applies only to corrector.form=waves; leave it at 0")
         self.batched = form == "multiplier"
         self.multilevel = form == "windows"
         self.symmetric = form != "waves"
-        self.form: LearnedMultiplier | DeflatedWindows | WaveTerms
+        self.form: LearnedMultiplier | DeflatedWindows | FullGridWaves | BandWaves
         if form == "multiplier":
             self.form = LearnedMultiplier(width)
+        elif form == "windows":
+            self.form = DeflatedWindows(terms, width, halvings)
         else:
-            self.form = DeflatedWindows(terms, width, halvings) if form == "windows" else WaveTerms(terms, width)
+            self.form = BandWaves(terms, width, passes) if passes else FullGridWaves(terms, width)
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         return self.form.setup(A, smoother)

@@ -11,6 +11,7 @@ from torch import Tensor
 from fns.equations.assembly import laplacian
 from fns.equations.base import Equation, Parameters
 from fns.equations.fields import gaussian_field, turned
+from fns.equations.wave_media import varied_waves
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 from fns.registry import require_number
@@ -38,12 +39,16 @@ def point_source(A: Operator, rng: Generator) -> Tensor:
 
 @dataclass(kw_only=True)
 class HeterogeneousHelmholtz(Equation):
-    """Speed 1 + clip(0.5 + field/4, 0, 1). A share `layered` of the training media are rougher and stronger."""
+    """Speed 1 + clip(0.5 + field/4, 0, 1).
+
+    A share `varied` of the training systems have other media and sides. Of the rest, a share `layered` are rougher.
+    """
 
     name = "helmholtz_heterogeneous"
     dimensions = (2, 3)
     points_per_wavelength: float = 10.0
     layered: float = 0.3
+    varied: float = 0.0
 
     def __post_init__(self) -> None:
         if self.dim == 2:
@@ -55,12 +60,17 @@ class HeterogeneousHelmholtz(Equation):
     def check(self) -> None:
         require_number("equation.points_per_wavelength", self.points_per_wavelength, 2, 1e4)
         require_number("equation.layered", self.layered, -1e-9, 1)
+        require_number("equation.varied", self.varied, -1e-9, 1)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
+        if self.varied and rng.uniform() < self.varied:
+            return {"varied": True}
         return {"layered": rng.uniform() < self.layered}
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
         grid = (n - 1,) * self.dim
+        if parameters.get("varied"):
+            return varied_waves(grid, rng, self.points_per_wavelength)
         if not parameters.get("layered"):
             return wave_operator(1 + np.clip(0.5 + gaussian_field(grid, rng) / 4, 0, 1), self.points_per_wavelength)
         field = turned(gaussian_field(grid, rng, alpha=rng.uniform(1.3, 2), stretch=rng.uniform(1, 6)), rng)

@@ -66,7 +66,8 @@ def plot_terms(model: Model, A: Operator, path: Path) -> Path | None:
     if correction.multipliers is None or A.dim < 2:
         return None
     multipliers = host(correction.multipliers.abs())
-    windows: Any = [] if correction.windows is None else host((correction.windows * A.diagonal.abs().sqrt()).abs())
+    scaling = A.diagonal.abs().sqrt() if correction.scaled else 1
+    windows: Any = [] if correction.windows is None else host((correction.windows * scaling).abs())
     figure, axes = panels(len(multipliers) + len(windows), most_columns=max(len(multipliers), 2))
     for k, values in enumerate(multipliers):
         values = values[0] if A.dim == 3 else values
@@ -76,5 +77,5 @@ def plot_terms(model: Model, A: Operator, path: Path) -> Path | None:
         )
     for k, values in enumerate(windows):
         values = values[len(values) // 2] if A.dim == 3 else values
-        draw_image(axes[len(multipliers) + k], values, f"window {k + 1}", "|p| √diagonal", ("x index", "y index"))
+        draw_image(axes[len(multipliers) + k], values, f"window {k + 1}", "|p|, unscaled", ("x index", "y index"))
     return save_figure(figure, path)

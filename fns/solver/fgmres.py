@@ -39,19 +39,12 @@ def _orthogonalise(w: Tensor, basis: Tensor) -> Array:
 
 
 def fgmres_cycle(
-    A: Operator,
-    M: Approximation,
-    work: torch.dtype,
-    x: Tensor,
-    r: Tensor,
-    unit: float,
-    monitor: Monitor,
-    longest: int | None = None,
+    A: Operator, M: Approximation, work: torch.dtype, x: Tensor, r: Tensor, unit: float, monitor: Monitor
 ) -> None:
     """Improve x, whose residual is r, in place. The basis is kept in the precision `work`; `unit` is ‖b‖."""
     eps, size = torch.finfo(work).eps, monitor.residuals[-1] * unit
     restart = int(np.clip(_BASIS_BYTES / (2 * A.points * work.itemsize), _SHORTEST, _LONGEST))
-    restart = min(restart, longest or restart, A.points, monitor.maxiter - monitor.iterations)
+    restart = min(restart, A.points, monitor.maxiter - monitor.iterations)
     basis = empty_beside(r.new_empty(0, dtype=work), restart, A.points)
     directions: list[Tensor] = []
     columns: list[list[complex]] = []

@@ -1,7 +1,5 @@
 """Running one method on A x = b. Only a residual recomputed in double precision can end it as converged."""
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -24,20 +22,17 @@ def iterate(
     start: Tensor | None,
     monitor: Monitor,
     patience: Patience,
-    restart: int | None = None,
 ) -> Tensor | None:
     """The last iterate, or `start` (None for zero) if that was better. The monitor's last entry is its true residual.
 
-    M works in the type `work`; b must not be zero. With `restart`, FGMRES runs in cycles of that length, wholly in
-    that type: so short a cycle gains too little for the rounding to matter.
+    M works in the type `work`; b must not be zero.
     """
     unit = norm(b)
     r = b if start is None else A.residual(start, b)
     first = current = 1.0 if start is None else norm(r) / unit
     monitor.begin(first, patience)
     x, futile_cycles = None if start is None else start.clone(), 0
-    cycle = cg_cycle if accelerate == "cg" else functools.partial(fgmres_cycle, longest=restart)
-    inner = A.in_precision(work.to_real()) if restart and accelerate == "fgmres" else A
+    cycle = cg_cycle if accelerate == "cg" else fgmres_cycle
     while current > monitor.rtol and monitor.stop is None:
         if accelerate == "none":  # Algorithm 2 of the paper
             step = M(r if work == r.dtype else scaled(r, 1.0, work))
@@ -49,7 +44,7 @@ def iterate(
             monitor.record(current := norm(r) / unit)
             continue
         x = scaled(b, 0.0, b.dtype) if x is None else x
-        cycle(inner, M, work, x, scaled(r, 1.0, r.dtype) if r is b else r, unit, monitor)
+        cycle(A, M, work, x, scaled(r, 1.0, r.dtype) if r is b else r, unit, monitor)
         r = A.residual(x, b)
         previous, estimate, current = current, monitor.residuals[-1], norm(r) / unit
         monitor.residuals[-1] = current

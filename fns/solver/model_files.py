@@ -14,7 +14,7 @@ from fns.solver.model import Model
 from fns.version import __version__
 
 FORMAT = "fns-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "weights"
 
 
@@ -40,6 +40,15 @@ def export_weights(path: Path, model: Model, run: Mapping[str, Any]) -> None:
     write_text(path, json.dumps({**contents, "run": run}) + "\n")
 
 
+def _add_keys_of_version_2(contents: dict[str, Any]) -> None:
+    """With the values that keep the behaviour, so that the stored run still equals the one its command describes."""
+    for settings in (contents["model"], contents.get("run", {})):
+        if settings.get("corrector", {}).get("name") == "spectral":
+            settings["corrector"].setdefault("passes", 0)
+        if settings.get("equation", {}).get("name") == "helmholtz_heterogeneous":
+            settings["equation"].setdefault("varied", 0.0)
+
+
 def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
     """The model in a checkpoint or weights file, and the file's whole contents."""
     path = Path(path).expanduser()
@@ -55,11 +64,13 @@ def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
     is_ours = isinstance(contents, dict) and contents.get("format") == FORMAT
     require(is_ours, f"{path} is not an fns checkpoint; {remedy}")
     require(
-        contents.get("format_version") == FORMAT_VERSION,
-        f"{path} has format version {contents.get('format_version')!r}, and this release reads version "
+        contents.get("format_version") in range(1, FORMAT_VERSION + 1),
+        f"{path} has format version {contents.get('format_version')!r}, and this release reads versions 1 to "
         f"{FORMAT_VERSION}; upgrade fns",
     )
     try:
+        if contents["format_version"] == 1:
+            _add_keys_of_version_2(contents)
         model = Model(**contents["model"])
         model.load_state_dict({name: torch.as_tensor(values) for name, values in contents["weights"].items()})
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:

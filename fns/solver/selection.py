@@ -23,8 +23,6 @@ _SMOOTHERS: dict[str, dict[str, Any]] = {
 # Below this range of the diagonal, the mean stencil is close enough that learning cannot repay its set-up.
 _MILD_CONTRAST = 4.0
 _JUMP = 200.0
-# The wave models converge at a steady rate, so a long Krylov basis costs time and saves almost no iterations.
-_WAVE_RESTART = 6
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Method:
     accelerate: str
     patience: Patience
     precision: torch.dtype = torch.float64
-    restart: int | None = None
 
 
 @functools.cache
@@ -104,7 +101,7 @@ def automatic_methods(facts: Properties) -> list[Method]:
         return unlearned
     model, label = shipped_model(name), f"learned ({name})"
     if facts.oscillatory:
-        learned = [Method(label, model, "fgmres", _OSCILLATORY, _precision(facts), _WAVE_RESTART)]
+        learned = [Method(label, model, "fgmres", _OSCILLATORY, _precision(facts))]
     else:
         first = Method(label, model, _krylov(facts, model), ELLIPTIC, _precision(facts))
         learned = [first, Method(label, model, "fgmres", Patience(60, 0.5))]

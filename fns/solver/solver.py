@@ -166,6 +166,18 @@ def solve_watched(solver: Solver, b: Any, options: Options) -> Result:
     return solver._solve(b, None, options)
 
 
-def solve(A: Any, b: Any, *, grid: Any = None, model: str | os.PathLike[str] = "auto", **options: Any) -> Result:
+def solve(
+    A: Any,
+    b: Any,
+    *,
+    grid: Any = None,
+    model: str | os.PathLike[str] = "auto",
+    x0: Any = None,
+    rtol: float = 1e-6,
+    maxiter: int | None = None,
+    accelerate: str = "auto",
+    check: bool = True,
+) -> Result:
     """Set up for A and solve A x = b. Takes the keywords of `Solver` and of `Solver.solve`."""
-    return Solver(A, grid, model).solve(b, **options)
+    checked_options(rtol, maxiter, accelerate)  # before the set-up, which can take seconds
+    return Solver(A, grid, model).solve(b, x0, rtol, maxiter, accelerate, check)

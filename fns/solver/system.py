@@ -109,7 +109,7 @@ class System:
                 patience = Patience(min(patience.window, 25), patience.factor)
             M = self.step(model, method.precision)[0]
             work = method.precision.to_complex() if b.is_complex() else method.precision
-            x = iterate(self.A, M, work, krylov, b, x, monitor, patience, method.restart)
+            x = iterate(self.A, M, work, krylov, b, x, monitor, patience)
             ran.append(self.describe(method, krylov))
             x = self._without_constant(x, b, monitor)
             thorough = method.precision == torch.float64 and krylov != "none"

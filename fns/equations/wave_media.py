@@ -1,0 +1,54 @@
+"""Wave problems beyond the smooth medium in a standard layer, so that a model meets in training what users bring."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from fns.equations.assembly import Entries
+from fns.equations.base import log_uniform
+from fns.equations.fields import gaussian_field, turned
+from fns.kernels.compiling import Array
+from fns.operators.operator import Operator, unit_offset
+
+
+def _speed(grid: tuple[int, ...], rng: Generator) -> Array:
+    """A background that is anywhere from uniform to varied, often with sharp bodies or strata in it."""
+    if rng.uniform() < 0.2:
+        return np.ones(grid)
+    speed = 1 + log_uniform(rng, (0.01, 2)) * np.clip(0.5 + gaussian_field(grid, rng) / 4, 0, 1)
+    shape, kind = gaussian_field(grid, rng, alpha=rng.uniform(3, 4), tau=rng.uniform(3, 8)), rng.uniform()
+    if kind < 0.4:
+        return np.where(shape > rng.uniform(0, 1.5), speed * log_uniform(rng, (0.65, 3)), speed)
+    if kind < 0.65:
+        depth = np.linspace(0, 1, grid[-1]) + rng.uniform(0, 0.1) * shape
+        beds = 1 + rng.uniform(0, 2) * np.linspace(0, 1, 30) + rng.uniform(0, 0.4, 30)
+        return speed * turned(beds[np.clip(depth * 30, 0, 29).astype(int)], rng)
+    return speed
+
+
+def varied_waves(grid: tuple[int, ...], rng: Generator, points_per_wavelength: float) -> Operator:
+    """A sponge or a perfectly matched layer of random width; at times a free surface, at times loss everywhere."""
+    dim, speed = len(grid), _speed(grid, rng)
+    squared = (2 * np.pi / (points_per_wavelength * log_uniform(rng, (0.4, 2.2))) * speed.min() / speed) ** 2
+    squared = squared * (1 + 1j * (rng.uniform() < 0.2) * log_uniform(rng, (0.005, 1)))
+    width, strength = min(rng.uniform(10, 32), min(grid) / 4), rng.uniform(0.7, 1.8)
+    free_surface, matched = rng.uniform() < 0.3, rng.uniform() < 0.3
+
+    def profile(axis: int, shift: float = 0.0) -> Array:
+        position = np.arange(grid[axis]) + shift
+        to_side = np.minimum(np.inf if free_surface and axis == 0 else position, grid[axis] - 1 - position)
+        return (strength * np.clip(1 - to_side / width, 0, None) ** 2).reshape(-1, *(1,) * (dim - axis - 1))
+
+    def stretch(axis: int, shift: float = 0.0) -> Array:
+        return 1 + 1j * matched * profile(axis, shift)
+
+    volume = math.prod(stretch(axis) for axis in range(dim))
+    entries: Entries = {
+        unit_offset(dim, axis, step): -volume / (stretch(axis) * stretch(axis, step / 2))
+        for axis in range(dim)
+        for step in (-1, 1)
+    }
+    layer = volume if matched else 1 + 1j * functools.reduce(np.maximum, map(profile, range(dim)))
+    return Operator.from_entries({(0,) * dim: -sum(entries.values()) - squared * layer, **entries}, grid)

@@ -1,0 +1,55 @@
+"""Checkpoints that earlier releases wrote still solve as they did, and their runs can go on."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from runs import contents, train_here
+from systems import diffusion, laplacian, noise, smooth_speed, waves
+
+import fns
+from fns.solver.model_files import FORMAT_VERSION
+
+STORED = Path(__file__).parent / "stored"
+WAVES = waves(smooth_speed((40, 50)))
+# The residual after one iteration, as the release that wrote each file computed it.
+RECORDED = {
+    "format_1": (laplacian((20, 30)), 9.541811e-05),
+    "format_1_waves": (WAVES, 0.6667882),
+    "format_1_windows": (diffusion(np.exp(noise(20, 30))), 0.05185442),
+    "format_2": (WAVES, 0.1979248),
+}
+SMALL = ["hparams.steps=30", "corrector.width=4"]
+OVERRIDES = {
+    "format_1_waves": ["equation=helmholtz_heterogeneous", *SMALL],
+    "format_1_windows": ["equation=diffusion_random", *SMALL],
+    "format_2": ["equation=helmholtz_heterogeneous", "corrector.passes=2", "equation.varied=0.5", *SMALL],
+}
+
+
+def test_every_format_version_has_a_file():
+    versions = {torch.load(STORED / f"{name}.ckpt", weights_only=True)["format_version"] for name in RECORDED}
+    assert versions == set(range(1, FORMAT_VERSION + 1))
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_stored_model_solves_as_it_did(name):
+    A, expected = RECORDED[name]
+    result = fns.solve(A, noise(A.shape[0]), model=STORED / f"{name}.ckpt", accelerate="none", maxiter=1, check=False)
+    assert result.residuals[1] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", OVERRIDES)
+def test_stored_run_restarts_in_its_folder_and_resumes(name, tmp_path):
+    (tmp_path / "old" / "checkpoints").mkdir(parents=True)
+    shutil.copy(STORED / f"{name}.ckpt", tmp_path / "old" / "checkpoints" / "last.ckpt")
+    before = contents(tmp_path / "old")
+    train_here(tmp_path / "old", *OVERRIDES[name])
+    torch.testing.assert_close(contents(tmp_path / "old")["weights"], before["weights"], rtol=0, atol=0)
+
+    train_here(tmp_path / "new", f"resume={STORED / name}.ckpt", "hparams.steps=32")
+    after = contents(tmp_path / "new")
+    assert after["format_version"] == FORMAT_VERSION and after["training"]["step"] == 32
+    assert {int(state["step"]) for state in after["training"]["optimizer"]["state"].values()} == {32}
