@@ -9,8 +9,8 @@ recipe:
 corrector:
   terms: 4
 hparams:
-  steps: 1600
-  learning_rate: 0.007
+  steps: 3200
+  learning_rate: 0.004   # with more passes, a higher rate makes them diverge in the first steps
   batch_size: 1
   k_start: 2
   k_end: 3

@@ -90,6 +90,7 @@ def _once(
 
 def _worker(name: str, path: Path, small: Path, kind: str, connection: Connection) -> None:
     warnings.simplefilter("ignore")
+    np.seterr(all="ignore")  # PyAMG turns its warnings back on, and overflows at every step when it diverges
     try:
         _once(name, _load(small), kind)  # imports and compiled code belong to neither time nor memory
     except Exception as error:
