@@ -88,7 +88,9 @@ class BandWaves(WaveTerms):
         n, high = max(A.grid), medium.high
         causes = medium.span / self.terms, high.new_tensor(1 / n), (high / n).sqrt(), *gradients, loss * high
         # Too much damping costs a few iterations, but too little makes the passes diverge, first on long paths.
-        margin = (high * n / _SHORT_PATH).clamp_min(1) ** 0.3
+        # A nearly uniform medium needs the widest margin, having no other cause of damping.
+        uniformity = torch.exp(-medium.span / (0.15 * high))
+        margin = (high * n / _SHORT_PATH).clamp_min(1) ** (0.3 + 0.4 * uniformity)
         return [margin * cause for cause in causes]
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
