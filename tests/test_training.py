@@ -16,7 +16,7 @@ from fns.equations.base import Case
 from fns.errors import InputError
 from fns.evaluation.measure import make_problem
 from fns.training.data import SystemData
-from fns.training.module import Diverged
+from fns.training.module import NEVER_CONVERGES, Diverged, FNSModule
 from fns.training.settings import build_experiment, fit_to_one_grid
 
 
@@ -83,6 +83,12 @@ def test_bad_settings_are_refused_before_any_work(override, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         train_here(tmp_path, override)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_model_that_solves_nothing_is_reported_in_words(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(FNSModule, "iterations_needed", lambda *_: NEVER_CONVERGES)
+    train_here(tmp_path, "equation=poisson")
+    assert "Validation: no system converged" in capsys.readouterr().out
 
 
 def test_divergence_stops_the_run_and_keeps_the_good_checkpoint(tmp_path):

@@ -34,6 +34,11 @@ def test_shipped_model_matches_the_direct_solve(name):
     np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
 
 
+def test_passes_stay_stable_on_long_paths_through_a_uniform_medium():
+    A = waves(np.ones((700, 700)))
+    assert fns.solve(A, noise(A.shape[0]), maxiter=30, check=False).converged
+
+
 def test_the_sign_convention_for_time_is_mirrored():
     A, b = MEDIA["sponge"], noise(SMOOTH.size)
     M, mirrored = (fns.Solver(matrix).aspreconditioner() for matrix in (A, A.conj()))
