@@ -17,7 +17,7 @@ from fns.correctors.pointwise import PointwiseNetwork
 from fns.correctors.terms import windowed_sum
 from fns.correctors.wave_medium import MEDIUM_FEATURES, Medium, laplacian_symbol, scale_and_wavenumber, wave_box
 from fns.correctors.waves import WaveTerms
-from fns.kernels.compiling import trailing
+from fns.kernels.compiling import along, trailing
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import gather, spread
 from fns.operators.operator import Operator
@@ -30,14 +30,10 @@ _FEWEST_POINTS = 16
 _SHORT_PATH = 120  # radians of the wave
 
 
-def _along(values: Tensor, axis: int, dim: int) -> Tensor:
-    return values.view(-1, *(1,) * (dim - axis - 1))
-
-
 def _bridged(field: Tensor, box: tuple[int, ...]) -> Tensor:
     """The field, continued linearly across the gap to its opposite side. A jump there would ring through the band."""
     for axis, (n, m) in enumerate(zip(field.shape, box, strict=True)):
-        way = _along(torch.linspace(0, 1, m - n + 2, device=field.device)[1:-1], axis, len(box))
+        way = along(torch.linspace(0, 1, m - n + 2, device=field.device)[1:-1], axis, len(box))
         field = torch.cat([field, field.narrow(axis, n - 1, 1) * (1 - way) + field.narrow(axis, 0, 1) * way], axis)
     return field
 
@@ -48,7 +44,7 @@ def _in_the_gap(grid: tuple[int, ...], band: Band, wavenumber: Tensor) -> Tensor
     for axis, (n, m, points) in enumerate(zip(grid, band.box, band.coarse, strict=True)):
         position = torch.arange(points).to(wavenumber) * (m / points)
         from_middle = ((position - (n - 1) / 2 + m / 2) % m - m / 2).abs()
-        beyond.append(_along(from_middle - (n + 1) / 2, axis, len(grid)))
+        beyond.append(along(from_middle - (n + 1) / 2, axis, len(grid)))
     return torch.sigmoid((2 * wavenumber * functools.reduce(torch.maximum, beyond)).clamp_min(-20))
 
 
@@ -64,7 +60,7 @@ def _wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _band_for(A: Operator, stencil: Tensor, wavenumber: float) -> Band:
     box = wave_box(A.grid)
     # Along an axis with a finer spacing, L is stiffer and the same wave turns less from point to point.
-    stiffness = -(stencil.real @ stencil.real.new_tensor(A.offsets).square()) / 2
+    stiffness = -(stencil @ stencil.new_tensor(A.offsets).square()) / 2
     shares = (_REACH / math.pi * wavenumber / stiffness.clamp_min(1e-12).sqrt()).nan_to_num(1).clamp_max(1).tolist()
     needed = (max(math.ceil(n * share), _FEWEST_POINTS) for n, share in zip(box, shares, strict=True))
     return Band(box, tuple(min(transforms.fast_length(m), n) for m, n in zip(needed, box, strict=True)))

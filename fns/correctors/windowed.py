@@ -18,7 +18,7 @@ from fns.correctors.multigrid import v_cycle
 from fns.correctors.pointwise import PointwiseNetwork
 from fns.correctors.terms import windowed_sum
 from fns.errors import require
-from fns.kernels.compiling import empty_beside
+from fns.kernels.compiling import along, empty_beside
 from fns.operators.operator import Operator
 from fns.operators.properties import is_hermitian
 from fns.operators.symbol import as_image, symbol
@@ -77,9 +77,7 @@ class DeflatedWindows(nn.Module):
         angles = transforms.fft_frequencies(box, real=True)
         values = symbol(images, angles)
         values = values.real.abs() if hermitian else values
-        radii = sum(
-            (1 - theta.cos()).to(roughness).view(-1, *(1,) * (len(box) - 1 - axis)) for axis, theta in enumerate(angles)
-        )
+        radii = sum(along((1 - theta.cos()).to(roughness), axis, len(box)) for axis, theta in enumerate(angles))
         features = empty_beside(roughness, 3, *values.shape)
         features[0] = values.abs().add_(1e-4).log_().div_(3).add_(1)
         features[1] = torch.as_tensor(radii).add_(1e-3).log_().div_(3).add_(0.5)

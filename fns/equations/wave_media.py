@@ -9,7 +9,7 @@ from numpy.random import Generator
 from fns.equations.assembly import Entries
 from fns.equations.base import log_uniform
 from fns.equations.fields import gaussian_field, turned
-from fns.kernels.compiling import Array
+from fns.kernels.compiling import Array, along
 from fns.operators.operator import Operator, unit_offset
 
 
@@ -39,7 +39,7 @@ def varied_waves(grid: tuple[int, ...], rng: Generator, points_per_wavelength: f
     def profile(axis: int, shift: float = 0.0) -> Array:
         position = np.arange(grid[axis]) + shift
         to_side = np.minimum(np.inf if free_surface and axis == 0 else position, grid[axis] - 1 - position)
-        return (strength * np.clip(1 - to_side / width, 0, None) ** 2).reshape(-1, *(1,) * (dim - axis - 1))
+        return along(strength * np.clip(1 - to_side / width, 0, None) ** 2, axis, dim)
 
     def stretch(axis: int, shift: float = 0.0) -> Array:
         return 1 + 1j * matched * profile(axis, shift)

@@ -68,6 +68,11 @@ def trailing(*indices: Any) -> Box:
     return (..., *indices)
 
 
+def along(values: Any, axis: int, dim: int) -> Any:
+    """A 1D array or tensor, shaped to broadcast along `axis` of a grid with `dim` axes."""
+    return values.reshape(-1, *(1,) * (dim - axis - 1))
+
+
 def as_3d(values: Sequence[int], fill: int) -> tuple[int, ...]:
     """Kernels see every grid as three-dimensional, with leading axes of length one."""
     return (fill,) * (3 - len(values)) + tuple(int(value) for value in values)

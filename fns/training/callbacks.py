@@ -14,7 +14,7 @@ from lightning import Callback, LightningModule, Trainer
 
 from fns.solver.model_files import save_checkpoint
 from fns.training.data import SystemData
-from fns.training.module import NEVER_CONVERGES, FNSModule
+from fns.training.module import FNSModule, some_converged
 
 # SIGUSR2 is how submitit announces a Slurm time-out or preemption.
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
@@ -45,7 +45,7 @@ class Checkpoints(Callback):
         for logger in trainer.loggers:
             logger.log_metrics({"val/iterations": metric}, step=module.step)
         trainer.progress_bar_metrics["val/iterations"] = metric
-        if metric < 0.99 * NEVER_CONVERGES:
+        if some_converged(metric):
             self.state["failures"] = 0
         elif "failures" in self.state:  # it has converged before
             self.state["failures"] += 1

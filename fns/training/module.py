@@ -23,6 +23,11 @@ NEVER_CONVERGES = 1e6
 _HOPELESS = 1e30
 
 
+def some_converged(metric: float) -> bool:
+    """Whether any system behind a validation metric converged. The margin covers the rounding of its mean."""
+    return metric < 0.99 * NEVER_CONVERGES
+
+
 class Diverged(InputError):
     """Training cannot go on with these settings."""
 

@@ -15,7 +15,7 @@ from fns.formats.atomic import write_json
 from fns.solver.model_files import export_weights, load_model
 from fns.training import ranks
 from fns.training.fit import fit, world_size
-from fns.training.module import NEVER_CONVERGES
+from fns.training.module import some_converged
 from fns.training.resources import check_trainer, claim_slot, share_of_cores
 from fns.training.resume import carry_best_checkpoint, starting_point
 from fns.training.tracking import Tracker
@@ -57,7 +57,7 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
         rows, images = evaluate_checkpoint(best, scoring, folder / "evaluation") if scoring.enabled else ([], {})
         tracker.log_results(rows, images, best)
     outcome = f"{metric:.3g} iterations"
-    if metric >= 0.99 * NEVER_CONVERGES:
+    if not some_converged(metric):
         outcome = "no system converged. Lower hparams.learning_rate, train for longer, or choose another smoother"
     print(f"Validation: {outcome}\nCheckpoint: {best}\nRun folder: {folder}")
     return metric
