@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 from runs import contents, train_here
-from systems import diffusion, laplacian, noise, smooth_speed, waves
+from systems import diffusion, laplacian, noise, residual, smooth_speed, waves
 
 import fns
-from fns.solver.model_files import FORMAT_VERSION
+from fns.solver.model_files import FORMAT_VERSION, load_model
 
 STORED = Path(__file__).parent / "stored"
 WAVES = waves(smooth_speed((40, 50)))
@@ -32,6 +32,14 @@ OVERRIDES = {
 def test_every_format_version_has_a_file():
     versions = {torch.load(STORED / f"{name}.ckpt", weights_only=True)["format_version"] for name in RECORDED}
     assert versions == set(range(1, FORMAT_VERSION + 1))
+
+
+def test_format_1_checkpoint_still_opens_and_solves():
+    path = STORED / "format_1.ckpt"
+    stored = load_model(path)[1]
+    assert stored["format_version"] == 1 and stored["training"]["optimizer"]["state"]
+    A, b = laplacian((20, 30)), noise(600)
+    assert residual(A, fns.solve(A, b, model=path, accelerate="none", maxiter=10).x, b) <= 1e-6
 
 
 @pytest.mark.parametrize("name", RECORDED)
