@@ -14,8 +14,8 @@ from systems import diffusion, laplacian, noise
 
 import fns
 from fns import transforms
-from fns.correctors.coarsening import coarsen_by_operator, coarsen_linearly
-from fns.correctors.pointwise import PointwiseNetwork
+from fns.correctors.coarse.halving import coarsen_by_operator, coarsen_linearly
+from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.kernels import fft
 from fns.kernels.convolution import convolve
 from fns.kernels.rows import bounded_inverse, off_diagonal_size

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from systems import noise, smooth_speed, waves
 
 import fns
-from fns.correctors.band import Band
+from fns.correctors.waves.low_band import Band
 from fns.equations.wave_media import varied_waves
 
 SMOOTH = smooth_speed((90, 110))

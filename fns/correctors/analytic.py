@@ -3,7 +3,7 @@
 import torch
 
 from fns.correctors.base import Correction, Corrector
-from fns.correctors.diagonal import Diagonalisation
+from fns.correctors.separable.mean_symbol import Diagonalisation
 from fns.operators.operator import Operator
 from fns.smoothers.base import Smoother
 

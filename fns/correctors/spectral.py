@@ -1,10 +1,10 @@
 """The learned corrector H r = Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)), in the form that suits the equation."""
 
 from fns.correctors.base import Correction, Corrector
-from fns.correctors.multiplier import LearnedMultiplier
-from fns.correctors.wave_band import BandWaves
-from fns.correctors.waves import FullGridWaves
-from fns.correctors.windowed import DeflatedWindows
+from fns.correctors.separable.learned_multiplier import LearnedMultiplier
+from fns.correctors.waves.green_terms import FullGridWaves
+from fns.correctors.waves.passes import BandWaves
+from fns.correctors.windows.deflated import DeflatedWindows
 from fns.errors import require
 from fns.operators.operator import Operator
 from fns.registry import require_choice, require_count

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from fns.correctors.coarsening import can_coarsen
-from fns.correctors.diagonal import Diagonalisation
+from fns.correctors.coarse.halving import can_coarsen
+from fns.correctors.separable.mean_symbol import Diagonalisation
 from fns.operators.properties import Properties
 from fns.solver.model import Model
 from fns.solver.model_files import shipped_model

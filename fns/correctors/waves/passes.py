@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from fns import transforms
-from fns.correctors.band import Band
 from fns.correctors.base import Correction
-from fns.correctors.pointwise import PointwiseNetwork
-from fns.correctors.terms import windowed_sum
-from fns.correctors.wave_medium import MEDIUM_FEATURES, Medium, laplacian_symbol, scale_and_wavenumber, wave_box
-from fns.correctors.waves import WaveTerms
+from fns.correctors.pointwise_network import PointwiseNetwork
+from fns.correctors.waves.green_terms import WaveTerms
+from fns.correctors.waves.low_band import Band
+from fns.correctors.waves.medium import MEDIUM_FEATURES, Medium, laplacian_symbol, scale_and_wavenumber, wave_box
+from fns.correctors.windows.fourier_terms import windowed_sum
 from fns.kernels.compiling import along, trailing
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import gather, spread

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from fns.correctors.base import Correction
-from fns.correctors.pointwise import PointwiseNetwork
-from fns.correctors.terms import windowed_sum
-from fns.correctors.wave_medium import MEDIUM_FEATURES, Medium, laplacian_symbol, scale_and_wavenumber, wave_box
+from fns.correctors.pointwise_network import PointwiseNetwork
+from fns.correctors.waves.medium import MEDIUM_FEATURES, Medium, laplacian_symbol, scale_and_wavenumber, wave_box
+from fns.correctors.windows.fourier_terms import windowed_sum
 from fns.operators.operator import Operator
 from fns.operators.symbol import interior, mean_stencil
 from fns.smoothers.base import Smoother

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from fns import transforms
 from fns.correctors.base import Correction, add
-from fns.correctors.coarsening import coarsen_by_operator, require_coarsenable
-from fns.correctors.features import WINDOW_FEATURES, reference_stencils, window_features
-from fns.correctors.multigrid import v_cycle
-from fns.correctors.pointwise import PointwiseNetwork
-from fns.correctors.terms import windowed_sum
+from fns.correctors.coarse.halving import coarsen_by_operator, require_coarsenable
+from fns.correctors.coarse.v_cycle import v_cycle
+from fns.correctors.pointwise_network import PointwiseNetwork
+from fns.correctors.windows.features import WINDOW_FEATURES, reference_stencils, window_features
+from fns.correctors.windows.fourier_terms import windowed_sum
 from fns.errors import require
 from fns.kernels.compiling import along, empty_beside
 from fns.operators.operator import Operator

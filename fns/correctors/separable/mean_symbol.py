@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from fns import transforms
-from fns.correctors import boundary
 from fns.correctors.base import Correction
-from fns.correctors.sides import find_sides, local_scale
+from fns.correctors.separable import boundary_term
+from fns.correctors.separable.sides import find_sides, local_scale
 from fns.kernels.compiling import trailing
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
@@ -43,7 +43,7 @@ class Diagonalisation:
         self.even = all((self.image - self.image.flip(axis + 1)).abs().amax() <= tolerance for axis in bounded)
         sine_fits = self.even and (not A.is_constant or all(A.radii[axis] <= 1 for axis in bounded))
         dirichlet = all(self.sides[axis] == "dirichlet" for axis in bounded)
-        self.uses_boundary_term = not sine_fits and dirichlet and self.uniform and boundary.is_affordable(A)
+        self.uses_boundary_term = not sine_fits and dirichlet and self.uniform and boundary_term.is_affordable(A)
         # Exact, up to the fit of the sides.
         self.fits = self.uniform and (sine_fits or self.uses_boundary_term)
 
@@ -98,12 +98,12 @@ class Diagonalisation:
 
     def _bounded(self, multiplier: Multiplier) -> Correction:
         A = self.A
-        values = symbol(self.image, transforms.fft_frequencies(boundary.periodic_box(A), not A.dtype.is_complex))
+        values = symbol(self.image, transforms.fft_frequencies(boundary_term.periodic_box(A), not A.dtype.is_complex))
         values = values.real if self.hermitian else values
         point_symmetric = bool((self.image - self.image.flip(self.axes)).abs().amax() <= 1e-15)
         # A zero of the periodic symbol is not a zero of A: nudging it changes A by less than the iteration notices.
         theta = multiplier(torch.where(values.abs() < 1e-12, 1e-10, values))
-        unit_solve = boundary.with_boundary_term(A, theta, self.image.sum(self.axes), point_symmetric)
+        unit_solve = boundary_term.with_boundary_term(A, theta, self.image.sum(self.axes), point_symmetric)
         size = self.size.view(-1, *(1,) * A.dim)
         return Correction(lambda r: unit_solve(r).div_(size), "FFT with the boundary term", theta)
 

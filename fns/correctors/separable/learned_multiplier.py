@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from fns.correctors.base import Correction
-from fns.correctors.diagonal import Diagonalisation
-from fns.correctors.pointwise import PointwiseNetwork
+from fns.correctors.pointwise_network import PointwiseNetwork
+from fns.correctors.separable.mean_symbol import Diagonalisation
 from fns.operators.operator import Operator
 from fns.smoothers.base import Smoother
 

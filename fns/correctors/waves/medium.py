@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fns import transforms
-from fns.correctors.sides import local_scale
+from fns.correctors.separable.sides import local_scale
 from fns.errors import require
 from fns.kernels.windows import padding
 from fns.operators.operator import Operator

@@ -1,0 +1,1 @@
+"""C, the coarse spaces, for what the geometry of the material does."""

@@ -1,0 +1,1 @@
+"""H for waves in a varying medium with absorbing sides."""

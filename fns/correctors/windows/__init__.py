@@ -1,0 +1,1 @@
+"""H as a sum of windowed Fourier terms, for coefficients that vary."""
