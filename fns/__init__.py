@@ -4,7 +4,7 @@ from fns import lfa
 from fns.operators.stencil import Stencil
 from fns.solver.pde import solve_pde
 from fns.solver.result import ConvergenceError, Result
-from fns.solver.solver import Solver, solve
+from fns.solver.solver import Solver, solve, spsolve
 from fns.version import __version__
 
-__all__ = ["ConvergenceError", "Result", "Solver", "Stencil", "__version__", "lfa", "solve", "solve_pde"]
+__all__ = ["ConvergenceError", "Result", "Solver", "Stencil", "__version__", "lfa", "solve", "solve_pde", "spsolve"]

@@ -8,3 +8,7 @@ class InputError(ValueError):
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)
+
+
+class Unsuitable(Exception):
+    """A method found during its set-up that it cannot serve the operator. The next one is tried."""

@@ -38,6 +38,19 @@ def build(package: str, base: type[T], settings: Mapping[str, Any]) -> T:
         raise InputError(f"bad settings for {kind} {name!r}: {error}") from error
 
 
+def completed(package: str, base: type, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings with the defaults that they leave out."""
+    known = _classes(package, base).get(settings.get("name", ""))
+    return {**(defaults_of(known) if known else {}), **settings}
+
+
+def defaults_of(kind: type) -> dict[str, Any]:
+    """The default arguments of a class, as a configuration would hold them."""
+    parameters = inspect.signature(kind).parameters.values()
+    given = {own.name: own.default for own in parameters if own.default is not inspect.Parameter.empty}
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
+
+
 def require_count(key: str, value: object, low: int, high: int) -> None:
     is_integer = isinstance(value, int) and not isinstance(value, bool)
     require(is_integer and low <= value <= high, f"{key} must be a whole number from {low} to {high}, got {value!r}")  # type: ignore[operator]

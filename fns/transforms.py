@@ -74,6 +74,7 @@ _MODES = {
     "wall-neumann": _Modes("dst", 4, 4, 0.5, 0.5),
     "neumann-wall": _Modes("dct", 4, 4, 0.5, 0.5),
 }
+SIDES = (*_MODES, "periodic")
 
 
 def _through_fft(x: Tensor, modes: _Modes, inverse: bool) -> Tensor:
@@ -115,7 +116,7 @@ def _trigonometric(x: Tensor, modes: _Modes, axes: tuple[int, ...], inverse: boo
 
 @dataclass(frozen=True)
 class SeparableTransform:
-    """One transform for each axis. `sides` holds "periodic" or a key of `_MODES`."""
+    """One transform for each axis. `sides` holds "periodic", a key of `_MODES`, or "" for no transform."""
 
     sides: tuple[str, ...]
     grid: tuple[int, ...]
@@ -138,7 +139,7 @@ class SeparableTransform:
 
     def _apply(self, x: Tensor, inverse: bool) -> Tensor:
         first = x.ndim - len(self.grid)
-        for side in sorted(set(self.sides)):
+        for side in sorted(set(self.sides) - {""}):
             axes = tuple(first + axis for axis, other in enumerate(self.sides) if other == side)
             if side == "periodic":
                 x = (torch.fft.ifftn if inverse else torch.fft.fftn)(x, dim=axes, norm="ortho")

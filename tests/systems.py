@@ -3,7 +3,11 @@
 import functools
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+import skfem
+from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 ENDS = {"dirichlet": 2.0, "neumann": 1.0, "wall": 3.0, "robin": 1.3}
 
@@ -69,3 +73,36 @@ def noise(*shape, seed=0):
 def residual(A, x, b):
     x, b = (np.asarray(v).astype(complex).reshape(A.shape[0], -1) for v in (x, b))
     return (np.linalg.norm(b - A.astype(complex) @ x, axis=0) / np.linalg.norm(b, axis=0)).max()
+
+
+def blobs(shape, width=3, seed=0):
+    """A smooth random field of standard deviation one."""
+    field = scipy.ndimage.gaussian_filter(noise(*shape, seed=seed), width)
+    return field / field.std()
+
+
+def network(k, periodic=()):
+    """Cells of conductivity k with harmonic means between them and insulated sides."""
+    index, A = np.arange(k.size).reshape(k.shape), 0
+    for axis, n in enumerate(k.shape):
+        first = np.arange(n if axis in periodic else n - 1)
+        i, j = (index.take(places, axis, mode="wrap").ravel() for places in (first, first + 1))
+        G = sp.csr_array(sp.eye_array(k.size))[i] - sp.csr_array(sp.eye_array(k.size))[j]
+        A = A + G.T @ sp.diags_array(2 * k.flat[i] * k.flat[j] / np.maximum(k.flat[i] + k.flat[j], 1e-300)) @ G
+    return sp.csr_array(A)
+
+
+def direct(A, b):
+    """SciPy's solution, with the rows brought to one size first, which SuperLU needs."""
+    rows = sp.diags_array(1 / abs(sp.csr_array(A)).max(axis=1).toarray().ravel())
+    return spla.spsolve(sp.csc_array(rows @ A), rows @ b)
+
+
+def error(x, expected):
+    return np.abs(x - expected).max() / np.abs(expected).max()
+
+
+def elasticity(mesh, element, treat=skfem.condense, held=lambda basis: basis.get_dofs(lambda x: x[0] == 0)):
+    basis = skfem.Basis(mesh, skfem.ElementVector(element), intorder=2)
+    K = linear_elasticity(*lame_parameters(1e3, 0.3)).assemble(basis)
+    return treat(K, skfem.LinearForm(lambda v, w: -v[1]).assemble(basis), D=held(basis))[:2]

@@ -5,6 +5,7 @@ import io
 import json
 import re
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 from systems import diffusion, laplacian, noise, residual
 
 from fns.commands.solve import main
-from fns.formats.files import read_array, read_matrix
+from fns.formats.files import read_array, read_matrix, read_system
 
 A, B = diffusion(np.exp(noise(5, 6))), noise(30)
 A = sp.csr_array((A + A.T) / 2)
@@ -165,3 +166,162 @@ def test_row_numbers_are_not_taken_for_a_right_hand_side(tmp_path, capsys):
     assert main(arguments) == 2 and "--column" in capsys.readouterr().err
     assert main([*arguments, "--column", "2", "-o", str(tmp_path / "x.npy")]) == 0
     assert residual(A, np.load(tmp_path / "x.npy"), B) <= 1e-8
+
+
+def fortran(values, per_line, pattern):
+    fields = [pattern % value for value in values]
+    return "".join("".join(fields[k : k + per_line]) + "\n" for k in range(0, len(fields), per_line))
+
+
+def harwell_boeing(matrix, kind, b=None):
+    """Negative values fill their field, so no space separates them from the one before."""
+    matrix = sp.csc_array(matrix)
+    head = f"{'A test matrix':72}TEST\n{'1':>14}{'1':>14}{'1':>14}{'1':>14}\n"
+    head += f"{kind:14}{matrix.shape[0]:14}{matrix.shape[1]:14}{matrix.nnz:14}{0:14}\n"
+    head += f"{'(20I4)':16}{'(40I2)':16}{'(1P,3D23.16)':20}{'(3E23.16)' * (b is not None)}\n"
+    head += "" if b is None else f"{'F':14}{1:14}{0:14}\n"
+    body = fortran(matrix.indptr + 1, 20, "%4d") + fortran(matrix.indices + 1, 40, "%2d")
+    body += fortran(matrix.data.view(float), 3, "%23.16E").replace("E", "D")
+    return head + body + ("" if b is None else fortran(b, 3, "%23.16E"))
+
+
+def triplets(matrix, base, sizes="", separator=" "):
+    entries = sp.coo_array(matrix)
+    parts = entries.data.view(float).reshape(entries.nnz, -1).tolist()
+    rows = zip((entries.row + base).tolist(), (entries.col + base).tolist(), parts, strict=True)
+    return sizes + "".join(separator.join(map(repr, [i, j, *value])) + "\n" for i, j, value in rows)
+
+
+def petsc(matrix, b=None, integer=">i4"):
+    number = ">c16" if matrix.dtype.kind == "c" else ">f8"
+    head = np.r_[1211216, *matrix.shape, matrix.nnz, np.diff(matrix.indptr), matrix.indices].astype(integer)
+    vector = b"" if b is None else np.array([1211214, len(b)], integer).tobytes() + b.astype(number).tobytes()
+    return head.tobytes() + matrix.data.astype(number).tobytes() + vector
+
+
+def matlab_hdf5(**variables):
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            if isinstance(value, h5py.ExternalLink):
+                file[name] = value
+                continue
+            if sp.issparse(value):
+                item, value = file.create_group(name), sp.csc_array(value)
+                item.update(data=value.data, ir=value.indices.astype("u8"), jc=value.indptr.astype("u8"))
+                item.attrs["MATLAB_sparse"] = value.shape[0]
+            else:
+                item = file.create_dataset(name, data=value.T)
+            item.attrs["MATLAB_class"] = np.bytes_("double")
+    return b"MATLAB 7.3 MAT-file".ljust(512) + buffer.getvalue()[512:]
+
+
+WIND = sp.csr_array(A + sp.eye_array(30, k=1))
+COMPLEX = sp.csr_array(A + 1j * (sp.eye_array(30, k=1) - sp.eye_array(30, k=-1)))
+TEXT_MATRICES = {
+    "unsymmetric": (harwell_boeing(WIND, "RUA"), WIND),
+    "with b": (harwell_boeing(WIND, "RUA", B), WIND),
+    "symmetric half": (harwell_boeing(sp.tril(A), "rsa"), A),
+    "hermitian half": (harwell_boeing(sp.tril(COMPLEX), "CHA"), COMPLEX),
+    "from 0": (triplets(WIND, 0), WIND),
+    "from 1": (triplets(WIND, 1, "i,j,value\n", ","), WIND),
+    "last entry first": ("\n".join(triplets(WIND.rint(), 1).replace(".0\n", "\n").splitlines()[::-1]), WIND.rint()),
+    "three sizes": (triplets(WIND, 1, f"30 30 {WIND.nnz}\n"), WIND),
+    "two sizes": (triplets(WIND, 0, f"30 {WIND.nnz}\n"), WIND),
+    "complex": (triplets(COMPLEX, 0), COMPLEX),
+}
+
+
+@pytest.mark.parametrize("style", ["plain", "gzip", "bom", "utf-16", "crlf", "blank lines", "title"])
+@pytest.mark.parametrize("name", TEXT_MATRICES)
+def test_text_matrices(name, style, tmp_path):
+    text, expected = TEXT_MATRICES[name]
+    matrix, b = read_system(saved(tmp_path, ANY_TEXT[style](text)))
+    assert abs(matrix - expected).max() == 0
+    assert np.array_equal(b.ravel(), B) if name == "with b" else b is None
+
+
+def test_harwell_boeing_as_scipy_writes_it(tmp_path):
+    scipy.io.hb_write(tmp_path / "A.rua", sp.csc_array(WIND))
+    assert abs(read_matrix(tmp_path / "A.rua") - WIND).max() < 1e-15
+
+
+BINARY_SYSTEMS = {
+    "petsc": (petsc(WIND, B), WIND),
+    "petsc, 64 bits": (petsc(WIND, B, ">i8"), WIND),
+    "petsc, complex": (petsc(COMPLEX, B), COMPLEX),
+    "matlab 4": (binary(scipy.io.savemat, {"A": WIND, "B": B}, format="4"), WIND),
+    "matlab 7.3": (matlab_hdf5(A=WIND, b=B[:, None], other=h5py.ExternalLink("missing.h5", "/x")), WIND),
+    "unneeded variables": (
+        binary(scipy.io.savemat, {"K": WIND, "b": B, "note": "text", "cells": np.array([1, "a"], object)}),
+        WIND,
+    ),
+    "unneeded pickle": (binary(np.savez, A=WIND.toarray(), b=B, settings=np.array([{}])), WIND),
+}
+
+
+@pytest.mark.parametrize("name", BINARY_SYSTEMS)
+def test_a_stored_b_is_used(name, tmp_path):
+    contents, matrix = BINARY_SYSTEMS[name]
+    assert main([str(saved(tmp_path, contents, "s.mat")), "-o", str(tmp_path / "x.npy")]) == 0
+    assert residual(matrix, np.load(tmp_path / "x.npy"), B) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"),
+    [
+        *((harwell_boeing(WIND, "RUA", B)[:-cut], "truncated") for cut in (3, 9, 200, 3000)),
+        (harwell_boeing(WIND, "PUA"), "no values"),
+        (harwell_boeing(WIND, "RSA"), "both triangles"),
+        (harwell_boeing(WIND, "RUA").replace(f"{WIND.nnz:14}", "90000000000000"), "over the limit"),
+        (triplets(WIND, 1, f"30 30 {WIND.nnz}\n")[:-300].rsplit("\n", 1)[0], "truncated"),
+        (triplets(WIND, 1)[:-300].rsplit("\n", 1)[0], "truncated"),
+        (triplets(sp.tril(A), 1), "one triangle"),
+        ("1 1 1\n90000000000000 90000000000000 1\n", "over the limit"),
+        ("1.5 2.5 1\n2 1 1\n", "line 1"),
+        (petsc(WIND)[:-8], "truncated"),
+        (np.array([1211216, 10**13, 10**13, 5], ">i8").tobytes(), "over the limit"),
+        (matlab_hdf5(A=WIND)[:-400], "truncated"),
+    ],
+    ids=lambda value: value if len(value) < 22 and isinstance(value, str) else "",
+)
+def test_cut_or_oversized_files_of_each_format_are_refused(contents, cause, tmp_path, capsys):
+    assert main([str(saved(tmp_path, contents))]) == 2 and cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("shape", [(6, 5), (5, 6), (30, 1)])
+@pytest.mark.parametrize("save", [lambda **variables: binary(scipy.io.savemat, variables), matlab_hdf5])
+def test_a_field_from_matlab_is_in_column_order(shape, save, tmp_path):
+    field = B.reshape(shape, order="F")
+    assert main([str(saved(tmp_path, save(A=WIND, b=field))), "-o", str(tmp_path / "x.mat")]) == 0
+    x = scipy.io.loadmat(tmp_path / "x.mat")["x"]
+    assert x.shape == shape and residual(WIND, x.ravel("F"), B) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        ("node,b,note\nfirst,1.5,n/a\nsecond,2.5,\n", 2),
+        ('b;note\n1,5;"ok; checked"\n2,5;ok\n', 1),
+        ('b,note\n1.5,"two\nlines"\n2.5,a\ttab\n', 1),
+        (",0\n0,1.5\n1,2.5\n", 2),
+        ('Loads\n""\nb\n1.5\n2.5\n', None),
+    ],
+)
+def test_other_columns_may_hold_text(text, column, tmp_path):
+    assert read_array(saved(tmp_path, text), column=column).ravel().tolist() == [1.5, 2.5]
+
+
+def test_a_variable_by_name(tmp_path):
+    path = saved(tmp_path, matlab_hdf5(K=WIND, M=A))
+    assert main([str(path)]) == 2 and main([str(path), "--variable", "K", "-o", str(tmp_path / "x.npy")]) == 0
+    assert residual(WIND, np.load(tmp_path / "x.npy"), np.ones(30)) <= 1e-8
+
+
+def test_no_fallback_flag(tmp_path, capsys):
+    C = sp.random_array((400, 60), density=0.03, rng=0)
+    path = str(saved(tmp_path, market(sp.block_array([[laplacian((20, 20)), C], [C.T, None]]))))
+    assert main([path, "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert "SuperLU" in summary["method"] and summary["grid"] is None
+    assert main([path, "--no-fallback"]) == 2

@@ -22,8 +22,8 @@ from fns.kernels.rows import bounded_inverse, off_diagonal_size
 from fns.kernels.stencil import stencil_sweep
 from fns.kernels.triangular import solve_triangle
 from fns.kernels.windows import gather, spread
-from fns.operators.matrix import as_operator
 from fns.operators.operator import Operator
+from fns.reading.layout import as_operator
 
 grids = st.lists(st.integers(1, 7), min_size=1, max_size=3).map(tuple)
 
@@ -51,7 +51,7 @@ def test_stencil_forms_match_rolled_arrays(grid, radius, wraps, varies, is_compl
     product = both_forms(A.apply, x)
     np.testing.assert_allclose(product[0], expected, atol=1e-12)
     np.testing.assert_allclose(A.tocsr() @ x[0].numpy().ravel(), expected.ravel(), atol=1e-12)
-    np.testing.assert_allclose(A.adjoint().tocsr().toarray(), A.tocsr().toarray().conj().T, atol=1e-12)
+    np.testing.assert_allclose(A.adjoint.tocsr().toarray(), A.tocsr().toarray().conj().T, atol=1e-12)
     torch.testing.assert_close(both_forms(lambda v: A.residual(v, f), x), f - product)
     torch.testing.assert_close(both_forms(lambda v: A.relax(v, f, w), x), x + w * (f - product))
 
@@ -139,6 +139,7 @@ def test_window_and_network_forms_agree():
     st.integers(0, 999),
 )
 def test_one_changed_entry_of_a_constant_stencil_is_kept(grid, change, seed):
+    grid = (grid[0] + 10_001 // np.prod(grid[1:], dtype=int) * (seed % 3 > 0), *grid[1:])  # both ways of reading
     rng, A = np.random.default_rng(seed), laplacian(grid)
     A.eliminate_zeros()
     A.sort_indices()
@@ -148,7 +149,7 @@ def test_one_changed_entry_of_a_constant_stencil_is_kept(grid, change, seed):
     elif change == "column":
         A.indices[entry] += -1 if A.indices[entry] else 1
     operator = as_operator(A, grid if seed % 2 else None)
-    np.testing.assert_array_equal(operator.tocsr().toarray(), A.toarray())
+    assert abs(operator.tocsr() - A).max() == 0
     assert change != "none" or (operator.is_constant and operator.grid == grid)
 
 

@@ -21,7 +21,7 @@ from fns.evaluation.report import control
 from fns.solver.model import Model
 from fns.solver.model_files import SHIPPED, load_model, save_checkpoint, shipped_model
 from fns.training.module import FNSModule
-from fns.training.settings import build_experiment, fit_to_one_grid
+from fns.training.settings import build_experiment, fit_to_one_grid, run_of
 
 
 def group(name):
@@ -35,7 +35,7 @@ THREE_D = ["poisson", "helmholtz", "diffusion_random", "helmholtz_heterogeneous"
 def expect_refusal(equation, dim, smoother, corrector):
     is_complex = equation == "helmholtz_heterogeneous"
     return (
-        (smoother in ("krylov", "conv") and (dim == 3 or is_complex))
+        (smoother in ("krylov", "conv", "stencil_conv") and (dim == 3 or is_complex))
         or (corrector == "paper" and (dim == 3 or equation not in CONSTANT))
         or (corrector == "multigrid" and is_complex)
         or (equation == "convection_dominated" and smoother in ("jacobi", "chebyshev", "gauss_seidel"))
@@ -62,7 +62,7 @@ def test_every_combination_runs_with_all_gradients_or_is_refused(equation, dim):
             continue
         experiment = build_experiment(settings)
         A, f = experiment.equation.sample("train", 12, stream("train", 0))
-        loss = FNSModule(experiment.model, experiment.hparams).relative_residuals(A, f, 1, 0).sum()
+        loss = FNSModule(experiment.model, experiment.hparams).residuals(A, f, 1, 0).abs().square().sum()
         assert loss.isfinite(), (smoother, corrector)
         if loss.requires_grad:
             loss.backward()
@@ -126,20 +126,20 @@ def test_analytic_is_exact_on_constant_stencils(name):
         ("helmholtz_3d", {"name": "helmholtz_heterogeneous", "dim": 3}, Case("", 32), 20),
     ],
 )
-def test_auto_picks_the_shipped_model_and_it_beats_analytic(model, equation, case, most):
+def test_the_shipped_model_beats_analytic(model, equation, case, most):
     problem = make_problem(build_equation(equation), case, 0)
-    result = fns.solve(problem.A, problem.b)
+    result = fns.solve(problem.A, problem.b, model=model)
     unlearned = fns.solve(problem.A, problem.b, model=control(shipped_model(model), "analytic"), check=False)
     assert result.method.startswith(f"learned ({model})") and "then" not in result.method
     assert problem.residual(result.x) <= 1e-6 and result.iterations <= most and result.iterations < unlearned.iterations
 
 
 def test_auto_moves_on_when_a_model_stalls(monkeypatch):
-    broken = shipped_model("diffusion_2d").untrained()
-    broken.corrector.form.log_shift.data.fill_(torch.nan)
+    broken = shipped_model("helmholtz_2d").untrained()
+    broken.corrector.form.steps.data.fill_(torch.nan)
     monkeypatch.setattr("fns.solver.selection.shipped_model", lambda name: broken)
-    problem = make_problem(build_equation({"name": "diffusion_random"}), Case("", 32, {"sigma": 1}), 0)
-    result = fns.solve(problem.A, problem.b)
+    problem = make_problem(build_equation({"name": "helmholtz_heterogeneous"}), Case("", 64), 0)
+    result = fns.solve(problem.A, problem.b, fallback=False)
     assert "learned" in result.method and "then analytic" in result.method and problem.residual(result.x) <= 1e-6
     assert np.isfinite(result.residuals).all()
 
@@ -149,7 +149,7 @@ def test_shipped_weights_are_small_and_come_from_their_experiments():
     assert len(files) == 7 and sum(file.stat().st_size for file in files) < 5e6
     for file in files:
         run, settings = load_model(file)[1]["run"], settings_for(f"experiment=model_{file.stem}")
-        assert run == {key: settings[key] for key in run}
+        assert run_of(run) == run_of(settings)
 
 
 class Payload:

@@ -18,6 +18,7 @@ LAYERS = [
     {"errors", "version", "registry"},
     {"kernels"},
     {"operators", "transforms"},
+    {"reading"},
     {"smoothers", "correctors", "equations", "lfa", "formats"},
     {"solver"},
     {"training", "evaluation"},

@@ -23,7 +23,7 @@ A0, B0 = laplacian((9, 13)), noise(117)
 
 def solves(A, grid=None, most=None, **options):
     b = noise(A.shape[0])
-    solver = fns.Solver(A, **options)
+    solver = fns.Solver(A, fallback=False, **options)
     result = solver.solve(b, rtol=1e-9)
     assert residual(A, result.x, b) <= 1e-9
     assert len(result.residuals) == result.iterations + 1 and result.residuals[0] == 1

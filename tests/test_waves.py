@@ -20,7 +20,7 @@ MEDIA = {
     "free surface": waves(SMOOTH, free_surface=True),
     "fast body": waves(np.where(BODY, 3.5, SMOOTH)),
     "uniform": waves(np.ones((70, 70))),
-    "tiny": waves(smooth_speed((12, 14))),
+    "small": waves(smooth_speed((18, 20))),
     "3D": waves(smooth_speed((20, 22, 18))),
 }
 
@@ -29,7 +29,7 @@ MEDIA = {
 def test_shipped_model_matches_the_direct_solve(name):
     A = MEDIA[name]
     b = noise(A.shape[0]) + 1j * noise(A.shape[0], seed=1)
-    result, expected = fns.solve(A, b, rtol=1e-9), spla.spsolve(A, b)
+    result, expected = fns.solve(A, b, rtol=1e-9, fallback=False), spla.spsolve(A, b)
     assert result.method.startswith("learned (helmholtz") and "then" not in result.method
     np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
 

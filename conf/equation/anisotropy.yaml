@@ -3,6 +3,8 @@ equation:
   name: anisotropy
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: [32, 64]
   test_sizes: [256]
   xi_range: [1.0e-5, 1.0]

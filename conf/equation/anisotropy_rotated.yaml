@@ -3,6 +3,8 @@ equation:
   name: anisotropy_rotated
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: [32, 64]
   test_sizes: [256]
   xi: 1.0e-6

@@ -3,6 +3,8 @@ equation:
   name: anisotropy_variable
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: null
   test_sizes: null
   xi_range: [2.0e-3, 0.2]

@@ -5,6 +5,8 @@ equation:
   name: convection_variable
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: null
   test_sizes: null
   epsilon_range: [5.0e-5, 0.1]

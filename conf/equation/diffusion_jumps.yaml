@@ -3,6 +3,8 @@ equation:
   name: diffusion_jumps
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: null
   test_sizes: null
   decades: [3.0, 6.0]

@@ -3,6 +3,8 @@ equation:
   name: diffusion_random
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: null
   test_sizes: null
   sigma_range: [0.5, 2.5]

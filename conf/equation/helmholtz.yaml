@@ -5,6 +5,8 @@ equation:
   name: helmholtz
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: [32, 64]
   test_sizes: [64, 256]
   test_kappa: [25, 125]

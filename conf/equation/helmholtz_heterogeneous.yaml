@@ -5,6 +5,8 @@ equation:
   name: helmholtz_heterogeneous
   dim: 2
   n: null
+  train_rhs: noise
+  test_rhs: own
   train_sizes: null
   test_sizes: null
   points_per_wavelength: 10.0

@@ -12,3 +12,8 @@ precision: ${recipe.precision}
 max_minutes: null
 validate_every: 100
 validation_systems: 4
+running_steps: 1
+running_from: 0.0
+margin: 0.0
+validation_iterations: 80
+validation_rtol: 1.0e-6

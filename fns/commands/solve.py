@@ -5,16 +5,16 @@ import json
 import re
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fns.errors import InputError, require
-from fns.formats.files import OUTPUT_SUFFIXES, read_array, read_matrix, write_array
-from fns.kernels.compiling import Array
-from fns.solver.solver import Solver, checked_options, solve_watched
+from fns.formats.files import OUTPUT_SUFFIXES, is_matlab, one_column, read_array, read_system, write_array
+from fns.kernels.compiling import Array, announcing_compilation
+from fns.solver.options import checked_options
+from fns.solver.solver import Solver, solve_with
 
 _PROGRESS_SECONDS = 2.0
 
@@ -26,19 +26,23 @@ def _grid(text: str) -> tuple[int, ...]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fns-solve",
-        description="Solve A x = b for a sparse matrix that comes from a grid.",
+        description="Solve A x = b for a sparse matrix that comes from a PDE.",
         epilog="Exit code: 0 converged, 1 not converged (OUT is left as it was), 2 bad input.",
     )
-    parser.add_argument("matrix", type=Path, help="Matrix Market (also gzipped), SciPy .npz or MATLAB .mat")
-    parser.add_argument("rhs", type=Path, nargs="?", help="the same forms, or .npy, text or CSV (default: all ones)")
+    parser.add_argument("matrix", type=Path, help="Matrix Market, Harwell-Boeing, triplets, PETSc, .npz or .mat")
+    parser.add_argument(
+        "rhs", type=Path, nargs="?", help="the same forms, or .npy, text or CSV (default: MATRIX's own b, or all ones)"
+    )
     parser.add_argument("-o", "--output", type=Path, metavar="OUT", help=f"file for x: {', '.join(OUTPUT_SUFFIXES)}")
     parser.add_argument("--rtol", type=float, default=1e-8, help="tolerance on the true residual (default: 1e-8)")
     parser.add_argument("--maxiter", type=int, help="the most iterations (default: 10000)")
     parser.add_argument("--grid", type=_grid, help="sides in NumPy order, such as 30x40 (default: detected)")
-    parser.add_argument("--model", default="auto", help="auto, analytic, or the path of a checkpoint")
+    parser.add_argument("--model", default="auto", help="auto, unlearned, analytic, a shipped model, or a checkpoint")
+    parser.add_argument("--no-fallback", action="store_true", help="never hand over to SuperLU")
     parser.add_argument("--accelerate", default="auto", choices=("auto", "none", "cg", "fgmres"))
-    parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark of a text RHS, if ambiguous")
+    parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark of text, if ambiguous")
     parser.add_argument("--column", type=int, help="use only this column of RHS, counting from 1")
+    parser.add_argument("--variable", help="the variable of MATRIX to use, if it has several (default: A)")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.add_argument(
         "--plot", type=Path, nargs="?", const=True, help="draw the residuals and x (default: OUT as .png)"
@@ -59,50 +63,59 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
             require(path.resolve() not in inputs, f"{path} is an input file; choose another name for the output")
 
 
-def _right_hand_side(values: Array, grid: tuple[int, ...], column: int | None) -> Array:
-    if column is not None:
-        require(
-            values.ndim == 2 and 1 <= column <= values.shape[1], f"RHS of shape {values.shape} has no column {column}"
-        )
-        return values[:, column - 1]
-    if values.ndim != 2 or values.shape == grid:
-        return values
-    if 1 in values.shape:
-        return values.ravel()
-    counts_rows = len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+def _right_hand_side(values: Array, rows: int, grid: tuple[int, ...] | None, by_columns: bool) -> Array:
+    """A vector or one column per right-hand side. A field is flattened `by_columns` (MATLAB) or by rows."""
+    if values.size == rows and (by_columns or grid in (None, values.shape) or 1 in values.shape):
+        return values.ravel("F" if by_columns else "C")
+    counts_rows = values.ndim == 2 and len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
     require(not counts_rows, "the first column of RHS looks like row numbers; choose the right one with --column 2")
     return values
 
 
+def _say_compiling() -> None:
+    print(
+        "Compiling kernels for this kind of system. That takes some seconds, and only the first time.", file=sys.stderr
+    )
+
+
 class _Progress:
     def __init__(self) -> None:
-        self.last = time.monotonic()
+        self.last, self.iteration = time.monotonic(), 0
 
-    def __call__(self, iteration: int, residual: float) -> None:
+    def __call__(self, residual: float) -> None:
+        self.iteration += 1
         if time.monotonic() - self.last > _PROGRESS_SECONDS:
             self.last = time.monotonic()
-            print(f"iteration {iteration}: residual {residual:.1e}", file=sys.stderr)
+            print(f"iteration {self.iteration}: residual {residual:.1e}", file=sys.stderr)
 
 
 def _run(arguments: argparse.Namespace) -> dict[str, Any]:
     _check_outputs(arguments)
-    options = replace(checked_options(arguments.rtol, arguments.maxiter, arguments.accelerate), report=_Progress())
-    A = read_matrix(arguments.matrix)
-    values = read_array(arguments.rhs, arguments.decimal) if arguments.rhs else None
+    options = checked_options(arguments.rtol, arguments.maxiter, arguments.accelerate, callback=_Progress())
+    A, values = read_system(arguments.matrix, arguments.rhs is None, arguments.decimal, arguments.variable)
+    rows, source = A.shape[0] if A.ndim else 1, arguments.rhs or arguments.matrix
+    if arguments.rhs:
+        values = read_array(arguments.rhs, arguments.decimal, arguments.column, rows)
+    elif values is not None:
+        values = one_column(values, arguments.column)
     start = time.perf_counter()
-    solver = Solver(A, arguments.grid, arguments.model)
-    b = np.ones(A.shape[0]) if values is None else _right_hand_side(values, solver.grid, arguments.column)
-    result = solve_watched(solver, b.astype(np.result_type(b, float)), options)
+    with announcing_compilation(_say_compiling):
+        solver = Solver(A, arguments.grid, arguments.model, not arguments.no_fallback)
+        b = np.ones(rows) if values is None else _right_hand_side(values, rows, solver.grid, is_matlab(source))
+        result = solve_with(solver, b.astype(np.result_type(b, float)), options)
     seconds = time.perf_counter() - start
     if result.converged and arguments.output:
-        write_array(arguments.output, result.x)
+        x = result.x
+        if values is not None and values.ndim > 1 and 1 not in values.shape and b.ndim == 1:
+            x = x.reshape(values.shape, order="F" if is_matlab(source) else "C")
+        write_array(arguments.output, x)
     if arguments.plot:
         from fns.evaluation.solution_plot import plot_solution
 
-        plot_solution(result, solver.grid, arguments.plot)
+        plot_solution(result, solver.grid or (rows,), arguments.plot)
     return {
-        "grid": list(solver.grid),
-        "rhs": str(arguments.rhs or "all ones"),
+        "grid": solver.grid and list(solver.grid),
+        "rhs": "all ones" if values is None else str(arguments.rhs or f"b in {arguments.matrix}"),
         "method": result.method,
         "converged": result.converged,
         "iterations": result.iterations,
@@ -126,7 +139,7 @@ def main(argv: list[str] | None = None) -> int:
         print(json.dumps(summary))
     else:
         print(
-            f"grid           {' x '.join(map(str, summary['grid']))}\n"
+            f"grid           {' x '.join(map(str, summary['grid'] or ['none']))}\n"
             f"rhs            {summary['rhs']}\n"
             f"method         {summary['method']}\n"
             f"iterations     {summary['iterations']}\n"

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
-from fns.kernels.compiling import runs_compiled
+from fns.kernels.compiling import Array, host, runs_compiled
 from fns.kernels.vectors import update
 from fns.operators.operator import Operator
 from fns.smoothers.base import Smoother
-from fns.smoothers.none import NoSmoother
 
 # Maps a residual (batch, *grid) to a new tensor that approximates the error.
 Approximation = Callable[[Tensor], Tensor]
@@ -28,6 +28,22 @@ class Correction:
     multipliers: Tensor | None = None
     windows: Tensor | None = None
     scaled: bool = True
+
+
+class HostInverse:
+    """An approximate inverse that works on flat NumPy vectors, as a part that a solve can run on CPU tensors."""
+
+    description: str
+
+    def solve(self, r: Array) -> Array:
+        """A new vector; r is left as it was."""
+        raise NotImplementedError
+
+    def adjoint(self) -> "HostInverse":
+        raise NotImplementedError
+
+    def __call__(self, r: Tensor) -> Tensor:
+        return torch.from_numpy(self.solve(host(r).reshape(-1))).view(r.shape).to(r.device)
 
 
 class Corrector(nn.Module):
@@ -53,7 +69,7 @@ def add(x: Tensor, y: Tensor) -> Tensor:
 
 def iteration(A: Operator, smoother: Smoother, correct: Approximation, post_smooth: bool) -> Approximation:
     """One iteration from zero on A e = r: Φ, then H, and with `post_smooth` Φ again."""
-    if isinstance(smoother, NoSmoother):
+    if not smoother.smooths:
         return correct
     sweep = smoother.setup(A)
 

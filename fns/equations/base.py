@@ -52,7 +52,10 @@ class Case:
 
 @dataclass(kw_only=True)
 class Equation:
-    """`train_sizes` and `test_sizes` list values of n. Setting `n` tests at that one size instead."""
+    """`train_sizes` and `test_sizes` list values of n. Setting `n` tests at that one size instead.
+
+    `train_rhs` and `test_rhs` are "noise" (white), "product" (A times white noise) or "own" (`right_hand_side`).
+    """
 
     name: ClassVar[str]
     dimensions: ClassVar[tuple[int, ...]] = (2,)
@@ -61,9 +64,13 @@ class Equation:
     test_sizes: Sequence[int] | None = None
     n: int | None = None
     dim: int = 2
+    train_rhs: str = "noise"
+    test_rhs: str = "own"
 
     def __post_init__(self) -> None:
         require_choice(f"equation.dim for {self.name}", self.dim, self.dimensions)
+        for key in ("train_rhs", "test_rhs"):
+            require_choice(f"equation.{key}", getattr(self, key), ("noise", "product", "own"))
         if self.train_sizes is None:
             self.train_sizes = (32, 64) if self.dim == 2 else (16, 24, 32)
         if self.n is not None or self.test_sizes is None:
@@ -97,12 +104,18 @@ class Equation:
             Case(label, n, values) for label, values in self.test_parameters().items() for n in self.test_sizes or ()
         ]
 
+    def _rhs(self, kind: str, A: Operator, rng: Generator) -> Tensor:
+        if kind == "own":
+            return self.right_hand_side(A, rng)
+        return A.apply(white_noise(A, rng)) if kind == "product" else white_noise(A, rng)
+
     def sample(self, split: str, n: int, rng: Generator) -> tuple[Operator, Tensor]:
         """A training or validation system. White noise on the right shows the networks every frequency."""
         A = self.operator(n, rng, self.draw(n, rng))
-        return A, white_noise(A, rng)
+        like_the_tests = split == "validation" and self.test_rhs != "own"
+        return A, self._rhs(self.test_rhs if like_the_tests else self.train_rhs, A, rng)
 
     def test_system(self, case: Case, index: int) -> tuple[Operator, Tensor]:
         rng = stream("test", case.n, index)
         A = self.operator(case.n, rng, case.parameters)
-        return A, self.right_hand_side(A, rng)
+        return A, self._rhs(self.test_rhs, A, rng)

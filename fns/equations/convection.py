@@ -32,12 +32,20 @@ class _Convection(Equation):
 
 @dataclass(kw_only=True)
 class ConvectionDiffusion(_Convection):
-    """Wind (1, 1), central differences, u = 1 on the sides x = 1 and y = 1, u = 0 on the others."""
+    """Wind (1, 1), central differences, u = 1 on the sides x = 1 and y = 1, u = 0 on the others.
+
+    `flipped` mirrors the stencil in y and keeps the boundary values, as the code of the paper's authors does.
+    """
 
     name = "convection_diffusion"
+    flipped: bool = False
+
+    def check(self) -> None:
+        super().check()
+        require_choice("equation.flipped", self.flipped, (True, False))
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
-        return convection_diffusion(n, parameters["epsilon"], (1.0, 1.0), "central")
+        return convection_diffusion(n, parameters["epsilon"], (-1.0 if self.flipped else 1.0, 1.0), "central")
 
     def right_hand_side(self, A: Operator, rng: Generator) -> Tensor:
         f = torch.zeros(1, *A.grid, dtype=A.dtype)

@@ -4,6 +4,7 @@ import functools
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 from numpy.random import Generator
 from torch import Tensor
@@ -11,9 +12,9 @@ from torch import Tensor
 from fns.equations.base import Case, Equation, Parameters, stream, white_noise
 from fns.errors import InputError, require
 from fns.formats.files import read_matrix
-from fns.operators.matrix import as_operator
 from fns.operators.operator import Operator
-from fns.operators.reduction import Reduction
+from fns.reading.layout import as_operator
+from fns.reading.rows import PreparedRows
 
 _SUFFIXES = (".mtx", ".mtx.gz", ".npz", ".mat")
 _ENOUGH_TO_SPLIT = 5
@@ -26,7 +27,7 @@ def _load(path: Path, modified: int) -> Operator | None:
     if matrix.ndim < 2 or 1 in matrix.shape:
         return None
     try:
-        A = Reduction(as_operator(matrix)).inner
+        A = cast(Operator, PreparedRows(as_operator(matrix)).inner)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return A.scaled(1 / float(A.coefficients.abs().amax()))

@@ -15,9 +15,9 @@ from fns.errors import InputError
 from fns.kernels.compiling import Array
 from fns.operators.operator import APPLIED
 from fns.registry import require_count, require_number
-from fns.solver.columns import Options
 from fns.solver.model import Model
-from fns.solver.solver import Solver, solve_watched
+from fns.solver.options import Options
+from fns.solver.solver import Solver, solve_with
 
 _HISTORY_POINTS = 10_001
 
@@ -69,7 +69,7 @@ def model_method(model: Model | str, accelerate: str) -> Method:
         before = APPLIED.points
         solver = Solver(problem.A, problem.grid, model)
         options = Options(limits.rtol, limits.maxiter, accelerate, deadline=limits.deadline())
-        result = solve_watched(solver, problem.b, options)
+        result = solve_with(solver, problem.b, options)
         return Run(result.x, result.residuals, (APPLIED.points - before) / len(problem.b), result.reason.split(":")[0])
 
     return run

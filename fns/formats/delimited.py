@@ -27,14 +27,33 @@ def _number(field: str, comma: bool, line: int) -> complex:
         )
     except ValueError:
         mark = "a decimal comma" if comma else "a decimal point"
+        hint = "; --column N reads one column and skips the others" * bool(_WORD.search(field))
         raise InputError(
-            f"line {line}: {field[:40]!r} is not a number with {mark} and no thousands separator"
+            f"line {line}: {field[:40]!r} is not a number with {mark} and no thousands separator{hint}"
         ) from None
 
 
+def _usual_mark(lines: list[str]) -> str | None:
+    """The delimiter that most lines have. A column of text may hold a stray one of another kind."""
+    some = [line for line in lines[-200:] if line.strip()]
+    return next((mark for mark in ";\t|," if 2 * sum(mark in line for line in some) > len(some)), None)
+
+
+def _with_quotes_closed(lines: list[str]) -> list[str]:
+    """A quoted text that runs over several lines is joined on the first of them."""
+    joined, opened = list(lines), None
+    for k, line in enumerate(lines if sum(line.count('"') for line in lines) % 2 == 0 else ()):
+        if opened is not None:
+            joined[opened], joined[k] = f"{joined[opened]} {line}", ""
+        if line.count('"') % 2:
+            opened = k if opened is None else None
+    return joined
+
+
 def _delimiter(header: list[str], lines: list[str], decimal: str | None) -> str | None:
+    usual = _usual_mark(lines)
     for mark in ";\t|":
-        if any(mark in line for line in lines):
+        if mark == usual or (usual is None and any(mark in line for line in lines)):
             return mark
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
     if decimal == "comma" or not any("," in line for line in unquoted):
@@ -51,25 +70,56 @@ def _delimiter(header: list[str], lines: list[str], decimal: str | None) -> str 
     return ","
 
 
-def read_table(lines: list[str], decimal: str | None = None) -> Array:
-    """(rows, columns). Blank lines, comments, and titles or headers before the first number are passed over."""
-    for line, text in enumerate(lines, 1):
-        # These would otherwise pass for a comment or a header. R heads its row names with "".
-        if _MISSING.search(text) and not text.startswith('"","'):
-            raise InputError(f"line {line} ({text[:40]!r}) has a missing value; fill it in")
+def numbered_rows(lines: list[str], column: int | None = None) -> tuple[list[str], list[tuple[int, str]]]:
+    """The titles and headers, and from the first number on, each line with its number. Comments are passed over."""
     numbered = [
         (i, text) for i, line in enumerate(lines, 1) if (text := line.strip()).strip(' \t,;|"') and text[0] not in "#%"
     ]
-    first = next(
-        (k for k, (_, text) in enumerate(numbered) if _STARTS_A_NUMBER.match(text) and not _is_title(text)), None
+
+    mark = _usual_mark(lines)
+
+    def holds_numbers(text: str) -> bool:
+        if column is None or _is_pandas_header(text):
+            return bool(_STARTS_A_NUMBER.match(text)) and not _is_title(text)
+        fields = _fields([text], mark)[0]
+        return any(_STARTS_A_NUMBER.match(own) and not _WORD.search(own) for own in fields[column - 1 : column])
+
+    first = next((k for k, (_, text) in enumerate(numbered) if holds_numbers(text)), len(numbered))
+    return [text for _, text in numbered[:first]], numbered[first:]
+
+
+def _fields(texts: list[str], delimiter: str | None) -> list[list[str]]:
+    rows = csv.reader(texts, delimiter=delimiter, skipinitialspace=True) if delimiter else map(str.split, texts)
+    return [[field.strip(" \"'") for field in row] for row in rows]
+
+
+def read_table(lines: list[str], decimal: str | None = None, column: int | None = None) -> Array:
+    """(rows, columns), or only `column`, counted from 1; the other columns may then hold anything."""
+    require(column is None or column >= 1, f"--column counts from 1, got {column}")
+    lines = lines if column is None else _with_quotes_closed(lines)
+    (header, numbered), mark = numbered_rows(lines, column), _usual_mark(lines)
+    require(numbered, "it holds no rows of numbers" + f" in column {column}" * (column is not None))
+    # These would otherwise pass for a comment or a header. A line of "" before the last title is only a gap.
+    last_title = max(
+        (i for i, line in enumerate(lines[: numbered[0][0]], 1) if header and line.strip() == header[-1]), default=0
     )
-    if first is None:
-        raise InputError("it holds no rows of numbers")
-    header, numbered = [text for _, text in numbered[:first]], numbered[first:]
+    for line, text in enumerate(lines, 1):
+        cell = text if column is None or mark is None else "".join(_fields([text], mark)[0][column - 1 : column])
+        if line >= last_title and _MISSING.search(cell) and not text.startswith('"","'):  # R heads row names with ""
+            raise InputError(f"line {line} ({text[:40]!r}) has a missing value; fill it in")
     texts = [text for _, text in numbered]
     delimiter = _delimiter(header, texts, decimal)
-    fields = csv.reader(texts, delimiter=delimiter, skipinitialspace=True) if delimiter else map(str.split, texts)
-    rows = [[field.strip(" \"'") for field in row] for row in fields]
+    rows = _fields(texts, delimiter)
+    if column is not None:
+        for (line, text), row in zip(numbered, rows, strict=True):
+            require(
+                column <= len(row) and row[column - 1], f"line {line} ({text[:40]!r}) has no value in column {column}"
+            )
+        widths = {len(row) for row in rows}
+        require(
+            delimiter or len(widths) == 1 or column == 1, "its lines have different numbers of fields; save it as CSV"
+        )
+        rows = [row[column - 1 : column] for row in rows]
     comma = decimal == "comma" or (decimal is None and any("," in field for row in rows for field in row))
     table = []
     for (line, _), row in zip(numbered, rows, strict=True):
@@ -83,6 +133,12 @@ def read_table(lines: list[str], decimal: str | None = None) -> Array:
     return np.array(table)
 
 
+def _is_pandas_header(text: str) -> bool:
+    """pandas heads the index with nothing, and unnamed columns with 0, 1, …"""
+    first, *names = (name.strip('" ') for name in re.split("[,;]", text))
+    return not first and bool(names) and names == [str(k) for k in range(len(names))]
+
+
 def _is_title(text: str) -> bool:
-    """A title may start with a digit, as in "2D test case"; pandas heads unnamed columns ",0,1"."""
-    return bool(_WORD.search(re.split("[,;|\t]", text)[0])) or text in (",0", ",0,1", ";0", ";0;1")
+    """A title may start with a digit, as in "2D test case"."""
+    return bool(_WORD.search(re.split("[,;|\t]", text)[0])) or _is_pandas_header(text)

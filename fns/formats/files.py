@@ -1,5 +1,6 @@
 """Reading matrices and vectors by what a file holds, and writing solutions by the name asked for."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,12 +11,17 @@ import scipy.io
 import scipy.sparse
 
 from fns.errors import InputError, require
-from fns.formats import binary
+from fns.formats import petsc
 from fns.formats.atomic import replacing
 from fns.formats.delimited import read_table
+from fns.formats.harwell_boeing import find_type_line, read_harwell_boeing
 from fns.formats.limits import require_fits
 from fns.formats.market import find_banner, read_market
+from fns.formats.matlab import read_mat
+from fns.formats.numpy_files import read_npy, read_npz
 from fns.formats.text import read_lines
+from fns.formats.triplets import read_triplets
+from fns.formats.variables import Variable, Variables, loaded, pick
 from fns.kernels.compiling import Array
 
 OUTPUT_SUFFIXES = (".npy", ".txt", ".csv", ".mtx", ".mat")
@@ -33,55 +39,99 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: it is truncated, damaged or unreadable ({type(error).__name__}: {error})") from error
 
 
-def _binary_variables(path: Path) -> dict[str, Any] | None:
+def is_matlab(path: Path) -> bool:
     with path.open("rb") as file:
-        magic = file.read(6)
-    if magic == b"\x93NUMPY":
-        return {"array": binary.read_npy(path)}
+        magic = file.read(8)
+    return magic.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and _is_version_4(magic))
+
+
+def _is_version_4(magic: bytes) -> bool:
+    """Such files open with a code below 5000 and have no mark of their own."""
+    return len(magic) == 8 and min(int.from_bytes(magic[:4], order) for order in ("little", "big")) < 5000  # type: ignore[arg-type]
+
+
+def _variables(path: Path, read_text: Callable[[list[str]], Any]) -> Variables:
+    """`read_text` is for text that does not say what it is."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    if magic.startswith(b"\x93NUMPY"):
+        return loaded({"array": read_npy(path)})
     if magic.startswith(b"PK\x03\x04"):
-        return binary.read_npz(path)
-    return binary.read_mat(path) if magic == b"MATLAB" or path.suffix.lower() == ".mat" else None
+        return read_npz(path)
+    if integer := petsc.integer_type(magic):
+        return loaded(petsc.read_petsc(path, integer))
+    if is_matlab(path):
+        return read_mat(path)
+    lines = read_lines(path)
+    if (banner := find_banner(lines)) is not None:
+        return loaded({"array": read_market(lines, banner)})
+    if (type_line := find_type_line(lines)) is not None:
+        return loaded(read_harwell_boeing(lines, type_line))
+    return loaded({"array": read_text(lines)})
 
 
-def _is_numeric(value: Any) -> bool:
-    return hasattr(value, "dtype") and value.dtype.kind in "biufc"
+def _dense(values: Any) -> Array:
+    require(values.dtype.kind in "biufc", f"it holds values of type {values.dtype}, not numbers")
+    if not scipy.sparse.issparse(values):
+        return values
+    require_fits(8.0 * values.shape[0] * values.shape[1], f"a dense array of shape {values.shape}")
+    return values.toarray()
 
 
-def _is_square(value: Any) -> bool:
-    return value.ndim == 2 and value.shape[0] == value.shape[1] > 1
+def read_system(
+    path: Path, with_b: bool = True, decimal: str | None = None, name: str | None = None
+) -> tuple[Any, Array | None]:
+    """A, or the variable of that `name`, and the b that is stored beside it, if there is one and it is wanted."""
+    with _naming(path):
+        variables = _variables(path, lambda lines: read_triplets(lines, decimal))
+        require(name is None or name in variables, f"it has no numeric variable {name!r}, only {sorted(variables)}")
+        A = pick(variables, name or "A", lambda variable: variable.is_square, " or give --variable")
+        require(A.dtype.kind in "biufc", f"it holds values of type {A.dtype}, not numbers")
+        if scipy.sparse.issparse(A) and A.shape[0] == A.shape[1]:
+            require(A.nnz >= A.shape[0], f"it has {A.shape[0]} rows but only {A.nnz} entries, so some row is empty")
+        stored = _stored_b(variables, A.shape[0]) if with_b and A.ndim == 2 else None
+        return A, None if stored is None else _dense(stored.load())
 
 
-def _pick(variables: dict[str, Any], name: str, suits: Callable[[Any], bool]) -> Any:
-    numeric = {key: value for key, value in variables.items() if _is_numeric(value)}
-    if name in numeric:
-        return numeric[name]
-    candidates = [value for value in numeric.values() if len(numeric) == 1 or suits(value)]
-    require(len(candidates) == 1, f"cannot tell which of its variables {sorted(variables)} to use; name it {name}")
-    return candidates[0]
+def _stored_b(variables: Variables, rows: int) -> Variable | None:
+    """The variable b. Names such as B often mean something else, so they count only if they hold one value per row."""
+    if "b" not in variables:
+        others = (variables[name] for name in ("B", "rhs", "RHS") if name in variables)
+        return next((other for other in others if math.prod(other.shape) == rows), None)
+    b = variables["b"]
+    if b.fits_as_b(rows):
+        return b
+    misfit = f"its b has shape {b.shape}, but A has {rows} rows; give the right-hand side as a file of its own"
+    require(math.prod(b.shape) == 1 or b.is_square, misfit)
+    return None
 
 
 def read_matrix(path: Path) -> Any:
-    with _naming(path):
-        variables = _binary_variables(path)
-        A = read_market(read_lines(path)) if variables is None else _pick(variables, "A", _is_square)
-        if scipy.sparse.issparse(A) and A.shape[0] == A.shape[1]:
-            require(A.nnz >= A.shape[0], f"it has {A.shape[0]} rows but only {A.nnz} entries, so some row is empty")
-        return A
+    return read_system(path, with_b=False)[0]
 
 
-def read_array(path: Path, decimal: str | None = None) -> Array:
-    """A dense array: a right-hand side or a field of coefficients."""
+def read_array(path: Path, decimal: str | None = None, column: int | None = None, rows: int | None = None) -> Array:
+    """A dense array: a right-hand side for that many `rows`, or a field of coefficients. `column` counts from 1."""
+    from_text = []
+
+    def read_text(lines: list[str]) -> Array:
+        from_text.append(True)
+        return read_table(lines, decimal, column)
+
+    def suits(variable: Variable) -> bool:
+        return variable.fits_as_b(rows) if rows else not variable.is_square and max(variable.shape, default=0) > 1
+
     with _naming(path):
-        variables = _binary_variables(path)
-        if variables is not None:
-            values = _pick(variables, "b", lambda value: not _is_square(value) and max(value.shape, default=0) > 1)
-        else:
-            lines = read_lines(path)
-            values = read_table(lines, decimal) if find_banner(lines) is None else read_market(lines)
-        if scipy.sparse.issparse(values):
-            require_fits(8.0 * values.shape[0] * values.shape[1], f"a dense array of shape {values.shape}")
-            return values.toarray()
+        values = _dense(pick(_variables(path, read_text), "b", suits))
+        return values if from_text else one_column(values, column)
+
+
+def one_column(values: Array, column: int | None) -> Array:
+    if column is None:
         return values
+    table = values.reshape(-1, 1) if values.ndim == 1 else values
+    require(table.ndim == 2 and 1 <= column <= table.shape[1], f"RHS of shape {values.shape} has no column {column}")
+    return table[:, column - 1 : column]
 
 
 def write_array(path: Path, x: Array) -> None:

@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fns.errors import InputError, require
-from fns.formats.limits import require_fits
+from fns.formats.entries import MIRRORS, assembled, require_room
 from fns.formats.text import plain_exponents
 from fns.kernels.compiling import Array
 
-_MIRRORS = {"symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
 _VALUES_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "complex": 2}
 
 
@@ -43,17 +41,12 @@ def _table(numbered: list[tuple[int, str]], width: int) -> Array:
     raise InputError("its entries cannot be read as numbers")
 
 
-def read_market(lines: list[str]) -> Any:
-    """A COO array for the coordinate layout, a dense one for the array layout."""
-    start = find_banner(lines)
-    if start is None:
-        raise InputError(
-            "it has no %%MatrixMarket banner and is not a .npz or .mat file; save the matrix in one of those forms"
-        )
+def read_market(lines: list[str], start: int) -> Any:
+    """A COO array for the coordinate layout, a dense one for the array layout. The banner is line `start`."""
     words = lines[start].lower().split()
     layout, field, symmetry = ([*words[2:5], "", "", ""])[:3]
     require(field != "pattern", "it holds only a sparsity pattern, with no values; export the matrix with its entries")
-    known = layout in ("coordinate", "array") and field in _VALUES_PER_ENTRY and symmetry in ("general", *_MIRRORS)
+    known = layout in ("coordinate", "array") and field in _VALUES_PER_ENTRY and symmetry in ("general", *MIRRORS)
     require(known, f"line {start + 1} should read like '%%MatrixMarket matrix coordinate real general'")
     sparse = layout == "coordinate"
     body = [
@@ -71,7 +64,7 @@ def read_market(lines: list[str]) -> Any:
     require(symmetry == "general" or rows == columns, f"it is marked {symmetry} but is {rows}×{columns}")
     skew = symmetry == "skew-symmetric"
     count = int(sizes[2]) if sparse else rows * columns if symmetry == "general" else rows * (rows + 1 - 2 * skew) // 2
-    require_fits(16.0 * (count + max(rows, columns)), f"the header's {rows}×{columns} matrix of {count} entries")
+    require_room(rows, columns, count)
     require(
         len(body) - 1 == count,
         f"its header promises {count} entries, but it has {len(body) - 1}; it is truncated or was edited",
@@ -91,12 +84,4 @@ def read_market(lines: list[str]) -> Any:
         return values.reshape(columns, rows).T
     else:
         j, i = np.triu_indices(rows, skew)
-    if symmetry != "general":
-        above, below = i < j, i > j
-        twice = np.intersect1d(i[below] * rows + j[below], j[above] * rows + i[above]).size
-        require(
-            not twice, f"it is marked {symmetry} but lists both triangles; change the banner's last word to general"
-        )
-        off = above | below
-        values, i, j = np.r_[values, _MIRRORS[symmetry](values[off])], np.r_[i, j[off]], np.r_[j, i[off]]
-    return scipy.sparse.coo_array((values, (i, j)), shape=(rows, columns))
+    return assembled(values, i, j, (rows, columns), symmetry)

@@ -41,7 +41,7 @@ def _decode(data: bytes) -> str:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # Numbers are ASCII in every legacy code page, so only titles and comments can come out wrong.
     text = data.decode(encoding or "utf-8", errors="replace").rstrip("\0\x1a")
-    require("\0" not in text, "it is not text, nor a .npy, .npz or .mat file; save it in one of those forms")
+    require("\0" not in text, "it is not text, nor a .npy, .npz, .mat or PETSc file; save it in one of those forms")
     return text if text.isascii() else text.translate(_LOOK_ALIKES)
 
 

@@ -1,11 +1,13 @@
 """Choosing the compiled form of a kernel, and passing tensors to it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -13,6 +15,9 @@ Array = NDArray[Any]
 # An index into the grid axes of an array.
 Box = tuple[Any, ...]
 Offsets = tuple[tuple[int, ...], ...]
+
+# Up to this many unknowns, NumPy reads a matrix in no time, and a first solve is spared compiling for that.
+SMALL = 10_000
 
 NUMPY_TYPES = {
     torch.float32: np.float32,
@@ -38,6 +43,23 @@ def jit(function: Callable[..., Any], reorder: bool = False) -> Any:
 
 def jit_reordered(function: Callable[..., Any]) -> Any:
     return jit(function, reorder=True)
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._waiting = [announce]
+
+    def on_start(self, _: object) -> None:
+        while self._waiting:
+            self._waiting.pop()()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+def announcing_compilation(announce: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Call `announce` once if a kernel is not in the cache and has to be compiled."""
+    return event.install_listener("numba:compile", _FirstCompilation(announce))
 
 
 def runs_compiled(*tensors: Tensor | None) -> bool:
@@ -76,3 +98,13 @@ def along(values: Any, axis: int, dim: int) -> Any:
 def as_3d(values: Sequence[int], fill: int) -> tuple[int, ...]:
     """Kernels see every grid as three-dimensional, with leading axes of length one."""
     return (fill,) * (3 - len(values)) + tuple(int(value) for value in values)
+
+
+def portable(tensor: Tensor) -> Tensor:
+    """The tensor, moved to the CPU if its device has no double precision (Apple's MPS)."""
+    if not tensor.is_cpu:
+        try:
+            tensor.new_empty(0, dtype=torch.float64)
+        except (TypeError, RuntimeError):
+            return tensor.cpu()
+    return tensor

@@ -1,10 +1,12 @@
 """The small 2D convolutions of the learned smoothers."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, empty, host, jit_reordered, runs_compiled
+from fns.kernels.compiling import Array, empty, host, jit_reordered
 from fns.kernels.threads import split
 
 # Kernel rows are padded to this many taps, so that one unrolled loop serves every size up to it.
@@ -27,18 +29,67 @@ def _correlate(start: int, stop: int, out: Array, padded: Array, weights: Array)
                         target[k] += left + w4 * x[k + 4] + w5 * x[k + 5] + w6 * x[k + 6]
 
 
+@jit_reordered
+def _kernel_gradient(out: Array, padded: Array, grad: Array) -> None:
+    outputs, inputs, size, _ = out.shape
+    zero = out[0, 0, 0, 0]
+    for i in range(grad.shape[1]):
+        for o in range(outputs):
+            g = grad[o, i]
+            for c in range(inputs):
+                for d in range(size):
+                    x = padded[c, i + d]
+                    s0 = s1 = s2 = s3 = s4 = s5 = s6 = zero
+                    for k in range(len(g)):
+                        s0, s1, s2, s3 = (
+                            s0 + g[k] * x[k],
+                            s1 + g[k] * x[k + 1],
+                            s2 + g[k] * x[k + 2],
+                            s3 + g[k] * x[k + 3],
+                        )
+                        s4, s5, s6 = s4 + g[k] * x[k + 4], s5 + g[k] * x[k + 5], s6 + g[k] * x[k + 6]
+                    for tap, total in enumerate((s0, s1, s2, s3, s4, s5, s6)):
+                        out[o, c, d, tap] += total
+
+
+def _padded(x: Tensor, radius: int) -> Array:
+    return host(torch.nn.functional.pad(x, (radius, _TAPS - 1 - radius, radius, radius)))
+
+
+class _Compiled(torch.autograd.Function):
+    """With so few channels, these loops are several times faster than torch's convolution."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, kernels: Tensor) -> Tensor:
+        ctx.save_for_backward(x, kernels)
+        batch, _, height, width = x.shape
+        out = empty((batch, kernels.shape[1], height, width), x.dtype)
+        padded = _padded(x, kernels.shape[-1] // 2)
+        weights = np.zeros((*kernels.shape[:-1], _TAPS), padded.dtype)
+        weights[..., : kernels.shape[-1]] = host(kernels)
+        for b in range(batch):
+            split(_correlate, height, height * width, out.numpy()[b], padded[b], weights[b])
+        return out
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor]:
+        x, kernels = ctx.saved_tensors
+        size = kernels.shape[-1]
+        padded = _padded(x, size // 2)
+        sums = np.zeros((*kernels.shape[:-1], _TAPS), padded.dtype)
+        for arrays in zip(sums, padded, host(grad), strict=True):
+            _kernel_gradient(*arrays)
+        grad_x = convolve(grad, kernels.transpose(1, 2).flip(3, 4)) if ctx.needs_input_grad[0] else None
+        return grad_x, torch.from_numpy(sums[..., :size])
+
+
 def convolve(x: Tensor, kernels: Tensor) -> Tensor:
     """Zero-padded correlation of x (batch, in, h, w) with kernels (batch or 1, out, in, k, k), for odd k up to 7."""
     batch, _, height, width = x.shape
-    radius = kernels.shape[-1] // 2
     kernels = kernels.expand(batch, -1, -1, -1, -1)
-    if not runs_compiled(x, kernels):
-        out = torch.conv2d(x.reshape(1, -1, height, width), kernels.flatten(0, 1), padding=radius, groups=batch)
-        return out.view(batch, -1, height, width)
-    out = empty((batch, kernels.shape[1], height, width), x.dtype)
-    padded = host(torch.nn.functional.pad(x, (radius, _TAPS - 1 - radius, radius, radius)))
-    weights = np.zeros((*kernels.shape[:-1], _TAPS), padded.dtype)
-    weights[..., : kernels.shape[-1]] = host(kernels)
-    for b in range(batch):
-        split(_correlate, height, height * width, out.numpy()[b], padded[b], weights[b])
-    return out
+    if x.is_cpu:
+        return _Compiled.apply(x, kernels)
+    radius = kernels.shape[-1] // 2
+    out = torch.conv2d(x.reshape(1, -1, height, width), kernels.flatten(0, 1), padding=radius, groups=batch)
+    return out.view(batch, -1, height, width)

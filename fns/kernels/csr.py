@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fns.kernels.compiling import Array, Offsets, as_3d, jit
+from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, NOT_FINITE, EMPTY_ROW = range(4)
@@ -46,6 +46,10 @@ def _fill(
 def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) -> Array:
     """The values of column − row, with zero, that occur in every `stride`-th row."""
     n = len(indptr) - 1
+    if n <= SMALL:
+        columns = indices[: indptr[-1]]
+        steps = columns - np.repeat(np.arange(n), np.diff(indptr))
+        return np.union1d(steps[(data[: indptr[-1]] != 0) & (columns >= 0) & (columns < n)], 0)
     seen = np.zeros(2 * n, bool)
     seen[n] = True
     split(_mark, -(-n // stride), n // stride, seen, stride, indptr, indices, data)
@@ -111,6 +115,8 @@ def _holds_only(start: int, stop: int, values: Array, value: complex, low: Array
 
 def holds_only(plane: Array, box: tuple[slice, ...], value: complex) -> bool:
     """Whether plane[box] equals `value` everywhere; it stops at the first difference."""
+    if plane.size <= SMALL:
+        return bool((plane[box] == value).all())
     missing = 3 - plane.ndim
     low = np.array([0] * missing + [side.start for side in box])
     high = np.array([1] * missing + [side.stop for side in box])

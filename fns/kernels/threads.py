@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller lists the libraries)
@@ -18,6 +18,8 @@ from threadpoolctl import ThreadpoolController
 
 # Below this many grid points, waking a thread costs more than it saves.
 PARALLEL_POINTS = 120_000
+# Below this many, a solve spends its time in Python, which threads cannot share.
+_WORTH_A_THREAD = 20_000
 
 _local = threading.local()
 _lock = threading.Lock()
@@ -30,32 +32,50 @@ def _pool() -> ThreadPoolExecutor:
 
 
 @functools.cache
+def _bystander() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, thread_name_prefix="fns-setting")
+
+
+@functools.cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    for _executor in (_pool, _bystander):
+        os.register_at_fork(after_in_child=_executor.cache_clear)
+
+
+def _without_autocast_on_accelerator() -> AbstractContextManager[Any]:
+    device = torch.accelerator.current_accelerator()
+    if device is None or not torch.is_autocast_enabled(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 @contextmanager
 def own_threads() -> Iterator[None]:
-    """Hand torch's thread allowance to the kernels; every setting is put back on exit."""
+    """Hand torch's thread allowance to the kernels; autocast is off, and every setting is put back on exit."""
     if getattr(_local, "allowance", 0):
         yield
         return
-    _local.allowance = allowance = torch.get_num_threads()
-    torch.set_num_threads(1)
     # The BLAS setting is process-wide: with overlapping solves, the last one out restores what the first one found.
     with _lock:
+        _local.allowance = allowance = torch.get_num_threads()
+        if allowance > 1:
+            # torch's setting is per thread, but the last one made anywhere is also what new threads start with.
+            torch.set_num_threads(1)
+            _bystander().submit(torch.set_num_threads, allowance).result()
         _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
     try:
-        yield
+        with torch.autocast("cpu", enabled=False), _without_autocast_on_accelerator():
+            yield
     finally:
         with _lock:
             if limits := _blas_limits.pop():
                 limits.restore_original_limits()
-        torch.set_num_threads(allowance)
+            if allowance > 1:
+                torch.set_num_threads(allowance)
         _local.allowance = 0
 
 
@@ -80,3 +100,17 @@ def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) 
     edges = [count * share // shares for share in range(shares + 1)]
     pending = [_pool().submit(kernel, edges[i], edges[i + 1], *arguments) for i in range(1, shares)]
     return [kernel(0, edges[1], *arguments), *(future.result() for future in pending)]
+
+
+def side_by_side(job: Callable[[int], Any], indices: range, points: int) -> list[Any]:
+    """`job` for each index. Jobs too small to split their own kernels share the threads among them instead."""
+    threads = min(getattr(_local, "allowance", 0), len(indices))
+    if threads < 2 or not _WORTH_A_THREAD <= points < PARALLEL_POINTS:
+        return [job(index) for index in indices]
+
+    def alone(index: int) -> Any:
+        with own_threads():
+            return job(index)
+
+    with ThreadPoolExecutor(threads, thread_name_prefix="fns-column") as pool:
+        return list(pool.map(alone, indices))

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from fns.kernels.compiling import NUMPY_TYPES, Array, empty, host, jit, jit_reordered, runs_compiled
-from fns.kernels.threads import PARALLEL_POINTS, split
+from fns.kernels.threads import split
+
+_COMPILED_POINTS = 16_000
 
 
 def _is_large(*tensors: Tensor) -> bool:
     """Short vectors stay with torch, whose call is cheaper than the hand-over to a compiled loop."""
-    return tensors[0].numel() >= PARALLEL_POINTS and runs_compiled(*tensors)
+    return tensors[0].numel() >= _COMPILED_POINTS and runs_compiled(*tensors)
 
 
 def _flat(x: Tensor) -> Array:
@@ -24,7 +26,7 @@ def _flat(x: Tensor) -> Array:
 def _dot(start: int, stop: int, x: Array, y: Array) -> complex:
     total = 0.0 * x[0] * y[0]
     for k in range(np.uint64(start), np.uint64(stop)):
-        total += np.conj(x[k]) * y[k]
+        total += np.conj(1.0 * x[k]) * y[k]
     return total
 
 
@@ -40,6 +42,22 @@ def _scale(start: int, stop: int, out: Array, x: Array, weight: float) -> None:
         out[k] = weight * x[k]
 
 
+@jit_reordered
+def _weighted_square(start: int, stop: int, x: Array, weights: Array) -> float:
+    total = 0.0
+    for k in range(np.uint64(start), np.uint64(stop)):
+        value = np.float64(weights[k]) * x[k]
+        total += value.real * value.real + value.imag * value.imag
+    return total
+
+
+@jit_reordered
+def _advance(start: int, stop: int, x: Array, r: Array, direction: Array, image: Array, step: complex) -> None:
+    for k in range(np.uint64(start), np.uint64(stop)):
+        x[k] += step * direction[k]
+        r[k] -= step * image[k]
+
+
 def _multiply(start: int, stop: int, out: Array, x: Array, y: Array) -> None:
     # NumPy's loop stays vectorised when `out` is x, and a compiled one would not.
     np.multiply(x[start:stop], y[start:stop], out=out[start:stop])
@@ -49,10 +67,16 @@ def dot(x: Tensor, y: Tensor) -> complex:
     """xᴴ y."""
     if _is_large(x, y):
         return sum(split(_dot, x.numel(), x.numel(), _flat(x), _flat(y)))
-    return torch.vdot(x.reshape(-1).to(y.dtype), y.reshape(-1)).item()
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    return torch.vdot(x.reshape(-1).to(dtype), y.reshape(-1).to(dtype)).item()
 
 
-def norm(x: Tensor) -> float:
+def norm(x: Tensor, weights: Tensor | None = None) -> float:
+    """‖x‖, or ‖weights ⊙ x‖."""
+    if weights is not None:
+        if x.shape != weights.shape or not _is_large(x, weights):
+            return norm(x * weights)
+        return math.sqrt(sum(split(_weighted_square, x.numel(), x.numel(), _flat(x), _flat(weights))))
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
     return math.sqrt(dot(parts, parts).real)
 
@@ -64,6 +88,15 @@ def update(y: Tensor, x: Tensor, weight: complex = 1.0, keep: complex = 1.0) -> 
         split(_update, y.numel(), y.numel(), _flat(y), number(keep), _flat(x), number(weight))
     else:
         (y if keep == 1 else y.mul_(keep)).add_(x, alpha=weight)
+
+
+def advance(x: Tensor, r: Tensor, direction: Tensor, image: Tensor, step: complex) -> None:
+    """x ← x + step · direction and r ← r − step · image, in place."""
+    if _is_large(x, r, direction, image):
+        split(_advance, x.numel(), x.numel(), _flat(x), _flat(r), _flat(direction), _flat(image), step)
+    else:
+        x.add_(direction, alpha=step)
+        r.sub_(image, alpha=step)
 
 
 def scaled(x: Tensor, weight: float, dtype: torch.dtype) -> Tensor:

@@ -1,5 +1,6 @@
 """The matrix-free operator that every other layer works with."""
 
+import functools
 import math
 import threading
 from collections.abc import Mapping, Sequence
@@ -12,10 +13,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Offsets, host
+from fns.kernels.compiling import Array, Offsets, host, portable, runs_compiled, trailing
+from fns.kernels.profile import LINKED, stencil_profile
 from fns.kernels.rows import off_diagonal_size
+from fns.kernels.sparse import from_stencil
 from fns.kernels.stencil import overlaps, stencil_sweep
 from fns.kernels.vectors import scaled
+from fns.operators.sparse import ASSEMBLY_ROUNDING, SparseOperator
 
 
 class _Tally(threading.local):
@@ -26,12 +30,34 @@ class _Tally(threading.local):
 APPLIED = _Tally()
 
 
+MAX_RADIUS = 8
+# An axis this short may count the unknowns of one point.
+MOST_FIELDS = 6
+
+
 def opposite(offset: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(-step for step in offset)
 
 
 def unit_offset(dim: int, axis: int, step: int) -> tuple[int, ...]:
     return tuple(step if other == axis else 0 for other in range(dim))
+
+
+def inside_grid(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Tensor:
+    """(offsets, *grid): whether the neighbour at that offset exists."""
+    inside = np.zeros((len(offsets), *grid), bool)
+    for plane, offset in zip(inside, offsets, strict=True):
+        for rows, _ in overlaps(offset, grid, periodic):
+            plane[rows] = True
+    return torch.from_numpy(inside)
+
+
+def _agree(a: Tensor, b: Tensor, *scales: Tensor) -> bool:
+    """Whether a and b differ only by rounding, relative to a or to the smallest of `scales`."""
+    if torch.equal(a, b):
+        return True
+    size = functools.reduce(torch.minimum, (scale.abs() for scale in scales)).maximum(a.abs())
+    return bool(((a - b).abs() <= max(ASSEMBLY_ROUNDING, 8 * torch.finfo(a.dtype).eps) * size).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +82,14 @@ class Operator:
         wraps = tuple(periodic or (False,) * dim)
         entries = {(0,) * dim: 0.0, **entries}
         offsets = tuple(sorted(entries))
-        values = [v if isinstance(v := entries[offset], Tensor) else torch.tensor(np.array(v)) for offset in offsets]
+        values = [portable(v) if isinstance(v := entries[o], Tensor) else torch.tensor(np.array(v)) for o in offsets]
         dtype = torch.complex128 if any(value.is_complex() for value in values) else torch.float64
         device = next((value.device for value in values if not value.is_cpu), torch.device("cpu"))
         if all(value.numel() == 1 for value in values):
             constants = torch.stack([value.to(device, dtype).reshape(()) for value in values])
             return Operator(offsets, constants.view(1, -1, *(1,) * dim), grid, wraps)
-        planes = torch.zeros(1, len(offsets), *grid, dtype=dtype, device=device)
-        for s, (offset, value) in enumerate(zip(offsets, values, strict=True)):
-            for rows, _ in overlaps(offset, grid, wraps):
-                planes[0, s][rows] = value.to(device, dtype).expand(grid)[rows]
-        return Operator(offsets, planes, grid, wraps)
+        planes = torch.stack([value.to(device, dtype).expand(grid) for value in values])
+        return Operator(offsets, planes.where(inside_grid(offsets, grid, wraps).to(device), 0)[None], grid, wraps)
 
     @staticmethod
     def stack(operators: Sequence["Operator"]) -> "Operator":
@@ -83,6 +106,14 @@ class Operator:
     @property
     def dtype(self) -> torch.dtype:
         return self.coefficients.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.coefficients.device
+
+    @property
+    def entries(self) -> int:
+        return self.points * len(self.offsets)
 
     @property
     def is_constant(self) -> bool:
@@ -109,9 +140,71 @@ class Operator:
     def row_sums(self) -> Tensor:
         return self.apply(self.coefficients.new_ones(len(self.coefficients), *self.grid))
 
+    def interior(self, samples: int | None = None) -> tuple[slice, ...]:
+        """The points whose stencil stays inside the grid, thinned to about `samples`. Shorter axes stay whole."""
+        # An odd stride avoids locking on to patterns of period two.
+        stride = 1 if samples is None else int((self.points / samples) ** (1 / self.dim)) | 1
+        return tuple(
+            slice(None) if n <= 2 * radius else slice(margin, n - margin, stride if n > 8 * stride else 1)
+            for n, radius, wraps in zip(self.grid, self.radii, self.periodic, strict=True)
+            for margin in [0 if wraps else radius]
+        )
+
+    @cached_property
+    def hermitian(self) -> bool:
+        planes = dict(zip(self.offsets, self.coefficients.unbind(1), strict=True))
+        for thinned in (trailing(*(slice(None, None, n // 16 | 1) for n in self.grid)), ...):
+            for offset, plane in planes.items():
+                if offset > opposite(offset) and opposite(offset) in planes:
+                    continue
+                mirror = planes[opposite(offset)].conj() if opposite(offset) in planes else torch.zeros_like(plane)
+                for rows, columns in [(..., ...)] if self.is_constant else overlaps(offset, self.grid, self.periodic):
+                    fields = plane[rows], mirror[columns], self.diagonal[rows], self.diagonal[columns]
+                    if (any(offset) or plane.is_complex()) and not _agree(*(field[thinned] for field in fields)):
+                        return False
+        return True
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether the stencil is the same at all interior points; the sides may differ."""
+        for samples in () if self.is_constant else (256, None):
+            values = self.coefficients[trailing(*self.interior(samples))]
+            first = values[trailing(*(slice(1),) * self.dim)]
+            for plane, value in zip(values.unbind(1), first.unbind(1), strict=True):
+                if not _agree(plane, value.expand_as(plane), first.abs().amax()):
+                    return False
+        return True
+
+    def profile(self) -> tuple[Array, Array]:
+        """Each row's largest entry and its kind (`kernels.profile`), in the grid's shape."""
+        planes = host(self.per_point().coefficients[0])
+        # A wrapped neighbour comes later, so on periodic axes the first layer is not linked.
+        links = [offset < opposite(offset) and not np.dot(np.abs(offset), self.periodic) for offset in self.offsets]
+        flat = stencil_profile(planes.reshape(len(planes), -1), self.centre, np.array(links, float))
+        sizes, kinds = (values.reshape(self.grid) for values in flat)
+        for axis in np.flatnonzero(self.periodic).tolist():
+            if (offset := unit_offset(self.dim, axis, -1)) in self.offsets:
+                later = (*(slice(None),) * axis, slice(1, None))
+                kinds[later] |= (planes[self.offsets.index(offset)][later] != 0) * np.uint8(LINKED)
+        return sizes, kinds
+
+    def sample_rows(self) -> tuple[Array, Array]:
+        """The diagonal (samples,) and the other entries (entries, samples) of some interior rows."""
+        planes = self.coefficients if self.is_constant else self.coefficients[trailing(*self.interior(2048))]
+        rows = host(planes[0]).reshape(len(self.offsets), -1)
+        return rows[self.centre], np.delete(rows, self.centre, 0)
+
     def _sweep(self, x: Tensor, f: Tensor | None = None, weight: Tensor | None = None) -> Tensor:
         APPLIED.points += x.numel()
+        if not runs_compiled(x, f) and runs_compiled(self.coefficients, weight) and x.is_cpu:
+            return _FixedSweep.apply(self, x, f, weight)
+        # On very short grid lines, the product with a CSR matrix is several times faster.
+        if self.grid[-1] <= MOST_FIELDS < self.points // 1000 and weight is None and self._is_one_on_host(x, f):
+            return self.sparse.residual(x.flatten(1), None if f is None else f.flatten(1)).view(x.shape)
         return stencil_sweep(self.coefficients, self.offsets, self.periodic, x, f, weight)
+
+    def _is_one_on_host(self, x: Tensor, f: Tensor | None) -> bool:
+        return len(self.coefficients) == 1 and runs_compiled(self.coefficients, x, f)
 
     def apply(self, x: Tensor) -> Tensor:
         return self._sweep(x)
@@ -123,12 +216,30 @@ class Operator:
         """x + weight · (f − A x)."""
         return self._sweep(x, f, weight)
 
-    def scaled(self, factor: float) -> "Operator":
+    def scaled(self, factor: float | Tensor) -> "Operator":
+        """Times a number, or with each row times its entry of a tensor (1, *grid)."""
+        if isinstance(factor, Tensor):
+            return replace(self, coefficients=self.per_point().coefficients * factor.unsqueeze(1))
         return replace(self, coefficients=self.coefficients * factor)
+
+    def magnitudes(self) -> "Operator":
+        return replace(self, coefficients=self.coefficients.abs())
+
+    def isolating(self, fixed: Tensor, diagonal: float) -> "Operator":
+        """The same operator with the points `fixed` (1, *grid) coupled to nothing, and with this diagonal."""
+        planes, fixed = self.coefficients.clone(), fixed[0]
+        for plane, offset in zip(planes[0], self.offsets, strict=True):
+            for rows, columns in overlaps(offset, self.grid, self.periodic):
+                plane[rows].masked_fill_(fixed[rows] | fixed[columns], 0 if any(offset) else diagonal)
+        return replace(self, coefficients=planes)
 
     def in_precision(self, real_type: torch.dtype) -> "Operator":
         dtype = real_type.to_complex() if self.dtype.is_complex else real_type
-        return self if dtype == self.dtype else replace(self, coefficients=scaled(self.coefficients, 1.0, dtype))
+        if dtype == self.dtype:
+            return self
+        rounded = replace(self, coefficients=scaled(self.coefficients, 1.0, dtype))
+        vars(rounded).update({fact: vars(self)[fact] for fact in ("hermitian", "uniform") if fact in vars(self)})
+        return rounded
 
     def to(self, device: torch.device) -> "Operator":
         return replace(self, coefficients=self.coefficients.to(device))
@@ -143,6 +254,7 @@ class Operator:
                 planes[:, s][rows] = self.coefficients[:, s]
         return replace(self, coefficients=planes)
 
+    @cached_property
     def adjoint(self) -> "Operator":
         offsets = tuple(opposite(offset) for offset in reversed(self.offsets))
         if self.is_constant:
@@ -165,8 +277,36 @@ class Operator:
         values, rows, columns = (np.concatenate(part) for part in zip(*pieces, strict=True))
         return values, rows, columns
 
+    @cached_property
+    def sparse(self) -> "SparseOperator":
+        """The first operator of the batch as a matrix on the host."""
+        planes = host(self.coefficients[0]).reshape(len(self.offsets), -1)
+        return SparseOperator(from_stencil(planes, self.offsets, self.grid, self.periodic))
+
     def tocsr(self) -> scipy.sparse.csr_array:
         values, rows, columns = self.triplets()
         matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(self.points, self.points))
         matrix.eliminate_zeros()
         return matrix
+
+
+AnyOperator = Operator | SparseOperator
+
+
+class _FixedSweep(torch.autograd.Function):
+    """A sweep whose coefficients need no gradient, so that both passes can run the compiled kernel."""
+
+    @staticmethod
+    def forward(ctx: Any, A: Operator, x: Tensor, f: Tensor | None, weight: Tensor | None) -> Tensor:
+        ctx.A, ctx.weight, ctx.has_f = A, weight, f is not None
+        return stencil_sweep(A.coefficients, A.offsets, A.periodic, x, f, weight)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor | None, None]:
+        adjoint = ctx.A.adjoint
+        if not ctx.has_f:
+            return None, adjoint.apply(grad), None, None
+        if ctx.weight is None:
+            return None, adjoint.apply(grad).neg_(), grad, None
+        weighted = grad * ctx.weight.conj()
+        return None, adjoint.residual(weighted, grad), weighted, None

@@ -9,8 +9,8 @@ import scipy.sparse
 import torch
 
 from fns.errors import InputError, require
-from fns.operators.grid import MAX_RADIUS
-from fns.operators.operator import Operator
+from fns.kernels.autodiff import opaque
+from fns.operators.operator import MAX_RADIUS, Operator
 
 
 def checked_grid(grid: Any) -> tuple[int, ...]:
@@ -31,6 +31,7 @@ class Stencil:
         periodic: whether each axis wraps round (one value, or one per axis). Elsewhere x is zero outside the grid.
     """
 
+    @opaque
     def __init__(
         self, entries: Mapping[Any, Any], grid: Sequence[int], periodic: bool | Sequence[bool] = False
     ) -> None:

@@ -10,22 +10,11 @@ from fns.kernels.compiling import Offsets, empty_beside, trailing
 from fns.operators.operator import Operator
 
 
-def interior(A: Operator, samples: int | None = None) -> tuple[slice, ...]:
-    """The points whose stencil stays inside the grid, thinned to about `samples`. Axes too short for any stay whole."""
-    # An odd stride avoids locking on to patterns of period two.
-    stride = 1 if samples is None else int((A.points / samples) ** (1 / A.dim)) | 1
-    return tuple(
-        slice(None) if n <= 2 * radius else slice(margin, n - margin, stride if n > 8 * stride else 1)
-        for n, radius, wraps in zip(A.grid, A.radii, A.periodic, strict=True)
-        for margin in [0 if wraps else radius]
-    )
-
-
 def mean_stencil(A: Operator, scale: Tensor | None = None) -> Tensor:
     """The mean over the interior of each coefficient, divided by `scale` if given. Shape (batch, offsets)."""
     if A.is_constant:
         return A.coefficients.flatten(1)
-    inside = trailing(*interior(A, 4096))
+    inside = trailing(*A.interior(4096))
     values = A.coefficients[inside] if scale is None else A.coefficients[inside] / scale[inside].unsqueeze(1)
     short = [axis for axis in range(A.dim) if A.grid[axis] <= 2 * A.radii[axis] and not A.periodic[axis]]
     present = [math.prod(max(1 - abs(offset[a]) / A.grid[a], 1e-9) for a in short) for offset in A.offsets]

@@ -16,6 +16,8 @@ Sweep = Callable[[Tensor, Tensor | None], Tensor]
 
 class Smoother(nn.Module):
     name: ClassVar[str]
+    # False for the smoother that does nothing, which the iteration then skips.
+    smooths: ClassVar[bool] = True
     linear: ClassVar[bool] = True
     # Whether the two directions of the sweep are each other's adjoints for Hermitian A, as CG needs.
     symmetric: ClassVar[bool] = True

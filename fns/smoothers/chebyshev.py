@@ -31,17 +31,22 @@ def largest_eigenvalue(A: Operator) -> Tensor:
 
 
 class Chebyshev(Smoother):
-    """Damps the eigenvalues between λmax/`alpha` and λmax with a polynomial of degree `degree`."""
+    """Damps the eigenvalues between λmax/`alpha` and λmax with a polynomial of degree `degree`.
+
+    `alpha="grid"` takes the number of unknowns along the longest axis, n − 1.
+    """
 
     name = "chebyshev"
 
-    def __init__(self, degree: int = 10, alpha: float = 3.0) -> None:
+    def __init__(self, degree: int = 10, alpha: float | str = 3.0) -> None:
         super().__init__()
         require_count("smoother.degree", degree, 1, 50)
-        require_number("smoother.alpha", alpha, 1, 1e4)
+        if alpha != "grid":
+            require_number('smoother.alpha, unless it is "grid",', alpha, 1, 1e4)
         self.degree, self.alpha = degree, alpha
 
     def setup(self, A: Operator) -> Sweep:
         self.require_diagonal(A)
         unit = 1 / (_MARGIN * largest_eigenvalue(A) * A.diagonal)
-        return richardson(A, [step * unit for step in chebyshev_steps(self.degree, self.alpha)])
+        alpha = max(*A.grid, 2) if isinstance(self.alpha, str) else self.alpha
+        return richardson(A, [step * unit for step in chebyshev_steps(self.degree, alpha)])

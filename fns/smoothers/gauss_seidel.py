@@ -1,8 +1,6 @@
 """Gauss–Seidel from alternating corners, so that one sweep or another follows the flow wherever it turns."""
 
-import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,15 +16,15 @@ class _Substitution(torch.autograd.Function):
     """A triangular solve. Its adjoint is the solve with Aᴴ from the opposite corner."""
 
     @staticmethod
-    def forward(ctx: Any, r: Tensor, A: Operator, adjoint: Callable[[], Operator], order: tuple[int, ...]) -> Tensor:
-        ctx.adjoint, ctx.order = adjoint, order
+    def forward(ctx: Any, r: Tensor, A: Operator, order: tuple[int, ...]) -> Tensor:
+        ctx.A, ctx.order = A, order
         APPLIED.points += r.numel()
         return solve_triangle(A.coefficients, A.offsets, A.periodic, r, order)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        A = ctx.adjoint()
-        return solve_triangle(A.coefficients, A.offsets, A.periodic, grad, opposite(ctx.order)), None, None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        A = ctx.A.adjoint
+        return solve_triangle(A.coefficients, A.offsets, A.periodic, grad, opposite(ctx.order)), None, None
 
 
 class GaussSeidel(Smoother):
@@ -44,12 +42,11 @@ class GaussSeidel(Smoother):
         corners = itertools.cycle(itertools.product((1, -1), repeat=A.dim))
         outward = list(itertools.islice(corners, self.sweeps))
         homeward = [opposite(order) for order in reversed(outward)]
-        adjoint = functools.cache(A.adjoint)
 
         def sweep(f: Tensor, u: Tensor | None) -> Tensor:
-            u, orders = (_Substitution.apply(f, A, adjoint, outward[0]), outward[1:]) if u is None else (u, homeward)
+            u, orders = (_Substitution.apply(f, A, outward[0]), outward[1:]) if u is None else (u, homeward)
             for order in orders:
-                u = u + _Substitution.apply(A.residual(u, f), A, adjoint, order)
+                u = u + _Substitution.apply(A.residual(u, f), A, order)
             return u
 
         return sweep

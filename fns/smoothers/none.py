@@ -8,6 +8,7 @@ from fns.smoothers.base import Smoother, Sweep
 
 class NoSmoother(Smoother):
     name = "none"
+    smooths = False
 
     def setup(self, A: Operator) -> Sweep:
         return lambda f, u: torch.zeros_like(f) if u is None else u

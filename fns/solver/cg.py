@@ -1,37 +1,42 @@
-"""Flexible conjugate gradients (Notay, 2000), which tolerates a preconditioner in single precision."""
+"""Flexible conjugate gradients (Notay, 2000), which tolerates a preconditioner that is not quite linear."""
 
 import torch
 from torch import Tensor
 
 from fns.correctors.base import Approximation
-from fns.kernels.vectors import dot, norm, scaled, update
-from fns.operators.operator import Operator
+from fns.kernels.vectors import advance, dot, norm, scaled, update
+from fns.operators.operator import AnyOperator
 from fns.solver.monitor import Monitor
 
 
 def cg_cycle(
-    A: Operator, M: Approximation, work: torch.dtype, x: Tensor, r: Tensor, unit: float, monitor: Monitor
-) -> None:
-    """Improve x, whose residual is r, until the monitor stops. Both are overwritten; `unit` is ‖b‖."""
-    size = monitor.residuals[-1] * unit
+    A: AnyOperator,
+    M: Approximation,
+    work: torch.dtype,
+    b: Tensor,
+    weights: Tensor | None,
+    unit: float,
+    monitor: Monitor,
+) -> Tensor:
+    """An approximation of A⁻¹ b. The monitor sees ‖weights ⊙ r‖/unit; only x and A's products are wider than `work`."""
+    # M sees vectors near length one, far from underflow.
+    length = norm(b)
+    x, r, first = scaled(b, 0.0, b.dtype), scaled(b, 1 / length, work), 0.0
     direction = image = None
     curvature = 0.0
     while True:
-        # The step length absorbs any scale, so M sees a unit vector, far from underflow.
-        z = M(scaled(r, 1 / size, work))
+        z = M(r)
         if direction is None or image is None:
-            direction = scaled(z, 1.0, r.dtype)
+            direction, first = z, norm(r, weights)
         else:
             update(direction, z, keep=-dot(z, image).conjugate() / curvature)
+        image = z = None  # type: ignore[assignment]  # frees two vectors before the product
         image = A.apply(direction)
         curvature = dot(direction, image).real
         if not abs(curvature) > 0:
-            monitor.record(size / unit)
-            monitor.stop = monitor.stop or "stalled"
-            return
-        step = dot(direction, r) / curvature
-        update(x, direction, step)
-        update(r, image, -step)
-        size = norm(r)
-        if not monitor.record(size / unit):
-            return
+            break
+        advance(x, r, direction, image, dot(direction, r) / curvature)
+        size = norm(r, weights)
+        if not monitor.record(size * length / unit) or size < 2 * torch.finfo(work).eps * first:
+            break
+    return x.mul_(length)

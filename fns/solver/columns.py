@@ -2,65 +2,79 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from fns.kernels.threads import side_by_side
 from fns.kernels.vectors import norm
+from fns.reading.rows import power_of_two_scale
 from fns.solver.monitor import Monitor
+from fns.solver.options import Options
 from fns.solver.result import Result
-from fns.solver.system import System, power_of_two_scale
+from fns.solver.system import System
+from fns.solver.target import Residuals, Target
 from fns.solver.vectors import largest_entry
 
 
-@dataclass(frozen=True)
-class Options:
-    rtol: float
-    maxiter: int
-    accelerate: str
-    report: Callable[[int, float], None] | None = None
-    deadline: float = math.inf
-
-
-def relative_residual(system: System, x: Tensor, b: Tensor) -> float:
-    """For one column in the user's units. A real operator takes the two parts of a complex vector separately."""
-    scale = power_of_two_scale(largest_entry("b", b))
-    x, b = x.to(b.dtype) * (scale / system.scale), b * scale
+def _target(system: System, b: Tensor, scale: float, options: Options) -> Target:
+    """For b times `scale`, with the system's scaled A."""
+    b = b if scale == 1 else b * scale
     if b.is_complex() and not system.A.dtype.is_complex:
-        x, b = torch.cat([x.real, x.imag]), torch.cat([b.real, b.imag])
-    return norm(system.A.residual(x, b)) / (norm(b) or 1.0)
+        b = torch.cat([b.real, b.imag])
+    rtol = max(options.rtol, options.atol * scale / norm(b)) if options.atol else options.rtol
+    return Target(system.A, b, system.weights, rtol)
+
+
+def check_solution(system: System, x: Tensor, b: Tensor, options: Options) -> tuple[Residuals, bool]:
+    """The residuals of one column in the user's units, and whether they meet the tolerance."""
+    if not (size := largest_entry("b", b)):
+        return Residuals(0.0, 0.0), True
+    scale = power_of_two_scale(size)
+    target, x = _target(system, b, scale, options), x.to(b.dtype) * (scale / system.scale)
+    x = x if x.shape == target.b.shape else torch.cat([x.real, x.imag])
+    reached = target.residual(x)[1]
+    target.allow_for_rounding(x, reached)
+    return reached, reached.over(target.limits) <= 1
 
 
 def _padded(result: Result, iterations: int) -> list[float]:
     return result.residuals + result.residuals[-1:] * (iterations - result.iterations)
 
 
-def _joined(results: list[Result], x: Tensor, combine: Callable[..., float]) -> Result:
+def joined(results: list[Result], x: Tensor, combine: Callable[[tuple[float, ...]], float] = max) -> Result:
     iterations = max(result.iterations for result in results)
-    residuals = [combine(*values) for values in zip(*(_padded(result, iterations) for result in results), strict=True)]
+    residuals = [combine(values) for values in zip(*(_padded(result, iterations) for result in results), strict=True)]
     worst = max(results, key=lambda result: (not result.converged, result.iterations, result.residuals[-1]))
-    return replace(worst, x=x, iterations=iterations, residuals=residuals)
+    # A hand-over for any of them must show.
+    method = next((result.method for result in results if "SuperLU" in result.method), worst.method)
+    return replace(worst, x=x, iterations=iterations, residuals=residuals, method=method)
 
 
 def _solve_one(system: System, b: Tensor, x0: Tensor | None, options: Options) -> Result:
+    if options.project and system.null_space is not None:
+        b = system.null_space.projected(b)
     size = largest_entry("b", b)
     if size == 0:
         return Result(torch.zeros_like(b), True, 0, [0.0], "converged: b is zero", "none needed")
-    if x0 is not None and (residual := relative_residual(system, x0, b)) <= options.rtol:
-        return Result(x0.clone(), True, 0, [residual], "converged: x0 already meets the tolerance", "none needed")
-    if b.is_complex() and not system.A.dtype.is_complex:
-        return _solve_parts(system, b, x0, options, power_of_two_scale(size))
-
     scale = power_of_two_scale(size)
-    to_user = system.scale / scale
-    monitor = Monitor(options.rtol, options.maxiter, options.deadline, options.report)
+    if b.is_complex() and not system.A.dtype.is_complex:
+        return _solve_parts(system, b, x0, options, scale)
+
+    target, to_user = _target(system, b, scale, options), system.scale / scale
     start = None if x0 is None else x0 / to_user
-    x, reason, ran = system.solve(b if scale == 1 else b * scale, start, options.accelerate, monitor)
+    if x0 is not None and start is not None:
+        reached = target.residual(start)[1]
+        if reached.over(target.limits) <= 1 and target.is_exact(start, reached):
+            return Result(x0.clone(), True, 0, [reached.plain], "converged: x0 is exact to rounding", "none needed")
+    monitor = Monitor(target.limits.plain, options.maxiter, options.deadline, options.callback)
+    x, reason, ran = system.solve(target, start, options.accelerate, monitor)
     x = torch.zeros_like(b) if x is None else x
     if to_user != 1:
         x = x * to_user
-        if reason.startswith("converged") and not relative_residual(system, x, b) <= options.rtol:
+        in_range = 1e-280 < float(x.abs().amax()) < 1e300
+        if reason.startswith("converged") and not (in_range or check_solution(system, x, b, options)[1]):
             reason = "precision: the solution is outside the range of double precision; rescale A or b"
     method = "; then ".join(ran) or "none"
     return Result(x, reason.startswith("converged"), monitor.iterations, monitor.residuals, reason, method)
@@ -70,17 +84,27 @@ def _solve_parts(system: System, b: Tensor, x0: Tensor | None, options: Options,
     """If the real and the imaginary part each meet the tolerance, so does the whole."""
     parts = [b.real.contiguous(), b.imag.contiguous()]
     starts = [None, None] if x0 is None else [x0.real.contiguous(), x0.imag.contiguous()]
-    real, imaginary = (_solve_one(system, part, start, options) for part, start in zip(parts, starts, strict=True))
     shares = [norm(part * scale) / norm(b * scale) for part in parts]
+    real, imaginary = (
+        _solve_one(system, part, start, replace(options, atol=options.atol * share))
+        for part, start, share in zip(parts, starts, shares, strict=True)
+    )
     x = torch.complex(real.x, imaginary.x)
-    return _joined([real, imaginary], x, lambda first, second: math.hypot(shares[0] * first, shares[1] * second))
+    return joined([real, imaginary], x, lambda both: math.hypot(shares[0] * both[0], shares[1] * both[1]))
 
 
 def solve_columns(system: System, b: Tensor, x0: Tensor | None, options: Options) -> Result:
     """The result for b (columns, *grid), with x as a tensor like b."""
+
+    def solve(k: int) -> Result:
+        with torch.no_grad():
+            return _solve_one(system, b[k : k + 1], None if x0 is None else x0[k : k + 1], options)
+
     if len(b) == 1:
-        return _solve_one(system, b, x0, options)
+        return solve(0)
     for column in b:
         largest_entry("b", column)
-    results = [_solve_one(system, b[k : k + 1], None if x0 is None else x0[k : k + 1], options) for k in range(len(b))]
-    return _joined(results, torch.cat([result.x for result in results]), max)
+    # The first one settles the plan. A callback expects one history after another.
+    results, rest = [solve(0)], range(1, len(b))
+    results += map(solve, rest) if options.callback or not b.is_cpu else side_by_side(solve, rest, b[0].numel())
+    return joined(results, torch.cat([result.x for result in results]))

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from fns.correctors.base import Approximation
 from fns.kernels.compiling import Array, empty_beside
-from fns.kernels.vectors import dot, norm, project, scaled, subtract_combination, update
-from fns.operators.operator import Operator
+from fns.kernels.vectors import dot, multiply, norm, project, scaled, subtract_combination, update
+from fns.operators.operator import AnyOperator
 from fns.solver.monitor import Monitor
 
 # The restart length is what fits in this much memory. On the CPU only the part that is used gets touched.
 _BASIS_BYTES = 1.5e9
 _SHORTEST, _LONGEST = 10, 2500
+# Weights within this ratio are not worth two more passes per iteration; the true residual decides in the end.
+_EVEN = 8.0
 
 
 def _orthogonalise(w: Tensor, basis: Tensor) -> Array:
@@ -39,10 +41,20 @@ def _orthogonalise(w: Tensor, basis: Tensor) -> Array:
 
 
 def fgmres_cycle(
-    A: Operator, M: Approximation, work: torch.dtype, x: Tensor, r: Tensor, unit: float, monitor: Monitor
-) -> None:
-    """Improve x, whose residual is r, in place. The basis is kept in the precision `work`; `unit` is ‖b‖."""
-    eps, size = torch.finfo(work).eps, monitor.residuals[-1] * unit
+    A: AnyOperator,
+    M: Approximation,
+    work: torch.dtype,
+    r: Tensor,
+    weights: Tensor | None,
+    unit: float,
+    monitor: Monitor,
+) -> Tensor:
+    """An approximation of A⁻¹ r that minimises ‖weights ⊙ residual‖/unit. The basis is kept in the precision `work`."""
+    if weights is not None and (extremes := torch.aminmax(weights)).max < _EVEN * extremes.min:
+        weights, unit = None, unit * norm(r) / norm(r, weights)
+    inverse = None if weights is None else weights.reciprocal().to(work.to_real())
+    r = r if weights is None else r * weights
+    x, eps, size = scaled(r, 0.0, r.dtype), torch.finfo(work).eps, norm(r)
     restart = int(np.clip(_BASIS_BYTES / (2 * A.points * work.itemsize), _SHORTEST, _LONGEST))
     restart = min(restart, A.points, monitor.maxiter - monitor.iterations)
     basis = empty_beside(r.new_empty(0, dtype=work), restart, A.points)
@@ -53,8 +65,9 @@ def fgmres_cycle(
     w, length = r.flatten(), size
     for j in range(restart):
         basis[j] = w.mul_(1 / length) if j else scaled(w, 1 / length, work)
-        z = M(basis[j].view_as(r))
-        w = A.apply(z).to(work).flatten()
+        z = M(basis[j].view_as(r) if inverse is None else multiply(basis[j].view_as(r), inverse))
+        w = A.apply(z) if weights is None else multiply(A.apply(z), weights, overwrite=True)
+        w = w.to(work).flatten()
         column = _orthogonalise(w, basis[: j + 1]).tolist()
         length, whole = column[-1].real, float(np.linalg.norm(column))
         for i, (cos, sin) in enumerate(rotations):
@@ -76,6 +89,7 @@ def fgmres_cycle(
     for j, entries in enumerate(columns):
         triangle[: j + 1, j] = entries
     if columns:
-        weights = scipy.linalg.solve_triangular(triangle, np.array(right[: len(columns)]), check_finite=False)
-        for z, weight in zip(directions, weights.tolist(), strict=True):
-            update(x, z, weight)
+        shares = scipy.linalg.solve_triangular(triangle, np.array(right[: len(columns)]), check_finite=False)
+        for z, share in zip(directions, shares.tolist(), strict=True):
+            update(x, z, share)
+    return x

@@ -1,58 +1,72 @@
 """Running one method on A x = b. Only a residual recomputed in double precision can end it as converged."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from fns.correctors.base import Approximation
 from fns.kernels.vectors import norm, scaled, update
-from fns.operators.operator import Operator
+from fns.operators.operator import AnyOperator
 from fns.solver.cg import cg_cycle
 from fns.solver.fgmres import fgmres_cycle
 from fns.solver.monitor import Monitor, Patience
+from fns.solver.target import Residuals, Target
 
 ACCELERATIONS = ("none", "cg", "fgmres")
 
 
-def iterate(
-    A: Operator,
+def cycle(
+    accelerate: str,
+    A: AnyOperator,
     M: Approximation,
     work: torch.dtype,
-    accelerate: str,
-    b: Tensor,
-    start: Tensor | None,
+    r: Tensor,
+    weights: Tensor | None,
+    unit: float,
     monitor: Monitor,
-    patience: Patience,
-) -> Tensor | None:
-    """The last iterate, or `start` (None for zero) if that was better. The monitor's last entry is its true residual.
+) -> Tensor:
+    """One plain step (Algorithm 2 of the paper), or Krylov steps until the monitor stops. M works in `work`."""
+    if accelerate == "none":
+        return M(r if work == r.dtype else scaled(r, 1.0, work)).to(r.dtype)
+    if not norm(r) > 0:
+        return torch.zeros_like(r)
+    return (cg_cycle if accelerate == "cg" else fgmres_cycle)(A, M, work, r, weights, unit, monitor)
 
-    M works in the type `work`; b must not be zero.
+
+def iterate(
+    target: Target, correct: Callable[[Tensor], Tensor], start: Tensor | None, monitor: Monitor, patience: Patience
+) -> tuple[Tensor | None, Residuals]:
+    """Add `correct(residual)` to x, at least once, until the target is met.
+
+    Returns the last iterate, or `start` (None for zero) if that was better, with its true residuals.
     """
-    unit = norm(b)
-    r = b if start is None else A.residual(start, b)
-    first = current = 1.0 if start is None else norm(r) / unit
-    monitor.begin(first, patience)
-    x, futile_cycles = None if start is None else start.clone(), 0
-    cycle = cg_cycle if accelerate == "cg" else fgmres_cycle
-    while current > monitor.rtol and monitor.stop is None:
-        if accelerate == "none":  # Algorithm 2 of the paper
-            step = M(r if work == r.dtype else scaled(r, 1.0, work))
-            if x is None:
-                x = step.to(b.dtype).contiguous()
-            else:
-                update(x, step)
-            r = A.residual(x, b)
-            monitor.record(current := norm(r) / unit)
-            continue
-        x = scaled(b, 0.0, b.dtype) if x is None else x
-        cycle(A, M, work, x, scaled(r, 1.0, r.dtype) if r is b else r, unit, monitor)
-        r = A.residual(x, b)
-        previous, estimate, current = current, monitor.residuals[-1], norm(r) / unit
-        monitor.residuals[-1] = current
+    r, first = target.residual(start)
+    monitor.begin(first.plain, patience)
+    x, reached, futile_cycles = start, first, 0
+    while monitor.stop is None:
+        before, previous, monitor.rtol = monitor.iterations, reached, target.limits.plain
+        step = correct(r).contiguous()
+        del r
+        if x is not None:
+            update(step, x)
+        x = step
+        r, reached = target.residual(x)
+        target.allow_for_rounding(x, reached)
+        excess = reached.over(target.limits)
+        if monitor.iterations == before:
+            monitor.record(excess * monitor.rtol)
+            ran_ahead, gain = not target.rtol and reached.plain < 1e-9, 1e99
+        else:
+            ran_ahead, gain = monitor.residuals[-1] < 0.5 * excess * monitor.rtol, 0.999
+        monitor.settle(reached.plain if excess < torch.inf else first.plain)
+        if excess <= 1:
+            return x, reached
         # The recurrence ran ahead of the truth, or had nothing left to add: more cycles meet the same rounding.
-        futile_cycles += not current < (0.5 if estimate < 0.5 * current else 0.999) * previous
-        if futile_cycles >= 2 or not current < torch.inf:
+        futile_cycles += not excess < (0.5 if ran_ahead else gain) * previous.over(target.limits)
+        if futile_cycles >= 2 + (reached.plain <= target.rtol) or not excess < torch.inf:
             monitor.stop = monitor.stop or "stalled"
-    if not current <= first:
-        monitor.residuals[-1] = first
-        return start
-    return x
+    if reached.over(target.limits) <= first.over(target.limits):
+        return x, reached
+    monitor.residuals[-1] = first.plain
+    return start, first

@@ -46,12 +46,14 @@ class Model(nn.Module):
     @property
     def symmetric(self) -> bool:
         """Whether an iteration is a Hermitian operator when A is, so that CG applies."""
-        mirrored = self.smoother.name == "none" or (self.post_smooth and self.smoother.symmetric)
+        mirrored = not self.smoother.smooths or (self.post_smooth and self.smoother.symmetric)
         return mirrored and self.corrector.symmetric
 
-    def setup(self, A: Operator) -> Step:
+    def setup(self, A: Operator, gain: float = 1.0) -> Step:
+        """`gain` multiplies H."""
         correction = self.corrector.setup(A, self.smoother)
-        return Step(iteration(A, self.smoother, correction.apply, self.post_smooth), correction)
+        correct = correction.apply if gain == 1 else lambda r: correction.apply(r) * gain
+        return Step(iteration(A, self.smoother, correct, self.post_smooth), correction)
 
     def on(self, device: torch.device) -> "Model":
         """This model, or a copy of it on `device`: shipped models are shared and must not move."""

@@ -40,15 +40,6 @@ def export_weights(path: Path, model: Model, run: Mapping[str, Any]) -> None:
     write_text(path, json.dumps({**contents, "run": run}) + "\n")
 
 
-def _add_keys_of_version_2(contents: dict[str, Any]) -> None:
-    """With the values that keep the behaviour, so that the stored run still equals the one its command describes."""
-    for settings in (contents["model"], contents.get("run", {})):
-        if settings.get("corrector", {}).get("name") == "spectral":
-            settings["corrector"].setdefault("passes", 0)
-        if settings.get("equation", {}).get("name") == "helmholtz_heterogeneous":
-            settings["equation"].setdefault("varied", 0.0)
-
-
 def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
     """The model in a checkpoint or weights file, and the file's whole contents."""
     path = Path(path).expanduser()
@@ -69,8 +60,6 @@ def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
         f"{FORMAT_VERSION}; upgrade fns",
     )
     try:
-        if contents["format_version"] == 1:
-            _add_keys_of_version_2(contents)
         model = Model(**contents["model"])
         model.load_state_dict({name: torch.as_tensor(values) for name, values in contents["weights"].items()})
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""The residual history of one solve, and the decision to stop."""
+"""The residual history of one solve, and the decision to stop or to leave a method."""
 
 import math
 import time
@@ -7,28 +7,58 @@ from dataclasses import dataclass, field
 
 # An iteration whose residual has grown this much does not come back.
 _DIVERGED = 1e8
+# Fixing values can leave a residual far above ‖b‖ on the other rows, so the first one may be large, but not this large.
+_LARGEST = 1e40
+# Krylov methods often start slowly, so each gets this share of the alternative's time before its rate counts.
+_GRACE = 0.15
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Estimated nanoseconds. They are a model, not a clock, so that a solve takes the same path every time.
+
+    Each iteration costs `growth` more than the one before it.
+    """
+
+    setup: float
+    iteration: float
+    iterations: float
+    growth: float = 0.0
+
+    def of(self, iterations: float) -> float:
+        return iterations * (self.iteration + self.growth * iterations / 2)
+
+    @property
+    def total(self) -> float:
+        return self.setup + self.of(self.iterations)
 
 
 @dataclass(frozen=True)
 class Patience:
-    """Progress has stalled when `window` iterations leave the best residual above `factor` times what it was."""
+    """A method has stalled when `window` iterations leave the best residual above `factor` times what it was.
 
-    window: int
-    factor: float
+    It is too slow when what it still needs, at its `cost`, exceeds the `alternative`.
+    """
+
+    window: int = 400
+    factor: float = 0.99
+    cost: Cost = Cost(0, 0, 0)
+    alternative: float = math.inf
 
 
 @dataclass
 class Monitor:
-    """Residuals are relative. `stop` is None, "maxiter", "time", "diverged" or "stalled"."""
+    """Residuals are relative. `stop` is None, "maxiter", "time", "diverged", "stalled" or "slow"."""
 
     rtol: float
     maxiter: int
     deadline: float = math.inf
-    report: Callable[[int, float], None] | None = None
+    callback: Callable[[float], object] | None = None
     residuals: list[float] = field(default_factory=list)
     stop: str | None = None
-    _patience: Patience = Patience(200, 0.999)
+    _patience: Patience = field(default_factory=Patience)
     _best: list[float] = field(default_factory=list)
+    _reported: int = 0
 
     @property
     def iterations(self) -> int:
@@ -46,12 +76,11 @@ class Monitor:
 
     def record(self, residual: float) -> bool:
         """Note one iteration, and say whether to go on."""
+        self._report()
         self.residuals.append(residual)
-        self._best.append(min(self._best[-1], residual) if self._best else residual)
-        if self.report is not None:
-            self.report(self.iterations, residual)
+        self._best.append(min(self._best[-1] if self._best else _LARGEST, residual))
         window, factor = self._patience.window, self._patience.factor
-        if not residual < _DIVERGED * max(self.residuals[0], 1.0):
+        if not residual < _DIVERGED * max(self._best[0], self.residuals[0], 1.0):
             self.stop = "diverged"
         elif self.iterations >= self.maxiter:
             self.stop = "maxiter"
@@ -59,4 +88,34 @@ class Monitor:
             self.stop = "time"
         elif len(self._best) > window and self._best[-1] > factor * self._best[-1 - window]:
             self.stop = "diverged" if residual > 1e3 * self._best[-1] else "stalled"
+        elif self._is_too_slow():
+            self.stop = "slow"
         return self.stop is None and residual > self.rtol
+
+    def settle(self, residual: float) -> None:
+        """Replace the last estimate by the true residual."""
+        self.residuals[-1] = residual
+        self._report()
+
+    def _report(self) -> None:
+        if self.callback is not None and self._reported < self.iterations:
+            self._reported = self.iterations
+            self.callback(self.residuals[-1])
+
+    def iterations_left(self) -> float:
+        """At the rate of the later half of this method's iterations."""
+        middle = (len(self._best) - 1) // 2
+        if middle < 0 or not self._best[-1] < self._best[middle]:
+            return math.inf
+        if self._best[-1] <= self.rtol:
+            return 0.0
+        rate = math.log(self._best[-1] / self._best[middle]) / (len(self._best) - 1 - middle)
+        return math.log(self.rtol / self._best[-1]) / rate
+
+    def _is_too_slow(self) -> bool:
+        cost, alternative, done = self._patience.cost, self._patience.alternative, len(self._best)
+        spent = cost.of(done)
+        if done < 4 or spent < _GRACE * alternative or (done < cost.iterations / 2 and spent < alternative / 2):
+            return False
+        # A method that keeps promising to finish soon is believed less and less.
+        return cost.of(done + min(self.iterations_left(), 1e9)) - spent > alternative * min(alternative / spent, 1)

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from fns.equations.general import discretise
+from fns.kernels.autodiff import opaque
 from fns.solver.result import Result
 from fns.solver.solver import solve
 
 
+@opaque
 def solve_pde(
     grid: Sequence[int],
     f: Any = 0.0,
     *,
-    epsilon: complex = 1.0,
+    epsilon: Any = 1.0,
     alpha: Any = 1.0,
     beta: Any = None,
     gamma: Any = 0.0,
@@ -23,7 +25,8 @@ def solve_pde(
 ) -> Result:
     """Solve −ε∇·(α∇u) + ∇·(βu) + γu = f by finite volumes. `result.x[i, j]` is u at the centre of cell (xᵢ, yⱼ).
 
-    Each coefficient is a number, an array of the grid's shape, or a function of the coordinates (x, y, …).
+    Each coefficient is a number, an array of the grid's shape, or a function of the coordinates (x, y, …). If one is,
+    or returns, a tensor with derivatives or on another device than the CPU, x is a tensor and is differentiable in it.
 
     Args:
         grid: cells per axis; the axes are x, y and z in that order.

@@ -1,110 +1,273 @@
-"""Which model to run on an operator, and which safer ones to move to if it stalls."""
+"""The table of methods. Each states what it needs and estimates its cost; the plan runs the cheapest.
+
+Costs are nanoseconds, from measurements on two cores. Only their ratios matter.
+"""
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 
+from fns.correctors.banded import ReorderedBand
+from fns.correctors.coarse.aggregation import Aggregates, upwinded
+from fns.correctors.coarse.cycle import AlgebraicCycle
 from fns.correctors.coarse.halving import can_coarsen
+from fns.correctors.coarse.interpolation import InterpolatedPoints, nearest_neighbours
+from fns.correctors.coarse.merged_cells import MergedCells, is_five_point
+from fns.correctors.separable.fit import SeparableFit, fit_separable
+from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
-from fns.operators.properties import Properties
+from fns.errors import Unsuitable
+from fns.formats.limits import memory_limit
+from fns.reading.facts import Facts
+from fns.reading.points import Points
+from fns.solver import direct
+from fns.solver.constraints import Bordered, Preconditioning
+from fns.solver.method import Method, model_method
 from fns.solver.model import Model
 from fns.solver.model_files import shipped_model
-from fns.solver.monitor import Patience
+from fns.solver.monitor import Cost
 
-LAST_RESORT = Patience(400, 0.99)
-ELLIPTIC, _OSCILLATORY, _EXACT = Patience(20, 0.5), Patience(60, 0.3), Patience(1, 0.03)
 _SMOOTHERS: dict[str, dict[str, Any]] = {
     "none": {"name": "none"},
     "jacobi": {"name": "jacobi", "sweeps": 2, "omega": 0.85, "safe": True},
     "gauss_seidel": {"name": "gauss_seidel", "sweeps": 2},
 }
-# Below this range of the diagonal, the mean stencil is close enough that learning cannot repay its set-up.
-_MILD_CONTRAST = 4.0
-_JUMP = 200.0
+_NARROW, _TINY = 16, 256
+_SETUP_OVERHEAD, _ITERATION_OVERHEAD = 2e6, 1e5
 
 
 @dataclass(frozen=True)
-class Method:
-    """A model, the precision it runs in, and the acceleration that suits it."""
+class Case:
+    """What the table's rows are asked about. `precondition` sets up for a part of the matrix."""
 
-    label: str
-    model: Model
-    accelerate: str
-    patience: Patience
-    precision: torch.dtype = torch.float64
+    facts: Facts
+    precondition: Preconditioning
+
+    @property
+    def on_host(self) -> bool:
+        """Methods that exist only as compiled loops would copy every vector off another device."""
+        return self.facts.A.device.type == "cpu"
+
+    @property
+    def krylov(self) -> str:
+        return "cg" if self.facts.symmetric and self.facts.elliptic else "fgmres"
+
+    @cached_property
+    def fit(self) -> SeparableFit | None:
+        A = self.facts.stencil
+        return fit_separable(A) if A is not None and self.on_host else None
+
+    def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:
+        """From nanoseconds per unknown. The product with A and the Krylov method's own work are added here."""
+        A, width = self.facts.A, 1 if self.facts.real else 2
+        growth = 0.5 * width * A.points * (self.krylov == "fgmres")
+        iteration = width * (iteration * A.points + 0.6 * A.entries) + _ITERATION_OVERHEAD
+        return Cost(width * setup * A.points + fixed + _SETUP_OVERHEAD, iteration, iterations, growth)
+
+    @property
+    def row_length(self) -> float:
+        return self.facts.A.entries / self.facts.A.points
 
 
 @functools.cache
-def _unlearned(smoother: str, corrector: str = "analytic") -> Model:
+def _model(smoother: str, corrector: str = "analytic") -> Model:
     return Model(_SMOOTHERS[smoother], {"name": corrector}, post_smooth=True)
 
 
-def _krylov(facts: Properties, model: Model) -> str:
-    return "cg" if model.symmetric and facts.hermitian and facts.elliptic else "fgmres"
+def _banded(case: Case) -> Method | None:
+    """Needs a narrow band, as in 1D, or so few unknowns that they are their own coarse space."""
+    facts, A = case.facts, case.facts.A
+    if facts.stencil is not None:
+        narrow = facts.front * (1 + any(facts.stencil.periodic)) <= _NARROW
+        tiny = A.points <= _TINY and facts.elliptic and not A.uniform
+    else:
+        narrow, tiny = facts.constraints is None and facts.front <= _NARROW // 2, A.points <= _TINY
+    if not (case.on_host and (narrow or tiny)):
+        return None
+    null_pivot = 2e-15 if facts.floating is None else 1e-9
+    cost = Cost(10 * A.entries, 30 * A.points, 1)
+    return Method("analytic", cost, lambda _: ReorderedBand(A.sparse.matrix, None, null_pivot), "fgmres", exact=True)
 
 
-def given_methods(facts: Properties, model: Model, label: str) -> list[Method]:
-    """A model that the user chose runs alone: nothing else may take the credit for it."""
-    precision = torch.float64 if facts.uniform else _precision(facts)
-    return [Method(label, model, _krylov(facts, model), LAST_RESORT, precision)]
+def _separable(case: Case) -> Method | None:
+    """Needs a grid on whose axes the modes can be computed. Exact if the operator is separable."""
+    facts, A, fit = case.facts, case.facts.stencil, case.fit
+    if A is None or fit is None:
+        return None
+    simple = facts.elliptic and facts.real and is_tridiagonal(A, fit)
+    modes, transforms = np.sum([axis.cost for axis in fit.axes.values()], 0)
+    local = fit.share < 0.01 and facts.isolated_points <= 4
+    iterations = 1 if fit.exact and local else 5 if local else 8 + 400 * math.sqrt(fit.misfit + 1e-3 * facts.elliptic)
+    if facts.elliptic and not local:
+        iterations += min(facts.isolated_points, 100) + 100 * (facts.points is not None)
+    cost = case.cost(0 if simple else 60, transforms + (3 if simple else 40), iterations, modes)
+    build = functools.partial(SeparableInverse, A, fit, facts.elliptic, windowed=facts.elliptic and not local)
+    return Method("analytic", cost, lambda _: build(), case.krylov, exact=fit.exact)
 
 
-def _precision(facts: Properties) -> torch.dtype:
-    # A conducting island's energy is what its large entries leave over when they cancel.
-    return torch.float64 if facts.largest_jump > _JUMP or facts.contrast > 1e12 else torch.float32
+def _fitting_symbol(case: Case) -> Method | None:
+    """Needs a uniform stencil that the sine, cosine or Fourier transform diagonalises, if need be with its sides."""
+    A = case.facts.stencil
+    if A is None or not A.uniform or not (transform := Diagonalisation(A)).fits:
+        return None
+    plain_sides = A.is_constant or not case.on_host or transform.uses_boundary_term
+    exact = plain_sides or (case.fit is not None and case.fit.exact and all(a.side for a in case.fit.axes.values()))
+    cost = case.cost(70 if transform.uses_boundary_term else 5, 12 * A.dim, 1 if plain_sides else 2 if exact else 30)
+    return model_method("analytic", _model("none"), case.facts, cost, exact)
 
 
-def analytic_methods(facts: Properties) -> list[Method]:
-    methods = []
-    plain = _unlearned("none")
-    if facts.uniform and Diagonalisation(facts.A).fits:
-        # If the sides fit only roughly, the second plain iteration shows it and the next method takes over.
-        methods.append(Method("analytic", plain, "none", _EXACT))
+def _mean_symbol(case: Case) -> Method | None:
+    """Needs a grid. It is good while the stencil stays near its mean."""
+    facts = case.facts
+    if facts.stencil is None:
+        return None
+    spread = 6 + 3 * math.log(max(facts.contrast, 1)) ** 2 + 150 * facts.shape_spread + min(facts.isolated_points, 100)
     if facts.elliptic:
-        smoothed = _unlearned("jacobi" if facts.hermitian else "gauss_seidel")
-        methods.append(Method("analytic", smoothed, _krylov(facts, smoothed), ELLIPTIC, _precision(facts)))
-        if facts.hermitian:
-            methods.append(Method("analytic", smoothed, "fgmres", LAST_RESORT))
-            return methods
+        smoother = "jacobi" if facts.symmetric else "gauss_seidel"
+        iterations = spread + 40 * (facts.fourth_order and facts.relative_sums.real.max() < 1e-6)
+        iterations += 200 * (facts.points is not None)
+        # A fit that fails although the inner rows agree has sides that no transform matches.
+        iterations += 30 * (facts.A.uniform and not facts.A.is_constant) + 20 * (facts.real and not facts.symmetric)
     else:
-        if facts.nonzero_diagonal and not facts.uniform:
-            methods.append(Method("analytic", _unlearned("jacobi"), "fgmres", LAST_RESORT))
-        methods.append(Method("analytic", plain, "fgmres", LAST_RESORT))
-    if facts.nonzero_diagonal:
-        methods.append(Method("smoother alone", _unlearned("gauss_seidel", "none"), "fgmres", LAST_RESORT))
-    return methods
+        smoother, iterations = "jacobi" if facts.nonzero_diagonal and not facts.A.uniform else "none", 200 + 10 * spread
+    work = 15 + {"none": 0, "jacobi": 1.5, "gauss_seidel": 10}[smoother] * case.row_length
+    return model_method("analytic", _model(smoother), facts, case.cost(40, work, iterations))
 
 
-def _shipped_name(facts: Properties, transform_fits: bool) -> str | None:
-    A = facts.A
-    if A.points < 64:
+def _merged_cells(case: Case) -> Method | None:
+    """Needs a symmetric five- or seven-point M-matrix."""
+    facts, A = case.facts, case.facts.stencil
+    if A is None or not (case.on_host and is_five_point(A) and facts.symmetric and facts.elliptic):
         return None
-    if facts.oscillatory:
-        return f"helmholtz_{max(A.dim, 2)}d" if facts.absorbing_sides and not facts.uniform else None
-    if not (can_coarsen(A) and facts.elliptic) or transform_fits:
+    single = facts.contrast < 1e7
+
+    def build(linear: bool) -> MergedCells:
+        cycle = MergedCells(A, np.float32 if single and not linear else np.float64, facts.floating is not None, linear)
+        if not cycle.grids:
+            raise Unsuitable("its cells cannot be merged")
+        return cycle
+
+    return Method("coarse space", case.cost(30, 7, 10), build, "cg", torch.float32 if single else torch.float64)
+
+
+def _aggregation(case: Case) -> Method | None:
+    """Needs a positive diagonal and no waves. Positive entries elsewhere slow it down."""
+    facts, A = case.facts, case.facts.A
+    if not case.on_host or facts.oscillatory or not facts.positive_diagonal or facts.constraints is not None:
         return None
-    if not facts.hermitian:
-        return "convection"
-    if facts.largest_jump > _JUMP:
-        return "jumps"
-    if A.dim == 2 and len(A.offsets) > 5 and facts.shape_spread > 0.15:
-        return "anisotropy"
-    return f"diffusion_{max(A.dim, 2)}d"
+    convective = facts.real and not facts.symmetric and facts.positive_share > 0.02
+
+    def build(linear: bool) -> AlgebraicCycle:
+        matrix = upwinded(A.sparse.matrix) if convective else A.sparse.matrix
+        return AlgebraicCycle(
+            matrix, Aggregates(matrix, facts.symmetric), facts.symmetric, facts.floating is not None, linear
+        )
+
+    iterations = 15 + 100 * facts.positive_share + 60 * convective + 200 * bool(facts.fourth_order or facts.points)
+    iterations *= 1 if facts.dominance > 0.05 or facts.symmetric else 30
+    cost = case.cost(40 * case.row_length, 7 * case.row_length, iterations)
+    return Method("coarse space", cost, build, case.krylov)
 
 
-def automatic_methods(facts: Properties) -> list[Method]:
-    unlearned = analytic_methods(facts)
-    name = _shipped_name(facts, transform_fits=unlearned[0].patience is _EXACT)
-    if name is None:
-        return unlearned
-    model, label = shipped_model(name), f"learned ({name})"
-    if facts.oscillatory:
-        learned = [Method(label, model, "fgmres", _OSCILLATORY, _precision(facts))]
+def _interpolation(case: Case) -> Method | None:
+    """Needs a definite operator with several unknowns per point, or one of fourth order."""
+    facts, A = case.facts, case.facts.A
+    if not (case.on_host and facts.elliptic and facts.constraints is None and (facts.points or facts.fourth_order)):
+        return None
+
+    def build(linear: bool) -> AlgebraicCycle:
+        matrix, scalar = A.sparse.matrix, Points(np.arange(A.points), np.zeros(A.points, int))
+        space = InterpolatedPoints(matrix, facts.points or scalar, None if facts.points else nearest_neighbours(matrix))
+        return AlgebraicCycle(matrix, space, facts.symmetric, facts.floating is not None, linear)
+
+    cost = case.cost(40 * case.row_length, 4 * case.row_length, 14 if facts.points else 30)
+    return Method("coarse space", cost, build, case.krylov)
+
+
+def _bordered(case: Case) -> Method | None:
+    """Needs a few constraint rows."""
+    if (rows := case.facts.constraints) is None:
+        return None
+    build = functools.partial(Bordered, case.facts.A.sparse.matrix, rows, case.precondition)
+    return Method("bordered", case.cost(400, 40, 15), lambda _: build(), "fgmres", symmetric=False)
+
+
+def _wave_model(case: Case) -> Model | None:
+    facts = case.facts
+    if facts.stencil is None or not (facts.oscillatory and facts.absorbing_sides) or facts.A.uniform:
+        return None
+    return shipped_model(f"helmholtz_{max(facts.stencil.dim, 2)}d")
+
+
+def _learned_waves(case: Case) -> Method | None:
+    """Needs complex waves with absorbing sides."""
+    if (model := _wave_model(case)) is None:
+        return None
+    label = f"learned (helmholtz_{max(len(case.facts.A.grid), 2)}d)"
+    return model_method(label, model, case.facts, case.cost(120, 50, 20))
+
+
+def _untrained_waves(case: Case) -> Method | None:
+    """The same passes over the low band, with the constants that training starts from."""
+    if (model := _wave_model(case)) is None:
+        return None
+    return model_method("unlearned", model.untrained(), case.facts, case.cost(120, 50, 70))
+
+
+def _learned_windows(case: Case) -> Method | None:
+    """Needs a real elliptic stencil of radius one without periodic sides."""
+    facts, A = case.facts, case.facts.stencil
+    if A is None or A.points < 64 or not (can_coarsen(A) and facts.elliptic):
+        return None
+    if not facts.symmetric:
+        if facts.positive_share > 0.1:  # Gauss–Seidel diverges on central differences
+            return None
+        name, iteration, iterations = "convection", 25, 25.0
+    elif facts.largest_jump > 200:
+        name, iteration, iterations = "jumps", 14, 25
+    elif A.dim == 2 and len(A.offsets) > 5 and facts.shape_spread > 0.15:
+        name, iteration, iterations = "anisotropy", 9, 40
     else:
-        first = Method(label, model, _krylov(facts, model), ELLIPTIC, _precision(facts))
-        learned = [first, Method(label, model, "fgmres", Patience(60, 0.5))]
-    if facts.hermitian and not facts.uniform and facts.is_mild(_MILD_CONTRAST):
-        return [unlearned[0], *learned, *unlearned[1:]]
-    return [*learned, *unlearned]
+        name, iteration, iterations = f"diffusion_{max(A.dim, 2)}d", 8, 5 + 100 * facts.shape_spread
+    # Its coarse grids join what a mask separates, and where merged cells are left, it does no better.
+    iterations += 20 * (facts.isolated_points > 0 or (case.on_host and is_five_point(A) and facts.symmetric))
+    cost = case.cost(28 * case.row_length, iteration * case.row_length, iterations)
+    return model_method(f"learned ({name})", shipped_model(name), facts, cost)
+
+
+def _smoother_alone(case: Case) -> Method | None:
+    """Needs a diagonal without zeros."""
+    facts, A = case.facts, case.facts.A
+    if not facts.nonzero_diagonal:
+        return None
+    cost = case.cost(20, 5 * case.row_length, 3000)
+    if facts.stencil is not None:
+        return model_method("smoother alone", _model("gauss_seidel", "none"), facts, cost)
+    return Method("smoother alone", cost, lambda _: AlgebraicCycle(A.sparse.matrix, None, False, False, True), "fgmres")
+
+
+def hand_over(case: Case) -> Method | None:
+    """Needs room for the factors. Its cost is marked up, so that it stays the last resort and is not worth a trifle."""
+    facts = case.facts
+    if direct.factor_bytes(facts) > 2 * memory_limit():
+        return None
+    cost = Cost(1.3 * direct.nanoseconds(facts) + 1e8, 20 * facts.A.entries, 1)
+    return Method(HANDED_OVER, cost, lambda _: direct.SuperLU(facts), "fgmres", exact=True)
+
+
+HANDED_OVER = "handed over to SuperLU"
+Row = Callable[[Case], Method | None]
+_ANALYTIC: tuple[Row, ...] = (_banded, _separable, _fitting_symbol, _mean_symbol, _smoother_alone)
+_COARSE: tuple[Row, ...] = (_merged_cells, _aggregation, _interpolation, _bordered)
+# The rows that each value of `model` may use.
+TABLE: dict[str, tuple[Row, ...]] = {
+    "analytic": _ANALYTIC,
+    "unlearned": (*_ANALYTIC, *_COARSE, _untrained_waves, hand_over),
+    "auto": (*_ANALYTIC, *_COARSE, _learned_waves, _learned_windows, hand_over),
+}

@@ -1,63 +1,93 @@
-"""The public `Solver` and `solve`."""
+"""The public `Solver`, `solve` and `spsolve`."""
 
-import numbers
 import os
 import warnings
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from fns.errors import require
-from fns.kernels.compiling import NUMPY_TYPES, Array
+from fns.kernels.autodiff import opaque
 from fns.kernels.threads import own_threads
-from fns.operators.matrix import as_operator
-from fns.registry import require_choice
-from fns.solver.adjoint import attach_gradient, tracked_tensors
-from fns.solver.columns import Options, relative_residual, solve_columns
-from fns.solver.iterate import ACCELERATIONS
+from fns.operators.operator import AnyOperator, Operator
+from fns.operators.stencil import Stencil
+from fns.reading.layout import read_operator
+from fns.solver.columns import joined
+from fns.solver.derivatives import Call
 from fns.solver.model import Model
+from fns.solver.options import Options, checked_options
+from fns.solver.plan import Choice
 from fns.solver.result import ConvergenceError, Result
-from fns.solver.system import System
-from fns.solver.vectors import as_columns, largest_entry
-
-DEFAULT_MAXITER = 10_000
-
-
-def checked_options(rtol: Any, maxiter: Any, accelerate: Any) -> Options:
-    require(
-        isinstance(rtol, numbers.Real) and 0 < float(rtol) < np.inf, f"rtol must be a positive number, got {rtol!r}"
-    )
-    maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    is_count = isinstance(maxiter, numbers.Integral) and int(maxiter) >= 0
-    require(is_count, f"maxiter must be None or a whole number that is not negative, got {maxiter!r}")
-    require_choice("accelerate", accelerate, ("auto", *ACCELERATIONS))
-    return Options(float(rtol), int(maxiter), accelerate)
+from fns.solver.session import Session
+from fns.solver.system import System, describe
+from fns.solver.tensor_entries import Entries, entries_of, tensors_of
+from fns.solver.vectors import Form, as_columns
 
 
 class Solver:
     """The Fourier Neural Solver (Cui, Jiang, Liu and Shu, 2022), set up once for A.
 
     Args:
-        A: a SciPy sparse matrix, a torch tensor, a dense array or a `Stencil`. Its entries are copied.
-        grid: the unknowns per axis, in NumPy order; None finds them from the sparsity pattern.
-        model: "auto", "analytic" (nothing learned), or the path of a checkpoint.
+        A: a SciPy sparse matrix, a torch tensor, a dense array or a `Stencil`. Arrays are copied. Tensors are
+            followed: if they have changed in place, the next solve sets up again.
+        grid: the unknowns per axis, in NumPy order; None looks for them in the sparsity pattern.
+        model: "auto", "unlearned", "analytic", the name of a shipped model, or the path of a checkpoint.
+        fallback: whether "auto" and "unlearned" may hand over to SuperLU.
     """
 
-    def __init__(self, A: Any, grid: Any = None, model: str | os.PathLike[str] | Model = "auto") -> None:
-        self._tracked = A if tracked_tensors(A) else None
-        self._model = model
-        with own_threads(), torch.no_grad():
-            self._system = System(as_operator(A, grid), model)
+    @opaque
+    def __init__(
+        self, A: Any, grid: Any = None, model: str | os.PathLike[str] | Model = "auto", fallback: bool = True
+    ) -> None:
+        self._start(A, grid, Choice.of(model, fallback))
+
+    def _start(self, A: Any, grid: Any, choice: Choice) -> None:
+        self._source, self._given_grid, self._choice = A, grid, choice
+        self._state: tuple[list[Tensor], System] | None = None
+        self._current()
+        if not tensors_of(A):
+            self._source = None
+
+    def _system_for(self, entries: Entries | None, values: Tensor | None) -> System:
+        state, needs_grid = self._state, self._choice.needs_grid
+        tensors = [] if entries is None or values is None else [values, *entries.pattern]
+        if state is None or not all(map(_same, tensors, state[0])):
+            if entries is not None and values is not None:
+                A = entries.operator(values, self._given_grid, needs_grid)
+            elif isinstance(self._source, AnyOperator):
+                A = self._source
+            else:
+                A = read_operator(self._source, self._given_grid, needs_grid)
+            self._state = state = [tensor.detach().clone() for tensor in tensors], System(A, self._choice)
+        return state[1]
+
+    def _call(self, session: Session, adjoint: bool = False) -> tuple[Call, Tensor | None]:
+        entries = entries_of(self._source) if tensors_of(self._source) else None
+        return Call(session.run, entries, adjoint), None if entries is None else entries.values
+
+    def _current(self) -> System:
+        """The system for A as it is now. Only inside the operation do `torch.func` and `vmap` give plain tensors."""
+        call, values = self._call(Session(self._system_for, Options(1.0)))
+        call(None if values is None else values.detach(), torch.empty(0, 1))
+        return self._system
 
     @property
-    def grid(self) -> tuple[int, ...]:
-        return self._system.A.grid
+    def _system(self) -> System:
+        assert self._state is not None
+        return self._state[1]
 
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        """The unknowns per axis, or None if A does not lie on a grid."""
+        return A.grid if isinstance(A := self._system.A, Operator) else None
+
+    @opaque
     def solve(
         self,
         b: Any,
@@ -66,8 +96,12 @@ class Solver:
         maxiter: int | None = None,
         accelerate: str = "auto",
         check: bool = True,
+        *,
+        atol: float = 0.0,
+        callback: Callable[[float], object] | None = None,
+        transpose: bool = False,
     ) -> Result:
-        """Solve A x = b until ‖b − Ax‖ ≤ rtol · ‖b‖.
+        """Solve A x = b until ‖b − Ax‖ ≤ max(rtol · ‖b‖, atol), also with every row given equal weight.
 
         Args:
             b: a list, array or tensor of shape (N,), (N, k) or the grid's own.
@@ -76,108 +110,133 @@ class Solver:
             maxiter: the most iterations per right-hand side; None allows 10,000.
             accelerate: "auto", "none" (the paper's Algorithm 2), "cg" or "fgmres".
             check: whether to raise `ConvergenceError` if the tolerance is not met.
+            atol: the tolerance on ‖b − Ax‖ itself.
+            callback: called with the relative residual, once an iteration.
+            transpose: solve Aᵀ x = b instead.
         """
-        result = self._solve(b, x0, checked_options(rtol, maxiter, accelerate))
+        return self._solve(b, x0, checked_options(rtol, maxiter, accelerate, atol, callback, transpose), check)
+
+    def _solve(self, b: Any, x0: Any, options: Options, check: bool = False) -> Result:
+        A = self._system.A
+        columns, form = as_columns("b", b, A.points, self.grid)
+        columns, start = columns.to(torch.promote_types(columns.dtype, A.dtype)), None
+        if x0 is not None:
+            start = as_columns("x0", x0, A.points, self.grid)[0].detach()
+            require(len(start) == len(columns), f"x0 has {len(start)} column(s), and b has {len(columns)}")
+            require(columns.is_complex() or not start.is_complex(), "x0 is complex, but A and b are real")
+            start = start.to(columns.device, columns.dtype)
+        session = Session(self._system_for, options, form.single)
+        call, values = self._call(session, adjoint=options.transpose)
+        if options.transpose:
+            x = call(values, columns.conj(), None if start is None else start.conj()).conj().resolve_conj()
+        else:
+            x = call(values, columns, start)
+        result = joined(session.results, x)
+        result = _in_single_precision(result, session, form) if form.single else result
+        result = replace(result, x=form.restore(result.x))
         if check and not result.converged:
             raise ConvergenceError(result)
         return result
 
-    def _solve(self, b: Any, x0: Any, options: Options) -> Result:
-        coefficients = self._system.A.coefficients
-        given, form = as_columns("b", b, self.grid)
-        columns = given.detach().to(coefficients.device, torch.promote_types(given.dtype, coefficients.dtype))
-        start = None
-        if x0 is not None:
-            start = as_columns("x0", x0, self.grid)[0].detach()
-            require(len(start) == len(columns), f"x0 has {len(start)} column(s), and b has {len(columns)}")
-            require(columns.is_complex() or not start.is_complex(), "x0 is complex, but A and b are real")
-            largest_entry("x0", start)
-            start = start.to(columns)
-        with own_threads(), torch.no_grad():
-            result = solve_columns(self._system, columns, start, options)
-            if form.single:
-                result = self._in_single_precision(result, columns, options.rtol)
-        x = result.x
-        if form.kind is Tensor and torch.is_grad_enabled() and (given.requires_grad or self._tracked is not None):
-            wide = attach_gradient(x.to(columns.dtype), given, self._tracked, lambda g: self._solve_adjoint(g, options))
-            x = wide.to(x.dtype)
-        return replace(result, x=form.restore(x))
-
-    def _in_single_precision(self, result: Result, b: Tensor, rtol: float) -> Result:
-        """Round x to the type of b, unless that alone would break the tolerance."""
-        x = result.x.to(torch.complex64 if b.is_complex() else torch.float32)
-        residual = max(relative_residual(self._system, x[k : k + 1], b[k : k + 1]) for k in range(len(b)))
-        if residual <= rtol or not result.converged:
-            return replace(result, x=x, residuals=[*result.residuals[:-1], residual])
-        narrow, wide = (str(tensor.dtype).removeprefix("torch.") for tensor in (x, b))
-        note = (
-            f"{narrow} cannot hold a solution to rtol={rtol:g} (rounding to it leaves a residual of {residual:.1e}), "
-            f"so x is {wide}; ask for rtol={3 * residual:.0e} or more to get {narrow}"
-        )
-        warnings.warn(note, RuntimeWarning, stacklevel=4)
-        return replace(result, reason=f"{result.reason}; {note}")
-
-    @cached_property
-    def _adjoint(self) -> System:
-        system = self._system
-        return system if system.hermitian else System(system.A.adjoint().scaled(1 / system.scale), self._model)
-
-    def _solve_adjoint(self, grad: Tensor, options: Options) -> Tensor:
-        grad = grad.resolve_conj().contiguous()
-        with own_threads(), torch.no_grad():
-            if self._system.reduction.fixed is None and self._system.facts.annihilates_constants:
-                grad = grad - grad.mean(tuple(range(1, grad.ndim)), keepdim=True)  # x had its mean removed
-            result = solve_columns(self._adjoint, grad, None, options)
-        if not result.converged:
-            raise ConvergenceError(replace(result, reason=f"{result.reason} (in the adjoint solve for the gradient)"))
-        return result.x
-
+    @opaque
     def aspreconditioner(self) -> LinearOperator:
         """One iteration as a fixed linear operator M ≈ A⁻¹; symmetric positive definite when A is."""
-        system = self._system
+        system = self._current()
         with own_threads(), torch.no_grad():
-            step = system.linear_step()
+            return system.preconditioner()
 
-        def apply(r: Array) -> Array:
-            if np.iscomplexobj(r) and not system.A.dtype.is_complex:
-                return apply(r.real) + 1j * apply(r.imag)
-            vector = torch.tensor(np.ascontiguousarray(r).reshape(1, *self.grid)).to(system.A.coefficients)
-            with own_threads(), torch.no_grad():
-                return (step(vector) * system.scale).numpy(force=True).reshape(r.shape)
+    def __getstate__(self) -> tuple[Any, Any, Choice]:
+        """The entries and the model; the set-up is done again on loading, which is quicker than storing it."""
+        if (tensors := tensors_of(self._source)) and all(tensor.is_leaf for tensor in tensors):
+            return self._source, self._given_grid, self._choice
+        A = self._current().given
+        return type(A)(*(getattr(A, field.name) for field in fields(A))), None, self._choice
 
-        adjoint = apply if system.hermitian else None
-        return LinearOperator((system.A.points,) * 2, apply, adjoint, dtype=NUMPY_TYPES[system.A.dtype])
+    def __setstate__(self, state: tuple[Any, Any, Choice]) -> None:
+        self._start(*state)
 
     def __repr__(self) -> str:
         system = self._system
-        A, first = system.A, system.methods[0]
-        found = [
-            f"{'constant' if system.facts.uniform else 'variable'} {len(A.offsets)}-point stencil",
-            "complex" if A.dtype.is_complex else "real",
-            ("Hermitian" if A.dtype.is_complex else "symmetric") if system.hermitian else "not symmetric",
-            *([f"periodic in axes {[axis for axis in range(A.dim) if A.periodic[axis]]}"] if any(A.periodic) else []),
-            *([f"{int(system.reduction.fixed.sum())} fixed rows"] if system.reduction.fixed is not None else []),
-        ]
-        return f"Solver(grid={A.grid}; {', '.join(found)}; {system.describe(first, system.acceleration(first))})"
+        A, (method, inverse) = system.A, system.plan.first()
+        found = [f"{A.points} unknowns, {A.entries / A.points:.1f} entries per row"]
+        if isinstance(A, Operator):
+            found = [f"{'constant' if system.rows.inner.uniform else 'variable'} {len(A.offsets)}-point stencil"]
+            found += [f"periodic in axes {np.flatnonzero(A.periodic).tolist()}"] * any(A.periodic)
+        found += ["complex" if A.dtype.is_complex else "real"]
+        found += [("Hermitian" if A.dtype.is_complex else "symmetric") if A.hermitian else "not symmetric"]
+        found += [] if system.rows.fixed is None else [f"{int(system.rows.fixed.sum())} fixed rows"]
+        found += [] if system.null_space is None else [f"{len(system.null_space.regions.anchors)} floating region(s)"]
+        how = describe(method, inverse, "none" if method.exact else method.accelerate)
+        return f"Solver(grid={self.grid}; {', '.join(found)}; {how})"
 
 
-def solve_watched(solver: Solver, b: Any, options: Options) -> Result:
-    """`Solver.solve(b, check=False)` with the progress report and the deadline that the commands need."""
+def _same(tensor: Tensor, other: Tensor) -> bool:
+    return tensor.device == other.device and tensor.dtype == other.dtype and torch.equal(tensor, other)
+
+
+def _in_single_precision(result: Result, session: Session, form: Form) -> Result:
+    """Round x to the type of b, unless that alone would break the tolerance."""
+    residuals, worst, holds = zip(*session.rounded, strict=True)
+    x = result.x.to(torch.complex64 if result.x.is_complex() else torch.float32)
+    rounded = replace(result, x=x, residuals=[*result.residuals[:-1], max(residuals)])
+    if all(holds) or not result.converged:
+        return rounded
+    narrow, wide = (str(tensor.dtype).removeprefix("torch.") for tensor in (x, result.x))
+    cause = f"{narrow} cannot hold a solution to rtol={session.options.rtol:g} (rounding to it leaves {max(worst):.1e})"
+    remedy = f"ask for rtol={3 * max(worst):.0e} or more"
+    if not form.has_double:
+        return replace(rounded, converged=False, reason=f"precision: {cause}, and b's device has no {wide}; {remedy}")
+    note = f"{cause}, so x is {wide}; {remedy} to get {narrow}"
+    warnings.warn(note, RuntimeWarning, stacklevel=5)
+    return replace(result, reason=f"{result.reason}; {note}")
+
+
+def solve_with(solver: Solver, b: Any, options: Options) -> Result:
+    """`Solver.solve(b, check=False)` with the options that only the commands set, such as a deadline."""
     return solver._solve(b, None, options)
 
 
+@opaque
 def solve(
     A: Any,
     b: Any,
     *,
     grid: Any = None,
     model: str | os.PathLike[str] = "auto",
+    fallback: bool = True,
     x0: Any = None,
     rtol: float = 1e-6,
+    atol: float = 0.0,
     maxiter: int | None = None,
     accelerate: str = "auto",
+    callback: Callable[[float], object] | None = None,
+    transpose: bool = False,
     check: bool = True,
 ) -> Result:
     """Set up for A and solve A x = b. Takes the keywords of `Solver` and of `Solver.solve`."""
-    checked_options(rtol, maxiter, accelerate)  # before the set-up, which can take seconds
-    return Solver(A, grid, model).solve(b, x0, rtol, maxiter, accelerate, check)
+    options = checked_options(rtol, maxiter, accelerate, atol, callback, transpose)  # before the set-up
+    return Solver(A, grid, model, fallback)._solve(b, x0, options, check)
+
+
+@opaque
+def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
+    """x with SciPy's call and shapes, as accurate as rounding allows; otherwise `ConvergenceError`.
+
+    `permc_spec` and `use_umfpack` are accepted for compatibility and have no effect.
+    """
+    solver = Solver(A)
+    if isinstance(b, Tensor):
+        single = b.dtype in (torch.float32, torch.complex64)
+        columns, form = as_columns("b", b, solver._system.A.points, solver.grid)
+        x = solver._solve(columns.T, None, Options(0.0), check=True).x.T
+        x = form.restore(x.to(torch.complex64 if x.is_complex() else torch.float32) if single else x)
+        return x[:, 0] if x.ndim == 2 and x.shape[1] == 1 else x
+    values = b.toarray() if scipy.sparse.issparse(b) else np.asarray(b)
+    kind = np.result_type(values, np.float32, np.float64 if isinstance(A, Stencil | Tensor | list) else A.dtype)
+    x = solver._solve(values.astype(np.result_type(kind, float)), None, Options(0.0), check=True).x
+    x = x.astype(np.result_type(kind, np.complex64) if x.dtype.kind == "c" else kind, copy=False)
+    if x.ndim == 2 and x.shape[1] == 1:
+        return x[:, 0]
+    if scipy.sparse.issparse(b) and x.ndim == 2:
+        return (scipy.sparse.csc_matrix if scipy.sparse.isspmatrix(A) else scipy.sparse.csc_array)(x)
+    return x

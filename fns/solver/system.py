@@ -1,143 +1,189 @@
-"""One operator made ready to solve: its scale, its methods, and the run through them for one right-hand side."""
+"""One operator made ready to solve, and the run through its plan for one right-hand side."""
 
-import functools
-import math
-import os
+import copy
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
+import numpy as np
+import scipy.sparse
 import torch
+from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from fns.correctors.base import Approximation
-from fns.errors import InputError, require
-from fns.kernels.vectors import norm
-from fns.operators.operator import Operator
-from fns.operators.properties import Properties
-from fns.operators.reduction import Reduction
-from fns.solver import selection
-from fns.solver.diagnosis import EPS, SINGULAR, diagnose
-from fns.solver.iterate import iterate
-from fns.solver.model import Model
-from fns.solver.model_files import load_model
+from fns.errors import require
+from fns.kernels.compiling import NUMPY_TYPES, Array
+from fns.kernels.threads import own_threads
+from fns.operators.operator import AnyOperator
+from fns.reading.facts import Facts
+from fns.reading.layout import read_operator
+from fns.reading.rows import PreparedRows, power_of_two_scale, row_weights
+from fns.solver import diagnosis
+from fns.solver.iterate import cycle, iterate
+from fns.solver.method import Inverse, Method
 from fns.solver.monitor import Monitor, Patience
-from fns.solver.selection import Method
+from fns.solver.null_space import NullSpace
+from fns.solver.plan import Choice, Plan, Turns
+from fns.solver.selection import Case
+from fns.solver.target import EPS, Residuals, Target
 
-# Cached so that repeated solves find the set-up of the same model again.
-_symmetrised = functools.lru_cache(maxsize=16)(Model.symmetrised)
+_ACCELERATION_NAMES = {"none": "plain iteration", "cg": "CG", "fgmres": "FGMRES"}
 
 
-def power_of_two_scale(size: float) -> float:
-    """A factor that brings an extreme `size` near one. Powers of two change no digits."""
-    return 1.0 if size == 0 or 2.0**-16 < size < 2.0**24 else 2.0 ** -max(math.frexp(size)[1], -1020)
+def describe(method: Method, inverse: Inverse, accelerate: str) -> str:
+    return f"{method.label}: {inverse.description}, {_ACCELERATION_NAMES[accelerate]}"
 
 
 class System:
-    """`A` is the user's operator times `scale`."""
+    """`A` is the user's operator times `scale`. Its `adjoint` shares the prepared rows, and the plan if it can."""
 
-    def __init__(self, A: Operator, model: Any) -> None:
-        sample = A.coefficients[0].flatten(1)[:, :: A.points // 1024 | 1]
-        self.scale = power_of_two_scale(float(sample.abs().amax(0).median()))
+    def __init__(self, A: AnyOperator, choice: Choice) -> None:
+        self.given, self.choice, self.transposed = A, choice, False
+        typical = A.diagonal.flatten()[:: A.points // 256 | 1].abs().median()
+        self.scale = power_of_two_scale(float(typical), exponent=100)
         self.A = A if self.scale == 1 else A.scaled(self.scale)
-        self.reduction = Reduction(self.A)
-        self.facts = Properties(self.reduction.inner)
-        self.hermitian = (self.facts if self.reduction.keeps_symmetry else Properties(self.A)).hermitian
-        self.methods = self._choose(model)
-        self._steps: dict[tuple[Model, torch.dtype], tuple[Approximation, str]] = {}
-        self.step(self.methods[0].model, self.methods[0].precision)
+        self.rows = PreparedRows(self.A)
+        self.weights = self.rows.weights
+        self.plan = self._plan(Facts(self.rows.inner, self.rows.kinds, self.rows.isolated_points))
+        regions = self.plan.facts.floating
+        self.null_space = None if regions is None else NullSpace(regions, self.rows, transposed=False)
 
-    def _choose(self, model: Any) -> list[Method]:
-        if isinstance(model, Model):
-            return selection.given_methods(self.facts, model, model.corrector.name)
-        if not isinstance(model, str | os.PathLike):
-            raise TypeError(f'model must be "auto", "analytic" or the path of a checkpoint, got {model!r}')
-        if model in ("auto", "analytic"):
-            return (selection.automatic_methods if model == "auto" else selection.analytic_methods)(self.facts)
-        require(os.path.exists(model), f'model must be "auto", "analytic" or a checkpoint; there is no file {model}')
-        loaded = load_model(os.fspath(model))[0]
-        return selection.given_methods(self.facts, loaded, f"{loaded.corrector.name} from {os.fspath(model)}")
+    def _plan(self, facts: Facts) -> Plan:
+        return Plan(Case(facts, self._precondition_part), self.choice)
 
-    def step(self, model: Model, precision: torch.dtype) -> tuple[Approximation, str]:
-        """One iteration of `model` on A, set up on first use, and a description of it."""
-        if (model, precision) not in self._steps:
-            inner = self.reduction.inner.in_precision(precision)
-            step = model.on(inner.coefficients.device).setup(inner)
-            parts = [step.correction.description] + [f"{model.smoother.name} smoother"] * (
-                model.smoother.name != "none"
-            )
-            self._steps[model, precision] = self.reduction.around(step.apply), ", ".join(parts)
-        return self._steps[model, precision]
+    def _precondition_part(self, matrix: scipy.sparse.csr_array) -> tuple[LinearOperator, str]:
+        part = System(read_operator(matrix), replace(self.choice, fallback=False))
+        return part.preconditioner(), part.plan.first(linear=True)[1].description
 
-    def describe(self, method: Method, accelerate: str) -> str:
-        how = {"none": "plain iteration", "cg": "CG", "fgmres": "FGMRES"}[accelerate]
-        return f"{method.label}: {self.step(method.model, method.precision)[1]}, {how}"
-
-    def acceleration(self, method: Method) -> str:
-        # Identity rows whose columns were kept make A unsymmetric, though the part that the model sees is symmetric.
-        return "fgmres" if method.accelerate == "cg" and not self.hermitian else method.accelerate
-
-    def _attempts(self, accelerate: str) -> list[tuple[Method, Model, str]]:
-        if accelerate == "auto":
-            return [(method, method.model, self.acceleration(method)) for method in self.methods]
-        # Methods that differ only in their acceleration become one, which gets the time to prove itself.
-        distinct = {(method.model, method.precision): method for method in self.methods}.values()
-        methods = [replace(m, patience=selection.ELLIPTIC) if m.accelerate == "none" else m for m in distinct]
-        if accelerate != "cg":
-            return [(method, method.model, accelerate) for method in methods]
-        require(self.hermitian, 'CG needs a symmetric (Hermitian) matrix, and A is not; use accelerate="fgmres"')
-        require(
-            methods[0].model.corrector.symmetric, 'this model is not symmetric, as CG needs; use accelerate="fgmres"'
-        )
-        return [(method, _symmetrised(method.model), "cg") for method in methods]
+    @cached_property
+    def adjoint(self) -> "System":
+        if self.A.hermitian:
+            return self
+        other, inner = copy.copy(self), self.rows.inner
+        other.A, other.transposed, other.adjoint = self.A.adjoint, True, self
+        other.weights = None if other.A.is_constant else row_weights(other.A.profile()[0], other.A.device)
+        other.null_space = self.null_space and replace(self.null_space, transposed=True)
+        if not inner.hermitian:
+            other.plan = self._plan(Facts(inner.adjoint, None, self.rows.isolated_points))
+        return other
 
     def solve(
-        self, b: Tensor, x: Tensor | None, accelerate: str, monitor: Monitor
+        self, target: Target, x: Tensor | None, accelerate: str, monitor: Monitor
     ) -> tuple[Tensor | None, str, list[str]]:
-        """The last iterate (None for zero), the reason for stopping, and what ran. b must not be zero."""
-        attempts = self._attempts(accelerate)
-        ran: list[str] = []
-        if self._is_inconsistent(b, monitor.rtol):
-            monitor.begin(1.0 if x is None else norm(self.A.residual(x, b)) / norm(b), Patience(1, 1))
-            remedy = "subtract the mean of b, or fix one value"
-            return x, f"{SINGULAR}: the rows of A sum to zero but b does not; {remedy}", ran
-        reason = ""
-        for index, (method, model, krylov) in enumerate(attempts):
-            patience = method.patience
-            if index == len(attempts) - 1:
-                patience = selection.LAST_RESORT
-            if self.facts.annihilates_constants and not self.hermitian:
-                patience = Patience(min(patience.window, 25), patience.factor)
-            M = self.step(model, method.precision)[0]
-            work = method.precision.to_complex() if b.is_complex() else method.precision
-            x = iterate(self.A, M, work, krylov, b, x, monitor, patience)
-            ran.append(self.describe(method, krylov))
-            x = self._without_constant(x, b, monitor)
-            thorough = method.precision == torch.float64 and krylov != "none"
-            reason, final = diagnose(self.A, x, b, monitor, self.facts.annihilates_constants, thorough)
+        """The last iterate (None for zero), the reason for stopping, and what ran."""
+        null_space, ran = self.null_space, list[str]()
+        if accelerate == "cg":
+            needs = 'CG needs a symmetric (Hermitian) matrix, and A is not; use accelerate="fgmres"'
+            require(self.plan.facts.symmetric, needs)
+            require(
+                self.plan.first()[0].symmetric, 'this method is not symmetric, as CG needs; use accelerate="fgmres"'
+            )
+        if null_space is not None:
+            x = None if x is None else null_space.centred(x)
+            if null_space.limits_sources and (reason := self._inconsistency(target)):
+                monitor.begin(target.residual(x)[1].plain, Patience())
+                return x, reason, ran
+        # Whether b is consistent is unknown, so an early stall is looked into rather than waited out.
+        in_doubt = null_space is not None and not null_space.limits_sources
+        turns, reason = Turns(self.plan), ""
+        while turn := turns.next():
+            method, patience = turn
+            linear = accelerate == "cg" and method.accelerate != "cg"
+            if (inverse := self.plan.inverse(method, linear)) is None:
+                continue
+            used = [method.accelerate if accelerate == "auto" else accelerate]
+            used = ["none"] * (method.exact and accelerate == "auto") + used
+            before, steps = monitor.iterations, list[str]()
+            correct = self._correction(
+                target, inverse, torch.float64 if linear else method.precision, used, steps, monitor
+            )
+            x, reached = iterate(target, correct, x, monitor, replace(patience, window=25) if in_doubt else patience)
+            if in_doubt and reached.over(target.limits) > 1 and not monitor.out_of_budget:
+                in_doubt = False
+                if reason := self._inconsistency(target, self._left_null_vectors()):
+                    return x, reason, [describe(method, inverse, steps[-1])]
+                x, reached = iterate(target, correct, x, monitor, patience)
+            if steps:
+                ran.append(describe(method, inverse, steps[-1]))
+            thorough = method.precision == torch.float64 and used[-1] != "none"
+            advice = diagnosis.advice(self.plan, accelerate)
+            reason, final = diagnosis.diagnose(target, x, reached, monitor, thorough, advice)
             if final:
                 break
+            turns.failed(method, monitor, monitor.iterations - before)
+            if thorough and reason.startswith(diagnosis.SINGULAR):
+                turns.keep_only_the_last_resort()
         return x, reason, ran
 
-    def _is_inconsistent(self, b: Tensor, rtol: float) -> bool:
-        if not (self.hermitian and self.reduction.fixed is None and self.facts.annihilates_constants):
-            return False
-        return abs(b.sum().item()) / math.sqrt(b.numel()) > max(rtol, 100 * EPS) * norm(b)
+    def _correction(
+        self,
+        target: Target,
+        M: Approximation,
+        precision: torch.dtype,
+        used: list[str],
+        steps: list[str],
+        monitor: Monitor,
+    ) -> Callable[[Tensor], Tensor]:
+        """A's residual ↦ a correction. The last of the accelerations `used` repeats; `steps` notes each that ran."""
+        null_space, inner = self.null_space, self.plan.facts.A
+        M = M if null_space is None else null_space.bounded(M)
+        work = precision.to_complex() if inner.dtype.is_complex else precision
 
-    def _without_constant(self, x: Tensor | None, b: Tensor, monitor: Monitor) -> Tensor | None:
-        """Where constants solve A x = 0, choose the solution of zero mean."""
-        if x is None or self.reduction.fixed is not None or not self.facts.annihilates_constants:
-            return x
-        x = x - x.mean()
-        monitor.residuals[-1] = norm(self.A.residual(x, b)) / norm(b)
-        return x
+        def solve_inner(r: Tensor) -> Tensor:
+            steps.append(accelerate := used[min(len(steps), len(used) - 1)])
+            weights = None if accelerate == "none" else self.rows.inner_weights(target.joint_weights(), self.transposed)
+            if null_space is not None and null_space.limits_sources:
+                # What cannot be matched is left where it counts least.
+                r = null_space.regions.balanced(r, None if weights is None else weights.square().reciprocal_())
+            e = cycle(accelerate, inner, M, work, r, weights, target.sizes.plain, monitor)
+            return null_space.regions.balanced(e) if null_space is not None and null_space.in_solutions else e
 
-    def linear_step(self) -> Approximation:
-        """A fixed linear approximation of A⁻¹, Hermitian if A is."""
-        model = self.methods[0].model
-        if self.hermitian and model.corrector.symmetric:
-            model = _symmetrised(model)
-        elif not model.smoother.linear:
-            model = model.with_smoother({"name": "jacobi" if model.corrector.multilevel else "none"}, False)
-        if self.hermitian and self.facts.elliptic and not model.symmetric:
-            raise InputError('this model is not symmetric, so it cannot precondition a definite A; use model="auto"')
-        return self.step(model, torch.float64)[0]
+        return self.rows.around(solve_inner, self.transposed)
+
+    def _inconsistency(self, target: Target, left_vectors: Tensor | None = None) -> str | None:
+        assert self.null_space is not None
+        unmatched = self.null_space.unmatched(target, left_vectors)
+        limit = max(target.rtol or 1e-12, 100 * EPS if left_vectors is None else 1e-7)
+        if not limit < unmatched.over(Residuals(1, 1)) < np.inf:
+            return None
+        return diagnosis.inconsistent(max(unmatched.plain, unmatched.even))
+
+    def _left_null_vectors(self) -> Tensor:
+        """y with innerᴴ y = 0 and one value per region equal to one; NaN if it was not found."""
+        inner, regions = self.rows.inner, self.plan.facts.floating
+        assert regions is not None
+        # With one value per region held, the rest of innerᴴ y = 0 is a regular system.
+        held = torch.zeros(1, inner.points, dtype=torch.bool)
+        held[0, regions.anchors] = True
+        adjoint = inner.adjoint.sparse
+        system = System(adjoint.isolating(held, 1.0), Choice("unlearned"))
+        b = adjoint.apply(-held.to(inner.dtype)).masked_fill_(held, 1)
+        y, reason, _ = system.solve(
+            Target(system.A, b * system.scale, system.weights, 1e-10), None, "auto", Monitor(1, 300)
+        )
+        found = y is not None and reason.startswith(("converged", "precision"))
+        return (y if found and y is not None else b * np.nan).view(1, *inner.grid).to(inner.device)
+
+    def preconditioner(self) -> LinearOperator:
+        """A fixed linear approximation of the inverse of the user's operator, Hermitian if that is."""
+        inverse, A = self.plan.first(linear=True)[1], self.A
+
+        def on_arrays(make: Callable[[], Approximation], transposed: bool) -> Callable[[Array], Array]:
+            made: list[Approximation] = []
+
+            def apply(r: Array) -> Array:
+                if np.iscomplexobj(r) and not A.dtype.is_complex:
+                    return apply(r.real) + 1j * apply(r.imag)
+                vector = torch.tensor(np.ascontiguousarray(r).reshape(1, *A.grid)).to(A.device, A.dtype)
+                with own_threads(), torch.no_grad():
+                    if not made:
+                        M = make() if self.null_space is None else self.null_space.invertible(make())
+                        made.append(self.rows.around(M, transposed))
+                    return (made[0](vector) * self.scale).numpy(force=True).reshape(r.shape)
+
+            return apply
+
+        forward = on_arrays(lambda: inverse, False)
+        backward = on_arrays(inverse.adjoint, True)
+        return LinearOperator((A.points,) * 2, forward, backward, dtype=NUMPY_TYPES[A.dtype])

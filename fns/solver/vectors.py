@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fns.errors import InputError
+from fns.kernels.compiling import portable
 
 
 @dataclass(frozen=True)
@@ -20,19 +21,20 @@ class Form:
     kind: type
     single: bool
     device: torch.device
+    has_double: bool = True
 
     def restore(self, columns: Tensor) -> Any:
-        values = columns.flatten(1).T.reshape(self.shape).to(self.device).contiguous()
+        values = columns.T.reshape(self.shape).to(self.device).contiguous()
         if self.kind is Tensor:
             return values
-        return values.numpy().tolist() if self.kind is list else values.numpy()
+        return values.tolist() if self.kind is list else values.numpy(force=True)
 
 
-def as_columns(name: str, value: Any, grid: tuple[int, ...]) -> tuple[Tensor, Form]:
-    """(columns, *grid) in double precision. It may share memory with `value`, so it must not be written to."""
+def as_columns(name: str, value: Any, size: int, grid: tuple[int, ...] | None) -> tuple[Tensor, Form]:
+    """(columns, size) in double precision. It may share memory with `value`, so it must not be written to."""
     kind = Tensor if isinstance(value, Tensor) else list if isinstance(value, list | tuple) else np.ndarray
     if isinstance(value, Tensor):
-        tensor = value.to_dense().resolve_conj()
+        tensor = portable(value if value.layout == torch.strided else value.to_dense())
         single = (tensor.is_floating_point() or tensor.is_complex()) and torch.finfo(tensor.dtype).bits < 64
         tensor = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
     else:
@@ -43,12 +45,13 @@ def as_columns(name: str, value: Any, grid: tuple[int, ...]) -> tuple[Tensor, Fo
             )
         single = array.dtype.kind in "fc" and np.finfo(array.dtype).bits < 64
         tensor = torch.from_numpy(np.require(array, complex if array.dtype.kind == "c" else float, ["C", "W"]))
-    shape, size = tuple(tensor.shape), math.prod(grid)
-    if shape != grid and not (len(shape) in (1, 2) and shape[0] == size and tensor.numel()):
-        raise InputError(
-            f"{name} has shape {shape}, but A has {size} rows: it needs shape ({size},), ({size}, k) or {grid}"
-        )
-    return tensor.reshape(size, -1).T.reshape(-1, *grid).contiguous(), Form(shape, kind, single, tensor.device)
+    shape = tuple(tensor.shape)
+    as_field = shape == grid or (grid is None and math.prod(shape) == size and len(shape) > 1)
+    if not as_field and not (len(shape) in (1, 2) and shape[0] == size and tensor.numel()):
+        shapes = f"({size},) or ({size}, k)" + (f" or {grid}" if grid else "")
+        raise InputError(f"{name} has shape {shape}, but A has {size} rows: it needs shape {shapes}")
+    device = value.device if isinstance(value, Tensor) else tensor.device
+    return tensor.reshape(size, -1).T, Form(shape, kind, single, device, has_double=device == tensor.device)
 
 
 def largest_entry(name: str, vector: Tensor) -> float:

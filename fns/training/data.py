@@ -18,9 +18,11 @@ System = tuple[Operator, Tensor]
 class Batch:
     systems: list[System]
     warm_iterations: int = 0
+    # Which systems go on from where the last step left their iteration.
+    continued: tuple[bool, ...] = ()
 
     def to(self, device: torch.device, **_: object) -> "Batch":
-        return Batch([(A.to(device), f.to(device)) for A, f in self.systems], self.warm_iterations)
+        return Batch([(A.to(device), f.to(device)) for A, f in self.systems], self.warm_iterations, self.continued)
 
     def stacked(self) -> list[System]:
         """The systems as one batched system if they are constant stencils on one grid, else one by one."""
@@ -52,10 +54,17 @@ class SystemData(LightningDataModule):
 
     def training_batch(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
         """This rank's share of the global batch."""
-        n = self.sizes[step % len(self.sizes)]
-        indices = range(rank, self.settings.batch_size, ranks)
-        systems = [self.equation.sample("train", n, stream("train", self.seed, step, index)) for index in indices]
-        return Batch(systems, int(stream("train", self.seed, step).integers(self.settings.warm_iterations + 1)))
+        size, first = self.settings.batch_size, round(self.settings.running_from * self.settings.steps)
+        running = self.settings.running_steps if step >= first else 1
+        systems, continued = [], []
+        for index in range(rank, size, ranks):
+            # Staggered, so that a batch holds early and late iterations.
+            turn, age = divmod(step + index * running // size, running)
+            n = self.sizes[turn % len(self.sizes)]
+            systems.append(self.equation.sample("train", n, stream("train", self.seed, turn, index)))
+            continued.append(age > 0 and step > first)
+        warm_iterations = int(stream("train", self.seed, step).integers(self.settings.warm_iterations + 1))
+        return Batch(systems, warm_iterations if running == 1 else 0, tuple(continued))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -27,10 +27,20 @@ class HParams:
     max_minutes: float | None
     validate_every: int
     validation_systems: int
+    running_steps: int = 1
+    running_from: float = 0.0
+    margin: float = 0.0
+    validation_iterations: int = 80
+    validation_rtol: float = 1e-6
 
     def __post_init__(self) -> None:
         for key in ("steps", "batch_size", "k_start", "k_end", "validate_every", "validation_systems"):
             require_count(f"hparams.{key}", getattr(self, key), 1, 10**9)
+        for key in ("running_steps", "validation_iterations"):
+            require_count(f"hparams.{key}", getattr(self, key), 1, 10**6)
+        require_number("hparams.validation_rtol", self.validation_rtol, 0, 0.5)
+        require_number("hparams.margin", self.margin, -1e-9, 10)
+        require_number("hparams.running_from", self.running_from, -1e-9, 1)
         require_count("hparams.warm_iterations", self.warm_iterations, 0, 1000)
         require_number("hparams.learning_rate", self.learning_rate, 0, 1e6)
         require_number("hparams.final_rate_share", self.final_rate_share, 0, 1)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from fns.errors import InputError
 from fns.operators.operator import Operator
-from fns.solver.iterate import iterate
+from fns.solver.iterate import cycle, iterate
 from fns.solver.model import Model
 from fns.solver.monitor import Monitor, Patience
+from fns.solver.target import Target
 from fns.training.data import Batch
 from fns.training.hparams import HParams
 from fns.training.unrolled import length, residual_after
@@ -42,6 +43,7 @@ class FNSModule(LightningModule):
         self.model, self.settings = model, hparams
         self.first_step, self._optimizer_state = first_step, optimizer_state
         self.time_used = 0.0
+        self.carried: list[Tensor] = []
 
     @property
     def step(self) -> int:
@@ -52,20 +54,29 @@ class FNSModule(LightningModule):
     def progress(self) -> float:
         return min(max(self.step / self.settings.steps, self.time_used), 1.0)
 
-    def relative_residuals(self, A: Operator, f: Tensor, k: int, warm_iterations: int) -> Tensor:
+    def residuals(self, A: Operator, f: Tensor, k: int, warm_iterations: int) -> Tensor:
         A = A.in_precision(self.settings.real_type)
-        r, M = (f / length(f)).to(A.dtype), self.model.setup(A).apply
+        r, M = (f / length(f)).to(A.dtype), self.model.setup(A, 1 + self.settings.margin).apply
         if warm_iterations:
             # What a few iterations leave behind is the slow part, which a short unrolling would never see.
             with torch.no_grad():
                 r = residual_after(A, M, r, warm_iterations, self.settings.accelerate)
                 r = r / length(r)
-        return length(residual_after(A, M, r, k, self.settings.accelerate)).flatten()
+        return residual_after(A, M, r, k, self.settings.accelerate)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         k = self.settings.k_at(self.progress)
+        batch = Batch(
+            [
+                (A, self.carried[i] if batch.continued[i] else f.to(self.settings.real_type))
+                for i, (A, f) in enumerate(batch.systems)
+            ],
+            batch.warm_iterations,
+        )
         systems = batch.stacked() if self.model.corrector.batched else batch.systems
-        residuals = torch.cat([self.relative_residuals(A, f, k, batch.warm_iterations) for A, f in systems])
+        left = [self.residuals(A, f, k, batch.warm_iterations) for A, f in systems]
+        self.carried = [r for stack in left for r in stack.detach().split(1)]
+        residuals = torch.cat([length(r).flatten() for r in left])
         loss = (residuals.log() if self.settings.loss == "log_residual" else residuals).mean()
         shared = float(self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean"))
         if not shared < (math.log(_HOPELESS) if self.settings.loss == "log_residual" else _HOPELESS):
@@ -100,11 +111,15 @@ class FNSModule(LightningModule):
     @torch.no_grad()
     def iterations_needed(self, A: Operator, f: Tensor) -> float:
         """Iterations to 1e-6, read off at the rate of the later half of a short solve so that it varies smoothly."""
-        monitor = Monitor(_RTOL, _VALIDATION_ITERATIONS)
-        M = self.model.setup(A).apply
-        iterate(A, M, A.dtype, self.settings.accelerate, f, None, monitor, Patience(_VALIDATION_ITERATIONS, 1.0))
+        monitor = Monitor(self.settings.validation_rtol, self.settings.validation_iterations)
+        M, target = self.model.setup(A).apply, Target(A, f, None, monitor.rtol)
+
+        def correct(r: Tensor) -> Tensor:
+            return cycle(self.settings.accelerate, A, M, A.dtype, r, None, target.sizes.plain, monitor)
+
+        iterate(target, correct, None, monitor, Patience(monitor.maxiter, 1.0))
         logs, middle = [math.log(max(r, 1e-16)) for r in monitor.residuals], monitor.iterations // 2
         rate = (logs[-1] - logs[middle]) / (monitor.iterations - middle)
         if not (rate < 0 and logs[-1] < 0):
             return NEVER_CONVERGES
-        return min(monitor.iterations + (math.log(_RTOL) - logs[-1]) / rate, NEVER_CONVERGES)
+        return min(monitor.iterations + (math.log(monitor.rtol) - logs[-1]) / rate, NEVER_CONVERGES)

@@ -6,7 +6,7 @@ from typing import Any
 from fns.errors import require
 from fns.formats.atomic import replacing
 from fns.solver.model_files import find_model, load_model
-from fns.training.settings import RUN_KEYS, Experiment, build_experiment, fit_to_one_grid
+from fns.training.settings import RUN_KEYS, Experiment, build_experiment, fit_to_one_grid, run_of
 
 
 def last_checkpoint(path: str | Path) -> Path:
@@ -21,7 +21,7 @@ def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str])
     if settings["resume"] is not None:
         source, contents = load_model(last_checkpoint(str(settings["resume"])))
         require("training" in contents, f"{settings['resume']} holds no training state; fine-tune it with init_from=")
-        _adopt(settings, contents["run"], overrides)
+        _adopt(settings, run_of(contents["run"]), overrides)
         state = contents["training"]
     elif settings["init_from"] is not None:
         source, _ = load_model(find_model(settings["init_from"]))
@@ -32,7 +32,7 @@ def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str])
     if own.is_file() and not (settings["resume"] and own.samefile(last_checkpoint(str(settings["resume"])))):
         source, contents = load_model(own)
         require(
-            contents.get("run") == {key: settings[key] for key in RUN_KEYS},
+            "run" in contents and run_of(contents["run"]) == run_of(settings),
             f"{folder} already holds a run with other settings; choose another hydra.run.dir, or continue that run "
             f"with resume={folder}",
         )

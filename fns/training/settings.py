@@ -1,14 +1,17 @@
 """A run's resolved settings, turned into checked objects before any long work."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
+from fns.correctors.base import Corrector
 from fns.equations import build_equation
 from fns.equations.base import Equation, stream
 from fns.errors import InputError, require
-from fns.registry import require_count
+from fns.registry import completed, defaults_of, require_count
+from fns.smoothers.base import Smoother
 from fns.solver.model import Model
 from fns.training.hparams import HParams
 from fns.training.unrolled import length
@@ -24,6 +27,14 @@ class Experiment:
     equation: Equation
     model: Model
     hparams: HParams
+
+
+def run_of(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What defines the run, with defaults filled in, so that a run stored before a key existed still compares equal."""
+    run = {key: settings[key] for key in RUN_KEYS}
+    for key, base in (("equation", Equation), ("smoother", Smoother), ("corrector", Corrector)):
+        run[key] = completed(f"fns.{key}s", base, run[key])
+    return {**run, "hparams": {**defaults_of(HParams), **run["hparams"]}}
 
 
 def fit_to_one_grid(settings: dict[str, Any]) -> None:

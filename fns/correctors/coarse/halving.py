@@ -12,7 +12,6 @@ from fns.errors import require
 from fns.kernels import galerkin, transfer
 from fns.kernels.compiling import host
 from fns.operators.operator import Operator
-from fns.operators.symbol import interior
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ def coarsen_linearly(A: Operator) -> Coarsening:
 def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1) -> Coarsening:
     """Make `halvings` halvings per axis on average, always along the axis with the strongest coupling left."""
     A, steps = A.per_point(), []
-    sample = host(A.coefficients[0])[(slice(None), *interior(A, 1024))].reshape(len(A.offsets), -1)
+    sample = host(A.coefficients[0])[(slice(None), *A.interior(1024))].reshape(len(A.offsets), -1)
     stencil = (sample / np.maximum(np.abs(sample[A.centre]), 1e-30)).mean(1)
     strength = np.maximum(-stencil @ np.abs(A.offsets), 1e-12)
     for _ in range(halvings * A.dim):
@@ -84,7 +83,7 @@ def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1) -> Coar
         prolongation = restriction = _weights_from_operator(A, axis)
         if not hermitian:
             # Residuals are gathered from upstream; interpolation takes both sides.
-            restriction = _weights_from_operator(A.adjoint(), axis)
+            restriction = _weights_from_operator(A.adjoint, axis)
             prolongation = (prolongation + restriction) / 2
         A = _halve(A, axis, restriction, prolongation)
         steps.append((axis, restriction, prolongation))
@@ -96,7 +95,7 @@ def _upwinded(A: Operator) -> Operator:
 
     Coarsening raises the cell Péclet number, and without this, relaxation diverges on the coarse grids.
     """
-    adjoint = A.adjoint().coefficients
+    adjoint = A.adjoint.coefficients
     added = torch.maximum(A.coefficients, adjoint).clamp_min_(0)
     added[:, A.centre] = 0
     added[:, A.centre] = -added.sum(1)

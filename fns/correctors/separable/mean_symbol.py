@@ -12,8 +12,8 @@ from fns.correctors.separable.sides import find_sides, local_scale
 from fns.kernels.compiling import trailing
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
-from fns.operators.properties import Properties, is_hermitian, is_uniform
-from fns.operators.symbol import as_image, interior, mean_stencil, symbol
+from fns.operators.symbol import as_image, mean_stencil, symbol
+from fns.reading.facts import Facts
 
 # Symbols this small, relative to the largest stencil entry, are zero to rounding.
 _NULL_SYMBOL = 2e-14
@@ -27,14 +27,14 @@ class Diagonalisation:
 
     def __init__(self, A: Operator) -> None:
         self.A = A
-        self.uniform = is_uniform(A)
+        self.uniform = A.uniform
         self.scale = None if self.uniform else local_scale(A)
         stencil = mean_stencil(A, self.scale)
         self.sides = find_sides(A, stencil[0], self.scale)
         self.size = stencil.abs().amax(1).clamp_min(1e-300) * torch.where(stencil[:, A.centre].real < 0, -1, 1)
         self.image = as_image(stencil / self.size[:, None], A.offsets)
         self.axes = tuple(range(1, A.dim + 1))
-        self.hermitian = is_hermitian(A)
+        self.hermitian = A.hermitian
         if self.hermitian:
             self.image = (self.image + self.image.flip(self.axes).conj()) / 2
 
@@ -88,9 +88,9 @@ class Diagonalisation:
     def _away_from_resonance(self, values: Tensor) -> Tensor:
         """Where the wavenumber varies, the mean stencil's resonances are not A's: blur them by that variation."""
         assert self.scale is not None
-        if not Properties(self.A).oscillatory:
+        if not Facts(self.A).oscillatory:
             return values.abs() if self.hermitian else values  # the mean of a definite operator may not be definite
-        inside = trailing(*interior(self.A, 4096))
+        inside = trailing(*self.A.interior(4096))
         spread = (self.A.coefficients[inside].sum(1) / self.scale[inside] / self.size).real.std(correction=0)
         if self.A.dtype.is_complex and values.is_complex():
             return torch.complex(values.real, torch.copysign(values.imag.abs().maximum(spread), values.imag))

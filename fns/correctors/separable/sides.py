@@ -5,7 +5,6 @@ from torch import Tensor
 
 from fns.kernels.compiling import trailing
 from fns.operators.operator import Operator
-from fns.operators.symbol import interior
 
 
 def local_scale(A: Operator) -> Tensor:
@@ -41,7 +40,7 @@ def find_sides(A: Operator, stencil: Tensor, scale: Tensor | None) -> tuple[str,
 
 def _leak(A: Operator, stencil: Tensor, scale: Tensor | None, axis: int, end: int) -> float:
     """The surplus row sum on one side, in units of the missing coupling: 0 for Neumann, 1 for Dirichlet."""
-    face = list(interior(A, 4096))
+    face = list(A.interior(4096))
     face[axis] = slice(0, 1) if end < 0 else slice(-1, None)
     sums = A.coefficients[0][trailing(*face)].sum(0)
     if scale is not None:

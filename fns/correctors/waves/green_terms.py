@@ -14,7 +14,7 @@ from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.waves.medium import MEDIUM_FEATURES, Medium, laplacian_symbol, scale_and_wavenumber, wave_box
 from fns.correctors.windows.fourier_terms import windowed_sum
 from fns.operators.operator import Operator
-from fns.operators.symbol import interior, mean_stencil
+from fns.operators.symbol import mean_stencil
 from fns.smoothers.base import Smoother
 
 
@@ -54,7 +54,7 @@ class FullGridWaves(WaveTerms):
         scale, squared = scale_and_wavenumber(A)
         low, high = torch.aminmax(squared.real.clamp_min(1e-8).sqrt())
         medium = Medium(squared, laplacian_symbol(A, mean_stencil(A, scale)[0], box), low, high)
-        inside = interior(A, 4096)
+        inside = A.interior(4096)
         slope = sum(medium.kappa.diff(dim=axis)[inside].abs().mean().nan_to_num() for axis in range(A.dim)) + 1e-8
         # Damping grows with the spacing of the references, with 1/n, and with the gradient of the medium.
         causes = medium.span / self.terms, low.new_tensor(1 / max(A.grid)), torch.as_tensor(slope).sqrt()

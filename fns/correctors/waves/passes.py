@@ -21,7 +21,6 @@ from fns.kernels.compiling import along, trailing
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import gather, spread
 from fns.operators.operator import Operator
-from fns.operators.symbol import interior
 from fns.smoothers.base import Smoother
 
 # The band's edge, in units of the largest wavenumber. The windows widen the spectrum of the waves.
@@ -93,7 +92,7 @@ class BandWaves(WaveTerms):
         A, dim = A.per_point(), A.dim
         scale, squared = scale_and_wavenumber(A)
         # The median, because the rows of a perfectly matched layer would give a mean the wrong wave speed.
-        inside = trailing(*interior(A, 4096))
+        inside = trailing(*A.interior(4096))
         stencil = (A.coefficients[0][inside].real / scale[inside]).flatten(1).median(1).values
         low, high, loss = _wavenumber_range(squared)
         band = _band_for(A, stencil, float(high))

@@ -20,7 +20,6 @@ from fns.correctors.windows.fourier_terms import windowed_sum
 from fns.errors import require
 from fns.kernels.compiling import along, empty_beside
 from fns.operators.operator import Operator
-from fns.operators.properties import is_hermitian
 from fns.operators.symbol import as_image, symbol
 from fns.smoothers.base import Smoother
 
@@ -43,7 +42,7 @@ class DeflatedWindows(nn.Module):
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         require_coarsenable(A)
         require(A.diagonal.amin() > 0, 'this model needs a diagonal of one sign without zeros; use model="auto"')
-        A, hermitian = A.per_point(), is_hermitian(A)
+        hermitian, A = A.hermitian, A.per_point()
         coarsen = functools.partial(coarsen_by_operator, hermitian=hermitian)
         coarsening = coarsen(A, halvings=self.halvings)
         low_band = coarsening.around(v_cycle(coarsening.operator, smoother, coarsen, _DENSE_POINTS))

@@ -7,7 +7,6 @@ from torch import Tensor
 from fns.kernels.compiling import empty_beside, host
 from fns.kernels.rows import bounded_inverse
 from fns.operators.operator import Operator, unit_offset
-from fns.operators.symbol import interior
 
 WINDOW_FEATURES = 6
 _NEAR, _FAR = 1, 4
@@ -48,7 +47,7 @@ def window_features(A: Operator) -> Tensor:
 def reference_stencils(A: Operator, count: int) -> tuple[Tensor, Tensor | None]:
     """`count` typical stencils with unit diagonal, by k-means, and each point's squared distance to each of them."""
     planes = A.coefficients[0]
-    sample = host(planes[(slice(None), *interior(A, 2048))]).reshape(len(planes), -1).T.astype(float)
+    sample = host(planes[(slice(None), *A.interior(2048))]).reshape(len(planes), -1).T.astype(float)
     sample /= np.maximum(np.abs(sample[:, A.centre, None]), 1e-300)
     centres = sample.mean(0, keepdims=True)
     if count == 1:

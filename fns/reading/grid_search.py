@@ -9,13 +9,12 @@ from operator import mul
 import numpy as np
 import torch
 
-from fns.errors import InputError, require
+from fns.errors import require
 from fns.kernels.compiling import Array, Offsets
 from fns.kernels.csr import holds_only
 from fns.kernels.stencil import overlaps
-from fns.operators.operator import Operator
+from fns.operators.operator import MAX_RADIUS, MOST_FIELDS, Operator
 
-MAX_RADIUS = 8
 MAX_OFFSETS = 343
 
 Grid = tuple[int, ...]
@@ -23,12 +22,16 @@ Grid = tuple[int, ...]
 
 @dataclass(frozen=True)
 class _Piece:
-    """The rows `box` of diagonal `index` all couple to the point at `offset`, wrapping on the axes in `wraps`."""
+    """The rows `box` of diagonal `index` all couple to the point at `offset`, wrapping on the axes in `wraps`.
+
+    `in_bulk` says that rows in the middle use it, as opposed to only some rows along the sides.
+    """
 
     index: int
     box: tuple[slice, ...]
     offset: tuple[int, ...]
     wraps: tuple[bool, ...]
+    in_bulk: bool
 
 
 def _readings(step: int, grid: Grid) -> Iterator[tuple[int, ...]]:
@@ -49,13 +52,14 @@ def _pieces(diagonals: Array, steps: list[int], grid: Grid) -> list[_Piece] | No
         for vector in _readings(step, grid):
             box = tuple(slice(max(-d, 0), n - max(d, 0)) for d, n in zip(vector, grid, strict=True))
             values = plane[box]
-            if not (values[tuple(n // 2 for n in values.shape)] != 0 or step == 0 or values.any()):
+            in_bulk = step == 0 or values[tuple(slice(max(n // 2 - 3, 0), n // 2 + 3) for n in values.shape)].any()
+            if not (in_bulk or values.any()):
                 continue
             wraps = tuple(2 * abs(d) > n for d, n in zip(vector, grid, strict=True))
             offset = tuple(d - w * int(math.copysign(n, d)) for d, n, w in zip(vector, grid, wraps, strict=True))
             if max(map(abs, offset)) > MAX_RADIUS:
                 return None
-            pieces.append(_Piece(index, box, offset, wraps))
+            pieces.append(_Piece(index, box, offset, wraps, in_bulk))
     return pieces
 
 
@@ -70,6 +74,15 @@ def _candidates(size: int, steps: list[int]) -> Iterator[Grid]:
         yield (size // row, row)
         for layer in divisors[(divisors % row == 0) & (divisors > row) & (gaps <= 2 * row + 2)].tolist():
             yield (size // layer, layer // row, row)
+
+
+def _stacked_candidates(size: int, steps: list[int]) -> Iterator[Grid]:
+    """Grids whose first axis counts fields that are stored one after another, however they are coupled."""
+    for fields in range(2, MOST_FIELDS + 1):
+        points = size // fields
+        if size % fields == 0 and 2 * max(map(abs, steps)) > points:
+            within = [(step + points // 2) % points - points // 2 for step in steps]
+            yield from ((fields, *grid) for grid in _candidates(points, within) if len(grid) < 3)
 
 
 def _plausible(steps: list[int], grid: Grid) -> bool:
@@ -102,23 +115,22 @@ def _complexity(pieces: list[_Piece]) -> tuple[int, ...]:
     return len(offsets), reach, sum(any(piece.wraps) for piece in pieces), len(pieces[0].offset)
 
 
-def not_on_a_grid(detail: str) -> InputError:
-    return InputError(
-        f"A does not come from a structured grid in row-major order: {detail}. If its unknowns are grid points in "
-        "another order, sort them by coordinate; otherwise use scipy.sparse.linalg.spsolve or PyAMG"
-    )
+def _weight(pieces: list[_Piece]) -> tuple[float, ...]:
+    """Like `_complexity`, but one-sided closures, which add offsets only along the sides, count for little."""
+    count, *rest = _complexity(pieces)
+    return 0.75 * len({piece.offset for piece in pieces if piece.in_bulk}) + 0.25 * count, *rest
 
 
 def _best_fit(diagonals: Array, steps: list[int], options: Iterable[Grid]) -> tuple[list[_Piece], Grid] | None:
     fits = [
         (pieces, grid) for grid in options if _plausible(steps, grid) and (pieces := _pieces(diagonals, steps, grid))
     ]
-    best = min(fits, key=lambda fit: _complexity(fit[0]), default=None)
+    best = min(fits, key=lambda fit: _weight(fit[0]), default=None)
     return best if best and _complexity(best[0])[0] <= MAX_OFFSETS else None
 
 
-def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator:
-    """The stencil with exactly the entries of the matrix, on `grid` or on the grid that makes it most compact."""
+def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator | None:
+    """The stencil with exactly the matrix's entries, on `grid` or on the grid, if any, that makes it most compact."""
     size = diagonals.shape[1]
     for option, offsets in plain_layouts(size, steps, grid):
         pieces = _pieces(diagonals, steps, option)
@@ -127,12 +139,12 @@ def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | Non
     given = _best_fit(diagonals, steps, [grid]) if grid else None
     if given and all(max(map(abs, piece.offset)) <= 1 for piece in given[0]):
         return _assemble(diagonals, *given)
-    found = _best_fit(diagonals, steps, _candidates(size, steps))
+    found = _best_fit(diagonals, steps, dict.fromkeys([*_candidates(size, steps), *_stacked_candidates(size, steps)]))
     # On a wrong grid, neighbours fall off the end of one row into the next, which shows as extra offsets.
     if given and not (found and _complexity(found[0])[0] < _complexity(given[0])[0]):
         return _assemble(diagonals, *given)
     if not found:
-        raise not_on_a_grid(f"on no grid of {size} points does it couple only points at most {MAX_RADIUS} apart")
+        return None
     require(
         grid is None,
         f"grid={grid} does not fit A, whose pattern is that of the grid {found[1]}. Give the sides in NumPy order "

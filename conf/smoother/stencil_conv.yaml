@@ -1,0 +1,3 @@
+name: stencil_conv
+channels: 4
+width: 32

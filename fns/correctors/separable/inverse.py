@@ -1,0 +1,142 @@
+"""The inverse of a separable operator: a transform on all axes but one, and a banded solve along that one."""
+
+import copy
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+
+from fns.correctors.banded import BandedInverse, folded_order
+from fns.correctors.base import HostInverse
+from fns.correctors.separable.axis import band_columns
+from fns.correctors.separable.fit import SeparableFit
+from fns.kernels import tridiagonal
+from fns.kernels.compiling import Array, along, host, trailing
+from fns.operators.operator import Operator
+from fns.transforms import SeparableTransform
+
+
+def is_tridiagonal(A: Operator, fit: SeparableFit) -> bool:
+    return A.radii[fit.line_axis] == 1 and not A.periodic[fit.line_axis]
+
+
+class _DefiniteLines:
+    """Tridiagonal matrices that need no pivoting. They are factored anew in each solve, which is as fast as reading."""
+
+    def __init__(self, bands: Array, weights: Array, pins: Array) -> None:
+        missing = tridiagonal.TERMS - len(bands)
+        self.bands, self.weights = (
+            np.pad(bands, [(0, missing), (0, 0), (0, 0)]),
+            np.pad(weights, [(0, missing), (0, 0)]),
+        )
+        self.pins = pins
+
+    def solve(self, x: Array) -> Array:
+        tridiagonal.solve_lines(x, self.bands, self.weights, self.pins)
+        return x
+
+    def adjoint(self) -> "_DefiniteLines":
+        lower, diagonal, upper = np.moveaxis(self.bands, 2, 0)
+        bands = np.stack([np.roll(upper, 1, 1), diagonal, np.roll(lower, -1, 1)], 2)
+        return _DefiniteLines(bands, self.weights, self.pins)
+
+
+class _PivotedLines:
+    """All modes' matrices, one after another, as one banded matrix."""
+
+    def __init__(self, bands: Array, weights: Array, pins: Array, periodic: bool) -> None:
+        terms, n, width = bands.shape
+        self._order = folded_order(n) if periodic else np.arange(n)
+        self._place = np.argsort(self._order)
+        sizes = np.tensordot(np.abs(bands).max(2), np.median(np.abs(weights), 1), (0, 0))
+        row_scale = 1 / np.where(sizes > 0, sizes, 1)
+        mode_scale = 1 / ((np.abs(bands).max(2) * row_scale).max(1) @ np.abs(weights) + 1e-300)
+        present = bands.any(0)
+        rows, columns = (
+            np.broadcast_to(self._place[:, None], (n, width))[present],
+            self._place[band_columns(n, width)][present],
+        )
+        reach = int(np.abs(rows - columns).max(initial=0))
+        stored = np.zeros((terms, n, 2 * reach + 1), bands.dtype)
+        np.add.at(stored, trailing(columns, reach + rows - columns), (bands * row_scale[:, None])[:, present])
+        matrices = np.tensordot(weights * mode_scale, stored, (0, 0))
+        matrices[:, self._place[-1], reach] += pins * mode_scale * row_scale[-1]
+        self._band = BandedInverse(matrices.reshape(-1, 2 * reach + 1), null_pivot=1e-14)
+        self._before: Any = np.outer(mode_scale, row_scale[self._order])
+        self._after: Any = 1.0
+
+    def solve(self, x: Array) -> Array:
+        lines = np.multiply(x[self._order].T, self._before, order="C")
+        return (self._band.solve(lines.ravel()).reshape(lines.shape) * self._after).T[self._place]
+
+    def adjoint(self) -> "_PivotedLines":
+        other = copy.copy(self)
+        other._band, other._before, other._after = self._band.adjoint(), self._after, self._before
+        return other
+
+
+def _times(matrix: Array, x: Array, axis: int) -> Array:
+    if axis == x.ndim - 1:
+        return (x.reshape(-1, x.shape[-1]) @ matrix.T).reshape(x.shape)
+    return (matrix @ x.reshape(*x.shape[: axis + 1], -1)).reshape(x.shape)
+
+
+class SeparableInverse(HostInverse):
+    """`definite` says that A needs no pivoting. With `windowed`, the reference is scaled to A's own diagonal."""
+
+    def __init__(self, A: Operator, fit: SeparableFit, definite: bool, windowed: bool = False) -> None:
+        self._grid, self._line_axis = A.grid, fit.line_axis
+        sides = tuple(fit.axes[a].side if a in fit.axes else "" for a in range(A.dim))
+        self._transform = SeparableTransform(sides, A.grid)
+        modes = {a: axis.modes() for a, axis in fit.axes.items()}
+        self._matrices = {
+            a: (own.analysis, own.synthesis)
+            for a, own in modes.items()
+            if own.analysis is not None is not own.synthesis
+        }
+        weights = functools.reduce(np.kron, [np.stack([own.m, own.k]) for own in modes.values()])
+        self._before: Any = None
+        self._after: Any = None
+        if windowed:
+            self._before = self._after = np.sqrt(np.abs(fit.diagonal() / host(A.diagonal[0])))
+        for a, axis in fit.axes.items():
+            scale = axis.mass[:, axis.centre]
+            if axis.side and np.abs(scale - scale[0]).max() <= 1e-14 * abs(scale[0]):
+                weights = weights * scale[0]
+            elif axis.side:
+                self._before = along(1 / scale, a, A.dim) * (1 if self._before is None else self._before)
+
+        # Only the mode that is constant across the lines can be singular; a pin then picks one solution.
+        sizes = np.tensordot(np.median(np.abs(weights), 1), np.abs(fit.bands).sum(2), 1)
+        floats = (np.abs(fit.bands[0].sum(1) * weights[0, 0]) <= 2e-15 * sizes).all()
+        pins = floats * ~weights[1:].any(0) * weights[0] * (np.abs(fit.bands[0]).max() or sizes.max())
+        self._lines: _DefiniteLines | _PivotedLines
+        if definite and is_tridiagonal(A, fit) and not np.iscomplexobj(weights) and not np.iscomplexobj(fit.bands):
+            self._lines = _DefiniteLines(fit.bands, weights, pins)
+        else:
+            self._lines = _PivotedLines(fit.bands, weights, pins, A.periodic[fit.line_axis])
+        names = "/".join(
+            dict.fromkeys(f"{axis.side} sides" if axis.side else "eigenvectors" for axis in fit.axes.values())
+        )
+        self.description = f"separable transform ({names}) with banded solves"
+
+    def solve(self, r: Array) -> Array:
+        x = r.reshape(self._grid) if self._before is None else r.reshape(self._grid) * self._before
+        for axis, (analysis, _) in self._matrices.items():
+            x = _times(analysis, x, axis)
+        x = self._transform.forward(torch.from_numpy(x)).numpy()
+        lines = np.ascontiguousarray(np.moveaxis(x, self._line_axis, 0))
+        x = np.moveaxis(self._lines.solve(lines.reshape(len(lines), -1)).reshape(lines.shape), 0, self._line_axis)
+        x = self._transform.inverse(torch.from_numpy(np.ascontiguousarray(x))).numpy()
+        for axis, (_, synthesis) in self._matrices.items():
+            x = _times(synthesis, x, axis)
+        x = x if self._after is None else x * self._after
+        return np.ascontiguousarray(x if r.dtype.kind == "c" else x.real).reshape(-1)
+
+    def adjoint(self) -> "SeparableInverse":
+        other = copy.copy(self)
+        other._lines = self._lines.adjoint()
+        other._matrices = {a: (back.conj().T, forth.conj().T) for a, (forth, back) in self._matrices.items()}
+        other._before, other._after = (None if w is None else w.conj() for w in (self._after, self._before))
+        return other

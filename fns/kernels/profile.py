@@ -1,0 +1,81 @@
+"""One pass over an operator's rows that gives each row's size and kind."""
+
+import numpy as np
+
+from fns.kernels.compiling import Array, jit
+from fns.kernels.sparse import Parts
+from fns.kernels.threads import split
+
+# HEAVY: the diagonal fixes the value. BALANCED: the sum is zero to rounding. LINKED: coupled to an earlier row.
+HEAVY, BALANCED, LINKED, NEGATIVE, HOLLOW = 1, 2, 4, 8, 16
+# Leaving out the couplings of a heavy row costs the iteration this factor per round at most.
+_PENALTY = 1e4
+_ROUNDING = 4 * np.finfo(float).eps
+_BLOCK = 512
+
+
+@jit
+def _size(value: complex) -> float:
+    return abs(value.real) if value.imag == 0 else abs(value)
+
+
+@jit
+def _kind(diagonal: complex, total: complex, others: float, earlier: float) -> int:
+    size = _size(diagonal)
+    return (
+        HEAVY * (size > _PENALTY * others)
+        + BALANCED * (_size(total) <= _ROUNDING * (size + others))
+        + LINKED * (earlier > 0)
+        + NEGATIVE * (diagonal.real < 0)
+        + HOLLOW * (size == 0)
+    )
+
+
+@jit
+def _of_planes(start: int, stop: int, sizes: Array, kinds: Array, planes: Array, centre: int, links: Array) -> None:
+    total, others, earlier = np.empty(_BLOCK, planes.dtype), np.empty(_BLOCK), np.empty(_BLOCK)
+    for first in range(start, stop, _BLOCK):
+        count = min(_BLOCK, stop - first)
+        largest, kind, diagonal = sizes[first:], kinds[first:], planes[centre, first:]
+        for k in range(count):
+            total[k], others[k], earlier[k], largest[k] = diagonal[k], 0, 0, _size(diagonal[k])
+        for s in range(len(planes)):
+            values, link = planes[s, first:], links[s]
+            for k in range(count if s != centre else 0):
+                size = _size(values[k])
+                total[k] += values[k]
+                others[k] += size
+                earlier[k] += link * size
+                largest[k] = max(largest[k], size)
+        for k in range(count):
+            kind[k] = _kind(diagonal[k], total[k], others[k], earlier[k])
+
+
+@jit
+def _of_rows(start: int, stop: int, sizes: Array, kinds: Array, A: Parts) -> None:
+    starts, columns, values = A
+    for i in range(start, stop):
+        diagonal = total = 0 * values[0]
+        largest = others = earlier = 0.0
+        for e in range(starts[i], starts[i + 1]):
+            size = _size(values[e])
+            total += values[e]
+            largest = max(largest, size)
+            if columns[e] == i:
+                diagonal, earlier = values[e], others
+            else:
+                others += size
+        sizes[i], kinds[i] = largest, _kind(diagonal, total, others, earlier)
+
+
+def stencil_profile(planes: Array, centre: int, links: Array) -> tuple[Array, Array]:
+    """The largest entry and the kind of each row. `links` is 1 for the offsets that always point to an earlier row."""
+    sizes, kinds = np.empty(planes.shape[1]), np.empty(planes.shape[1], np.uint8)
+    split(_of_planes, len(sizes), len(sizes), sizes, kinds, planes, centre, links)
+    return sizes, kinds
+
+
+def sparse_profile(A: Parts) -> tuple[Array, Array]:
+    sizes, kinds = np.empty(len(A[0]) - 1), np.empty(len(A[0]) - 1, np.uint8)
+    split(_of_rows, len(sizes), len(sizes), sizes, kinds, A)
+    return sizes, kinds

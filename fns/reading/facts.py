@@ -1,0 +1,159 @@
+"""What kind of operator this is. These choose the method, its precision and its acceleration."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from fns.kernels.compiling import Array
+from fns.kernels.profile import HOLLOW
+from fns.kernels.sparse import widest_front
+from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator
+from fns.reading.points import Points, find_points
+from fns.reading.regions import FloatingRegions, floating_regions
+
+_MOST_CONSTRAINTS = 16
+
+
+class Facts:
+    """Facts about one prepared operator, each computed when first asked for. Most read only a sample of rows."""
+
+    def __init__(self, A: AnyOperator, kinds: Array | None = None, isolated_points: int = 0) -> None:
+        self.A, self._kinds, self.isolated_points = A, kinds, isolated_points
+        self.stencil = A if isinstance(A, Operator) else None
+        self.real = not A.dtype.is_complex
+
+    @cached_property
+    def _sample(self) -> tuple[Array, Array]:
+        diagonal, others = self.A.sample_rows()
+        coupled = others.any(0)
+        return (diagonal[coupled], others[:, coupled]) if coupled.any() else (diagonal, others)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        diagonal, others = self._sample
+        return np.abs(diagonal) + np.abs(others).sum(0) + 1e-300
+
+    @cached_property
+    def relative_sums(self) -> Array:
+        diagonal, others = self._sample
+        return (diagonal + others.sum(0)) / self._sizes
+
+    @cached_property
+    def oscillatory(self) -> bool:
+        """Whether most row sums are negative enough, as in the Helmholtz equation, to make A indefinite."""
+        side = max(self.stencil.grid) if self.stencil else self.A.points**0.5
+        return self.A.points > 1 and float(np.quantile(self.relative_sums.real, 0.8)) < -0.25 / side**2
+
+    @cached_property
+    def absorbing_sides(self) -> bool:
+        """Whether waves are damped near the sides of every axis, so that none comes round a periodic box."""
+        A = self.stencil
+        if A is None or self.real or A.is_constant or min(A.grid) < 12:
+            return False
+        for axis in range(A.dim):
+            layers = torch.tensor([2, A.grid[axis] - 3], device=A.device)
+            sums = A.coefficients[0].index_select(axis + 1, layers).sum(0)
+            if (sums.imag.abs() > 0.1 * sums.real.abs()).double().mean() < 0.4:
+                return False
+        return True
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether A is Hermitian enough for CG, as after assembly in single precision or a trip through a file."""
+        return self.A.hermitian or (not self.A.is_constant and self.A.sparse.is_hermitian_within(1e-6))
+
+    @cached_property
+    def positive_diagonal(self) -> bool:
+        return bool(self.A.diagonal.real.amin() > 0)
+
+    @cached_property
+    def nonzero_diagonal(self) -> bool:
+        return self.positive_diagonal or bool(self.A.diagonal.abs().amin() > 0)
+
+    @cached_property
+    def dominance(self) -> float:
+        """The least share that the diagonal has of a row."""
+        return float((np.abs(self._sample[0]) / self._sizes).min())
+
+    @cached_property
+    def elliptic(self) -> bool:
+        """Whether relaxation can be expected to smooth: diffusion, or convection with enough upwinding."""
+        if self.oscillatory or not self.positive_diagonal:
+            return False
+        return self.symmetric or bool((self._sizes <= 3.5 * self._sample[0].real).all())
+
+    @cached_property
+    def positive_share(self) -> float:
+        """The mean share of positive entries beside the diagonal; an M-matrix has none."""
+        others = self._sample[1]
+        return float((np.maximum(others.real, 0).sum(0) / (np.abs(others).sum(0) + 1e-300)).mean())
+
+    @cached_property
+    def fourth_order(self) -> bool:
+        """Whether the rows look like the square of a Laplacian: positive entries balance over half the diagonal."""
+        diagonal, others = self._sample
+        positive = np.maximum(others.real, 0).sum(0) > 0.55 * diagonal.real
+        return bool((positive & ((others != 0).sum(0) > 8)).mean() > 0.8)
+
+    @cached_property
+    def contrast(self) -> float:
+        sizes = np.abs(self._sample[0])
+        return float(sizes.max() / max(sizes.min(), 1e-300))
+
+    @cached_property
+    def largest_jump(self) -> float:
+        """The largest ratio of the diagonal between neighbours, on a sample of grid lines."""
+        jump, grid = 1.0, self.A.grid
+        for axis in range(len(grid)):
+            lines = tuple(slice(None, None, 1 if a == axis else max(n // 32, 1)) for a, n in enumerate(grid))
+            logs = self.A.diagonal[0][lines].abs().log()
+            if logs.shape[axis] > 1:
+                jump = max(jump, float(logs.diff(dim=axis).abs().max().exp()))
+        return jump
+
+    @cached_property
+    def shape_spread(self) -> float:
+        """How much the stencil changes from point to point, apart from its scale."""
+        shapes = np.vstack(self._sample) / self._sizes
+        return float(np.median(np.abs(shapes - shapes.mean(1, keepdims=True)).sum(0)))
+
+    @cached_property
+    def kinds(self) -> Array:
+        return self.A.profile()[1] if self._kinds is None else self._kinds
+
+    @cached_property
+    def floating(self) -> FloatingRegions | None:
+        A = self.stencil
+        if A is not None and A.is_constant:
+            has_sides = any(radius and not wraps for radius, wraps in zip(A.radii, A.periodic, strict=True))
+            if has_sides or abs(self.relative_sums[0]) > 1e-14:
+                return None
+        return floating_regions(self.A, self.kinds)
+
+    @cached_property
+    def points(self) -> Points | None:
+        """The grouping of the unknowns, if there are several per point."""
+        on_plain_grid = self.stencil is not None and min(self.stencil.grid) > MOST_FIELDS
+        return None if on_plain_grid or self.positive_share < 0.05 else find_points(self.A.sparse)
+
+    @cached_property
+    def _longest_plain_row(self) -> int:
+        return max(100, 20 * self.A.entries // self.A.points)
+
+    @cached_property
+    def constraints(self) -> Array | None:
+        """The rows of Lagrange multipliers, if there are a few: they are dense, or have no diagonal."""
+        if self.stencil is not None:
+            return None
+        dense = np.diff(self.A.sparse.matrix.indptr) > self._longest_plain_row
+        rows = np.flatnonzero(dense | (self.kinds & HOLLOW > 0))
+        return rows if 0 < len(rows) <= min(_MOST_CONSTRAINTS, self.A.points // 8) else None
+
+    @cached_property
+    def front(self) -> int:
+        """About how many unknowns it takes to cut the domain in two, which sets the cost of a direct solve."""
+        if (A := self.stencil) is None:
+            return widest_front(self.A.sparse.parts, self._longest_plain_row)
+        axis = int(np.argmax(A.grid))
+        return A.points // A.grid[axis] * min(max(A.radii[axis], 1), 2)

@@ -1,0 +1,40 @@
+"""Undoing a scaling of the rows: one that hides a symmetric operator, or one that only makes rows uneven."""
+
+import numpy as np
+
+from fns.kernels.compiling import Array, host
+from fns.kernels.sparse import balancing_scale
+from fns.operators.sparse import SparseOperator
+
+# Convection is also a row scaling of diffusion, but one whose range grows exponentially with the Péclet number.
+_WIDEST_RANGE = 1e12
+# Matrix files often keep only six to eight digits.
+_TOLERANCE = 1e-5
+_UNEVEN = 30.0
+
+
+def _symmetrising(A: SparseOperator, sizes: Array) -> Array | None:
+    for conjugate in (True, False)[: 1 + A.dtype.is_complex]:
+        scale = balancing_scale(A.parts, A.mirrored, host(A.diagonal[0]), conjugate, _TOLERANCE)
+        if len(scale) and (scaled := np.abs(scale) * sizes).max() < _WIDEST_RANGE * scaled.min():
+            return scale
+    return None
+
+
+def _asymmetry(A: SparseOperator, scale: Array) -> float:
+    entries = np.arange(0, A.entries, A.entries // 8192 | 1)
+    rows, columns = np.searchsorted(A.matrix.indptr, entries, "right") - 1, A.matrix.indices[entries]
+    own, mirrored = np.abs(scale[rows] * A.matrix.data[entries]), np.abs(scale[columns] * A.mirrored[entries])
+    return float((np.abs(own - mirrored) / (own + mirrored + 1e-300)).mean())
+
+
+def row_scale(A: SparseOperator, sizes: Array) -> Array | None:
+    """s such that diag(s) A is symmetric, or failing that, closer to it. None if A is best as it is."""
+    if (scale := _symmetrising(A, sizes)) is not None:
+        # The search starts from one over a diagonal entry, which would turn a complex symmetric operator.
+        return None if np.abs(scale / scale[0] - 1).max() < _TOLERANCE else scale
+    negative = host(A.diagonal[0]).real < 0
+    signs = np.where(negative, -1.0, 1.0)
+    if sizes.max() > _UNEVEN * sizes.min() and _asymmetry(A, 1 / sizes) < _asymmetry(A, signs):
+        return signs / sizes
+    return signs if negative.any() and not negative.all() and not A.dtype.is_complex else None

@@ -1,0 +1,122 @@
+"""Preparing the rows: those that only fix a value are taken out, and the others are scaled."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import Array, Box, trailing
+from fns.kernels.profile import HEAVY
+from fns.kernels.vectors import multiply, scaled
+from fns.operators.operator import AnyOperator, Operator
+from fns.reading.row_scaling import row_scale
+
+
+def power_of_two_scale(size: float, exponent: int = 24) -> float:
+    """A factor that brings `size` near one if it is beyond 2^±`exponent`. Powers of two change no digits."""
+    return 1.0 if size == 0 or 2.0**-exponent < size < 2.0**exponent else 2.0 ** -max(math.frexp(size)[1], -1020)
+
+
+def _thinned(values: Tensor) -> Array:
+    return values.flatten()[:: values.numel() // 1024 | 1].numpy(force=True)
+
+
+def _typical(diagonal: Array) -> float:
+    return math.copysign(np.median(np.abs(diagonal)), np.median(diagonal.real))
+
+
+def _cropped(A: Operator, box: Box) -> Operator:
+    planes = A.coefficients[box].contiguous()
+    grid = tuple(planes.shape[2:])
+    periodic = tuple(wraps and n == m for wraps, n, m in zip(A.periodic, A.grid, grid, strict=True))
+    return replace(A, coefficients=planes, grid=grid, periodic=periodic)
+
+
+class PreparedRows:
+    """`inner` is what the methods see: A without its fixed rows, scaled for symmetry and a positive diagonal.
+
+    Identity rows and penalties are fixed. Whole planes of them are cut off a grid; the others stay, coupled to
+    nothing. `weights` is one over each row's largest entry in A, up to a factor, or None if they are all equal.
+    """
+
+    def __init__(self, A: AnyOperator) -> None:
+        self.A = self.inner = A
+        self.weights: Tensor | None = None
+        self.fixed: Tensor | None = None
+        self.scale: Tensor | None = None
+        self.kinds: Array | None = None
+        self.box: Box = (...,)
+        if not A.is_constant:
+            self._prepare()
+        typical = _typical(_thinned(self.inner.diagonal))
+        self.factor = math.copysign(power_of_two_scale(abs(typical)), typical or 1)
+        if self.factor != 1:
+            self.inner = self.inner.scaled(self.factor)
+
+    def _prepare(self) -> None:
+        sizes, self.kinds = self.A.profile()
+        self.weights = row_weights(sizes, self.A.device)
+        if np.bitwise_or.reduce(self.kinds, None) & HEAVY and not (fixed := (self.kinds & HEAVY) > 0).all():
+            self._take_out(fixed)
+            sizes, self.kinds = self.inner.profile()
+        inner = self.inner
+        if not inner.hermitian and not inner.uniform and (scale := row_scale(inner.sparse, sizes.ravel())) is not None:
+            self.scale = torch.from_numpy(scale).view(1, *inner.grid).to(inner.device)
+            self.inner = inner.scaled(self.scale)
+
+    def _take_out(self, fixed: Array) -> None:
+        A, free = self.A, ~fixed
+        self.fixed = torch.from_numpy(fixed)[None].to(A.device)
+        self._inverse = torch.where(self.fixed, A.diagonal.reciprocal(), 0)
+        # A typical row's size keeps the fixed points from distorting the windows.
+        some = np.flatnonzero(free)[:: np.count_nonzero(free) // 1024 | 1]
+        self.inner = A.isolating(self.fixed, _typical(A.diagonal.flatten()[some].numpy(force=True)))
+        if isinstance(self.inner, Operator):
+            axes = range(free.ndim)
+            used = [np.flatnonzero(free.any(tuple(other for other in axes if other != axis))) for axis in axes]
+            self.box = trailing(*(slice(indices[0], indices[-1] + 1) for indices in used))
+            self.inner = _cropped(self.inner, self.box)
+
+    @property
+    def isolated_points(self) -> int:
+        """How many fixed points are left in `inner`."""
+        return 0 if self.fixed is None else int(self.fixed[self.box].count_nonzero())
+
+    def inner_weights(self, weights: Tensor | None, transposed: bool) -> Tensor | None:
+        """Weights that give a residual of `inner` the norm that `weights` give the same residual of A."""
+        weights = None if weights is None else weights[self.box].contiguous()
+        if self.scale is None or transposed:
+            return weights
+        return (1 if weights is None else weights) / self.scale.abs()
+
+    def around(self, inner_solve: Callable[[Tensor], Tensor], transposed: bool = False) -> Callable[[Tensor], Tensor]:
+        """An approximate inverse of A, or of Aᴴ, from one of `inner`, or of its adjoint."""
+
+        def solve_free(r: Tensor) -> Tensor:
+            e = inner_solve(r if self.scale is None or transposed else multiply(r, self.scale))
+            e = e * self.scale.conj() if self.scale is not None and transposed else e
+            return e if self.factor == 1 else scaled(e, self.factor, r.dtype)
+
+        if self.fixed is None:
+            return solve_free
+        A, inverse = (self.A.adjoint, self._inverse.conj().resolve_conj()) if transposed else (self.A, self._inverse)
+        fixed = self.fixed[self.box]
+
+        def apply(r: Tensor) -> Tensor:
+            e = multiply(r, inverse)
+            e[self.box] += solve_free(A.residual(e, r)[self.box].masked_fill(fixed, 0)).masked_fill_(fixed, 0)
+            return e.addcmul_(A.residual(e, r), inverse)
+
+        return apply
+
+
+def row_weights(sizes: Array, device: torch.device) -> Tensor | None:
+    smallest, largest = sizes.min(), sizes.max()
+    if largest <= (1 + 1e-12) * smallest:
+        return None
+    # Centred on one, so that the squares of a wide range neither overflow nor vanish.
+    smallest = smallest or largest
+    return torch.from_numpy(math.sqrt(smallest) * math.sqrt(largest) / np.maximum(sizes, smallest))[None].to(device)

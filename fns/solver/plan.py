@@ -1,0 +1,124 @@
+"""The methods that suit one operator, in order of cost, each set up when it is first needed."""
+
+import math
+import os
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from fns.errors import InputError, Unsuitable, require
+from fns.solver import selection
+from fns.solver.method import Inverse, Method, model_method
+from fns.solver.model import Model
+from fns.solver.model_files import find_model, load_model
+from fns.solver.monitor import Cost, Monitor, Patience
+from fns.solver.selection import Case
+
+# Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
+_EARLY_STALL = (60, 0.9)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user asked for: a key of the table, or one model that runs alone so that nothing else takes credit."""
+
+    name: str
+    model: Model | None = None
+    fallback: bool = False
+
+    @staticmethod
+    def of(model: Any, fallback: Any) -> "Choice":
+        require(fallback in (True, False), f"fallback must be True or False, got {fallback!r}")
+        if isinstance(model, Model):
+            return Choice(model.corrector.name, model)
+        wanted = 'model must be "auto", "unlearned", "analytic", the name of a shipped model or a checkpoint'
+        if not isinstance(model, str | os.PathLike):
+            raise TypeError(f"{wanted}, got {model!r}")
+        if model in selection.TABLE:
+            return Choice(str(model), None, fallback and selection.hand_over in selection.TABLE[str(model)])
+        path = os.fspath(model)
+        is_file = os.path.isfile(os.path.expanduser(path))
+        require(is_file or find_model(path).is_file(), f"{wanted}; there is no file {path}")
+        loaded = load_model(path if is_file else find_model(path))[0]
+        return Choice(f"{loaded.corrector.name} from {path}" if is_file else f"learned ({path})", loaded)
+
+    @property
+    def needs_grid(self) -> bool:
+        return self.name not in ("auto", "unlearned")
+
+
+class Plan:
+    def __init__(self, case: Case, choice: Choice) -> None:
+        self.facts, self.choice = case.facts, choice
+        if choice.model is not None:
+            methods = [model_method(choice.name, choice.model, case.facts, Cost(0, 1, 1))]
+        else:
+            rows = (row for row in selection.TABLE[choice.name] if choice.fallback or row is not selection.hand_over)
+            methods = [method for row in rows if (method := row(case))]
+        # What each method is thought to cost. Solves correct it, so that the next right-hand side starts well.
+        self.estimates = {method: method.cost.total for method in methods}
+        self._inverses: dict[tuple[object, bool], Inverse] = {}
+        self._lock = threading.RLock()
+        self.first()
+
+    @property
+    def can_hand_over(self) -> bool:
+        return any(method.label == selection.HANDED_OVER for method in list(self.estimates))
+
+    def inverse(self, method: Method, linear: bool = False) -> Inverse | None:
+        """None if the set-up finds that the method does not suit; it then leaves the plan."""
+        with self._lock:
+            if (method.build, linear) not in self._inverses:
+                try:
+                    self._inverses[method.build, linear] = method.build(linear)
+                except Unsuitable:
+                    self.estimates.pop(method, None)
+                    return None
+            return self._inverses[method.build, linear]
+
+    def first(self, linear: bool = False) -> tuple[Method, Inverse]:
+        for method, _ in sorted(self.estimates.items(), key=lambda item: item[1]):
+            if inverse := self.inverse(method, linear):
+                return method, inverse
+        remedy = "leave fallback on, and SuperLU will solve it"
+        if self.choice.fallback:
+            remedy = "SuperLU's factors would not fit in memory, so it needs a solver made for its kind"
+        raise InputError(f"no method suits A, which lies on no structured grid and has zeros on its diagonal; {remedy}")
+
+
+class Turns:
+    """One solve's way through a plan: always the method with the least estimated time left."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._waiting = plan, dict(plan.estimates)
+        self._left_once: set[Method] = set()
+
+    def next(self) -> tuple[Method, Patience] | None:
+        if not self._waiting:
+            return None
+        method = min(self._waiting, key=self._waiting.__getitem__)
+        del self._waiting[method]
+        if method in self._left_once or not self._waiting:
+            return method, Patience()
+        window, factor = _EARLY_STALL if self._plan.facts.elliptic else (Patience.window, Patience.factor)
+        return method, Patience(window, factor, method.cost, min(self._waiting.values()))
+
+    def keep_only_the_last_resort(self) -> None:
+        self._waiting = {
+            method: cost for method, cost in self._waiting.items() if method.label == selection.HANDED_OVER
+        }
+
+    def failed(self, method: Method, monitor: Monitor, iterations: int) -> None:
+        """A slow method waits its turn again; one that broke down may have a more careful form."""
+        estimate = math.inf
+        if monitor.stop == "slow":
+            self._left_once.add(method)
+            self._waiting[method] = estimate = method.cost.of(iterations + min(monitor.iterations_left(), 1e9))
+        elif self._plan.choice.model is None and (method.accelerate, method.precision) != ("fgmres", torch.float64):
+            wide = method.build if method.precision == torch.float64 else lambda _: method.build(True)
+            careful = replace(method, build=wide, accelerate="fgmres", precision=torch.float64, exact=False)
+            self._waiting[careful] = 3 * method.cost.total
+        if math.isfinite(estimate) and method in self._plan.estimates:
+            self._plan.estimates[method] = estimate
