@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 checkpoint: null   # a checkpoint, or the name of a shipped model
+imports: []        # modules that register equations, smoothers or correctors of your own
 
 # Changes to the equation stored in the checkpoint. Add any other key with a plus: +equation.test_xi=[0.01]
 equation:

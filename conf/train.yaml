@@ -1,4 +1,4 @@
-# Later groups override earlier ones, so an equation can choose its smoother and a corrector its learning rate.
+# A value is set by the last of these files that names it. explain=true prints that file for every key.
 defaults:
   - _self_
   - scoring
@@ -14,33 +14,62 @@ defaults:
 seed: 0
 resume: null      # a run folder or its last.ckpt: continue that run
 init_from: null   # a checkpoint, or the name of a shipped model: fine-tune it
-post_smooth: ${recipe.post_smooth}
+imports: []       # modules that register equations, smoothers or correctors of your own
+explain: false    # true prints each setting with the file that set it, and trains nothing
+post_smooth: false
 
-# Defaults that equations and correctors adjust. Override the keys that read them (hparams.steps), not these.
+hparams:
+  steps: 1000
+  max_minutes: null
+  batch_size: 4               # over all ranks
+  learning_rate: 0.05
+  final_rate_share: 0.001     # cosine decay to this share of the learning rate
+  k_start: 1
+  k_end: 2
+  warm_iterations: 0
+  running_steps: 1
+  running_from: 0.0
+  margin: 0.0
+  clip: 1.0
+  loss: log_residual
+  accelerate: none
+  precision: 64
+  validate_every: 100
+  validation_systems: 4
+  validation_iterations: 80
+  validation_rtol: 1.0e-6
+
+# Wishes for parts that may not be chosen, each with one owner. First the equation's:
 recipe:
-  post_smooth: false
+  # for smoother=jacobi
   sweeps: 5
   omega: 0.6666666666666666
   safe: false
-  form: multiplier
+  # for corrector=spectral
+  form: auto
   terms: 1
   width: 16
   halvings: 2
   passes: 0
-  steps: 1000
-  batch_size: 4
-  learning_rate: 0.05
-  k_start: 1
-  k_end: 2
-  warm_iterations: 0
-  loss: log_residual
-  accelerate: none
-  precision: 64
-  init_gain: 1.0
-  minutes: 15
+  # for hparams=paper
   paper_k_start: 10
   paper_k_end: 10
   paper_clip: null
+  # What hparams=paper wishes for corrector=paper, and an experiment for hparams=timed.
+  paper_gain: 1.0
+  minutes: 15
+  # No file sets these. Each is passed on to the key of that name in hparams, in corrector or at the top.
+  steps: null
+  batch_size: null
+  learning_rate: null
+  k_start: null
+  k_end: null
+  warm_iterations: null
+  loss: null
+  accelerate: null
+  precision: null
+  init_gain: null
+  post_smooth: null
 
 hydra:
   run:

@@ -1,10 +1,28 @@
-"""The Fourier Neural Solver: `fns.solve(A, b)` for sparse linear systems that come from grids."""
+"""The Fourier Neural Solver: `fns.solve(A, b)` for the sparse linear systems that PDEs give."""
 
 from fns import lfa
+from fns.correctors.base import Corrector
+from fns.equations.base import Equation
 from fns.operators.stencil import Stencil
+from fns.registry import register
+from fns.smoothers.base import Smoother
 from fns.solver.pde import solve_pde
 from fns.solver.result import ConvergenceError, Result
 from fns.solver.solver import Solver, solve, spsolve
 from fns.version import __version__
 
-__all__ = ["ConvergenceError", "Result", "Solver", "Stencil", "__version__", "lfa", "solve", "solve_pde", "spsolve"]
+__all__ = [
+    "ConvergenceError",
+    "Corrector",
+    "Equation",
+    "Result",
+    "Smoother",
+    "Solver",
+    "Stencil",
+    "__version__",
+    "lfa",
+    "register",
+    "solve",
+    "solve_pde",
+    "spsolve",
+]

@@ -1,6 +1,7 @@
 """Build a smoother, corrector or equation from plain settings.
 
-Names resolve only to classes inside this package, so settings read from a file cannot run foreign code.
+Names resolve only to classes of this package and to those that the running program has registered, so settings read
+from a file cannot run foreign code.
 """
 
 import functools
@@ -8,40 +9,88 @@ import importlib
 import inspect
 import pkgutil
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from fns.errors import InputError, require
 
-T = TypeVar("T")
+
+class Part:
+    """An equation, smoother or corrector. `package` holds the built-in ones of its kind."""
+
+    name: ClassVar[str]
+    package: ClassVar[str]
+
+    @classmethod
+    def on_registration(cls) -> None:
+        """Complete or check a user's class."""
+
+
+class Unregistered(InputError):
+    """No class has this name, so far."""
+
+
+T = TypeVar("T", bound=Part)
+_registered: dict[tuple[str, str], type] = {}
 
 
 @functools.cache
-def _classes(package: str, base: type) -> dict[str, type]:
+def _built_in(package: str) -> dict[str, type]:
     found = {}
     for entry in pkgutil.iter_modules(importlib.import_module(package).__path__):
         for value in vars(importlib.import_module(f"{package}.{entry.name}")).values():
-            if inspect.isclass(value) and issubclass(value, base) and "name" in vars(value):
+            if inspect.isclass(value) and getattr(value, "package", None) == package and "name" in vars(value):
                 found[vars(value)["name"]] = value
     return found
 
 
-def build(package: str, base: type[T], settings: Mapping[str, Any]) -> T:
-    """Construct the subclass of `base` in `package` that `settings["name"]` names; other keys are its arguments."""
-    kind = base.__name__.lower()
-    arguments = dict(settings)
-    name = arguments.pop("name", None)
-    classes = _classes(package, base)  # type: ignore[arg-type]
-    require(name in classes, f"unknown {kind} {name!r}; choose from {', '.join(sorted(classes))}")
+def register(part: type[T]) -> type[T]:
+    """Make a subclass of `Equation`, `Smoother` or `Corrector` known by its `name`. Use it as a decorator."""
+    if not (inspect.isclass(part) and issubclass(part, Part)):
+        raise TypeError(f"register takes a subclass of fns.Equation, fns.Smoother or fns.Corrector, got {part!r}")
+    name = vars(part).get("name")
+    require(isinstance(name, str) and name, f'{part.__name__} needs a name of its own, such as name = "mine"')
+    earlier = _registered.get((part.package, part.name), part)
+    # The same class comes again when a notebook's cell is run twice, or a script is also imported.
+    is_free = part.name not in _built_in(part.package) and earlier.__qualname__ == part.__qualname__
+    require(is_free, f"the name {name!r} is taken; give {part.__name__} another")
+    part.on_registration()
+    _registered[part.package, part.name] = part
+    return part
+
+
+def find(base: type[T], settings: Mapping[str, Any]) -> type[T]:
+    """The class that `settings["name"]` names. `settings["module"]` only words the error; it is never imported."""
+    name, module = settings.get("name"), settings.get("module")
+    classes = _built_in(base.package) | {key[1]: own for key, own in _registered.items() if key[0] == base.package}
+    if isinstance(name, str) and name in classes:
+        return classes[name]
+    source = f"the module {module!r}, which registers it" if module else "the module that registers it"
+    shown = module if isinstance(module, str) and all(map(str.isidentifier, module.split("."))) else "MODULE"
+    raise Unregistered(
+        f"unknown {base.__name__.lower()} {name!r}; choose from {', '.join(sorted(classes))}, or first import {source} "
+        f"(fns-train and fns-evaluate take imports=[{shown}], and fns-solve takes --import {shown})"
+    )
+
+
+def build(base: type[T], settings: Mapping[str, Any]) -> T:
+    """Construct the class that `settings` names; the other keys are its arguments."""
+    part = find(base, settings)
     try:
-        return classes[name](**arguments)
+        return part(**{key: value for key, value in settings.items() if key not in ("name", "module")})
     except TypeError as error:
-        raise InputError(f"bad settings for {kind} {name!r}: {error}") from error
+        raise InputError(f"bad settings for {base.__name__.lower()} {part.name!r}: {error}") from error
 
 
-def completed(package: str, base: type, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings with the defaults that they leave out."""
-    known = _classes(package, base).get(settings.get("name", ""))
-    return {**(defaults_of(known) if known else {}), **settings}
+def described(base: type[Part], settings: str | Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as a file keeps them: a user's own class comes with the name of its module."""
+    settings = {"name": settings} if isinstance(settings, str) else dict(settings)
+    part = find(base, settings)
+    return settings if part.name in _built_in(base.package) else {"module": part.__module__, **settings}
+
+
+def completed(base: type[Part], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The name and the arguments, with the defaults that `settings` leave out."""
+    return {**defaults_of(find(base, settings)), **{key: value for key, value in settings.items() if key != "module"}}
 
 
 def defaults_of(kind: type) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Running the commands, and reading what they leave behind."""
 
 import json
+import socket
 import struct
 import subprocess
 import sys
@@ -20,7 +21,7 @@ QUIET = ["hparams=smoke", "logger=none", "trainer.progress_bar=false", "evaluati
 
 def settings_for(*overrides):
     with initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
-        return resolve(compose("train", list(overrides)))
+        return resolve(compose("train", list(overrides)), overrides)
 
 
 def train_here(folder, *overrides):
@@ -70,3 +71,13 @@ def wandb_run(folder):
         "artifacts": [record.artifact.type for record in records if record.HasField("artifact")],
         "files": path.parent / "files",
     }
+
+
+def loopback():
+    return next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

@@ -1,5 +1,6 @@
 """Baselines, tables, the paper report and the benchmark."""
 
+import csv
 import itertools
 import json
 
@@ -15,8 +16,10 @@ from fns.evaluation.baselines import baseline
 from fns.evaluation.benchmark.problems import entry
 from fns.evaluation.benchmark.timing import Contender, store
 from fns.evaluation.bicgstab import bicgstab_l
-from fns.evaluation.measure import Limits, iterations_cell, make_problem, measure
+from fns.evaluation.measure import Limits, iterations_cell, make_problem, measure, model_method
+from fns.evaluation.paper.cases import CASES
 from fns.evaluation.tables import Table
+from fns.solver.model_files import shipped_model
 
 ANISOTROPY, CONVECTION = build_equation({"name": "anisotropy"}), build_equation({"name": "convection_diffusion"})
 
@@ -88,10 +91,46 @@ def test_reproduce_writes_a_report_and_skips_finished_work(tmp_path, capsys, mon
     assert {"iterations.md", "iterations.csv", "iterations.tex", "spectra.png", "residuals.png"} <= {
         p.name for p in folder.iterdir()
     }
-    assert "as printed in the paper" in (folder / "report.md").read_text() and "meta_mgnet" in capsys.readouterr().out
+    assert "printed in the paper" in (folder / "report.md").read_text() and "meta_mgnet" in capsys.readouterr().out
+    assert all(len(line.split(" | ")) <= 8 for line in (folder / "report.md").read_text().splitlines())
     reproduce.main(arguments)
     again = capsys.readouterr().out
     assert "Training" not in again and "Measuring" not in again
+
+
+def test_reproduce_uses_the_shipped_models_unless_told_to_train(tmp_path, capsys):
+    reproduce.main(["convection_diffusion", "-o", str(tmp_path)])
+    assert "Training" not in capsys.readouterr().out
+    rows = list(csv.DictReader((tmp_path / "laptop" / "convection_diffusion" / "iterations.csv").open()))
+    assert all(float(row["authors' protocol"]) < float(row["Φ alone"]) / 2 for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("case", "variant"), [(name, v) for name, case in CASES.items() for v in case.variants if v.printed]
+)
+def test_shipped_paper_models_are_near_the_printed_figures(case, variant):
+    model = shipped_model(variant.model)
+    equation = build_equation(
+        {"name": "anisotropy" if case == "anisotropy" else "anisotropy_rotated", "n": 256, "test_rhs": "product"}
+    )
+    row = measure("", model_method(model, "none"), equation, equation.cases()[1], Limits(systems=1))
+    assert row["status"] == "converged" and row["iterations"] <= 1.25 * variant.printed[1]
+
+
+def test_the_flipped_convection_problem_hides_the_nearly_null_modes():
+    def share(flipped):
+        problem = make_problem(
+            build_equation({"name": "convection_dominated", "flipped": flipped}), Case("", 16, {"epsilon": 1e-6}), 0
+        )
+        left, values, _ = np.linalg.svd(problem.A.toarray())
+        return np.linalg.norm(left[:, values < 0.01].T @ problem.b) / np.linalg.norm(problem.b)
+
+    assert share(True) < 1e-4 and share(False) > 0.1
+
+
+def test_the_squared_stopping_rule():
+    row = measure("", baseline("cg"), ANISOTROPY, Case("", 24, {"xi": 0.1}), Limits(systems=1, squared=True))
+    assert row["status"] == "converged" and 1e-4 < row["residual"] <= 1e-3
 
 
 def test_benchmark_races_every_installed_peer(tmp_path):

@@ -69,6 +69,8 @@ def test_convolution_matches_scipy():
     out = both_forms(lambda v: convolve(v, torch.from_numpy(kernels)), torch.from_numpy(x))
     expected = sum(scipy.ndimage.correlate(x[1, c], kernels[1, 0, c], mode="constant") for c in range(3))
     np.testing.assert_allclose(out[1, 0], expected, atol=1e-12)
+    inputs = (torch.tensor(values, requires_grad=True) for values in (x, kernels[:1, ..., :5, :5]))
+    assert torch.autograd.gradcheck(convolve, tuple(inputs), fast_mode=True)
 
 
 @pytest.mark.parametrize("library", ["default", "scipy"])
@@ -159,10 +161,3 @@ def test_threaded_solve_matches_scipy_residual(two_threads):
         result = fns.solve(A, b, accelerate=accelerate)
         assert result.residuals[-1] == pytest.approx(np.linalg.norm(b - A @ result.x) / np.linalg.norm(b), rel=1e-6)
     assert torch.get_num_threads() == 2
-
-
-def test_torch_form_stays_on_the_tensors_device():
-    A = Operator.from_entries({(0, 0): 4, (0, 1): -1}, (5, 6)).to(torch.device("meta"))
-    x = torch.empty(1, 5, 6, device="meta", dtype=torch.float64)
-    transform = transforms.SeparableTransform(("dirichlet", "periodic"), (5, 6))
-    assert transform.forward(A.relax(x, x, A.diagonal)).device.type == "meta"

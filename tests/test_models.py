@@ -19,9 +19,8 @@ from fns.errors import InputError
 from fns.evaluation.measure import make_problem
 from fns.evaluation.report import control
 from fns.solver.model import Model
-from fns.solver.model_files import SHIPPED, load_model, save_checkpoint, shipped_model
-from fns.training.module import FNSModule
-from fns.training.settings import build_experiment, fit_to_one_grid, run_of
+from fns.solver.model_files import SHIPPED, load_model, model_contents, shipped_model
+from fns.training.settings import build_experiment, fit_to_equation, run_of
 
 
 def group(name):
@@ -55,14 +54,13 @@ def test_every_combination_runs_with_all_gradients_or_is_refused(equation, dim):
             "smoother": base["smoother"] if smoother == base["smoother"]["name"] else {"name": smoother},
             "corrector": base["corrector"] if corrector == "spectral" else {"name": corrector},
         }
-        fit_to_one_grid(settings)
         if expect_refusal(equation, dim, smoother, corrector):
             with pytest.raises(InputError, match=r"[Uu]se "):
                 build_experiment(settings)
             continue
         experiment = build_experiment(settings)
         A, f = experiment.equation.sample("train", 12, stream("train", 0))
-        loss = FNSModule(experiment.model, experiment.hparams).residuals(A, f, 1, 0).abs().square().sum()
+        loss = A.residual(experiment.model.setup(A).apply(f), f).abs().square().sum()
         assert loss.isfinite(), (smoother, corrector)
         if loss.requires_grad:
             loss.backward()
@@ -146,9 +144,13 @@ def test_auto_moves_on_when_a_model_stalls(monkeypatch):
 
 def test_shipped_weights_are_small_and_come_from_their_experiments():
     files = list(SHIPPED.glob("*.json"))
-    assert len(files) == 7 and sum(file.stat().st_size for file in files) < 5e6
+    assert (
+        len(files) == len(list((ROOT / "conf" / "experiment").glob("model_*")))
+        and sum(file.stat().st_size for file in files) < 5e6
+    )
     for file in files:
         run, settings = load_model(file)[1]["run"], settings_for(f"experiment=model_{file.stem}")
+        fit_to_equation(settings)
         assert run_of(run) == run_of(settings)
 
 
@@ -163,7 +165,7 @@ class Payload:
 @pytest.mark.filterwarnings("ignore:Detected pickle protocol")
 def test_bad_checkpoints_are_refused_and_run_no_code(tmp_path):
     path = tmp_path / "model.ckpt"
-    save_checkpoint(path, Model({"name": "jacobi"}, {"name": "paper", "n": 16}))
+    torch.save(model_contents(Model({"name": "jacobi"}, {"name": "paper", "n": 16})), path)
     whole, good = path.read_bytes(), torch.load(path, weights_only=True)
     with pytest.raises(ValueError, match="serves only the 15×15 grid"):
         fns.Solver(laplacian((9, 9)), model=path)

@@ -12,10 +12,11 @@ import pytest
 from runs import ROOT
 
 from fns.commands.solve import main
+from fns.solver.model_files import SHIPPED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "version", "registry"},
+    {"errors", "version", "registry", "user_modules"},
     {"kernels"},
     {"operators", "transforms"},
     {"reading"},
@@ -67,4 +68,5 @@ def test_wheel_carries_its_configuration_and_weights(tmp_path):
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     output = subprocess.check_output([sys.executable, "-c", code, *arguments], cwd=tmp_path, env=environment, text=True)
     assert output.startswith(str(tmp_path / "site" / "fns" / "conf")) and "diffusion_random" in output
-    assert len(list((tmp_path / "site").glob("fns/solver/weights/*.json"))) == 7
+    assert len(list((tmp_path / "site").glob("fns/solver/weights/*.json"))) == len(list(SHIPPED.glob("*.json")))
+    assert (tmp_path / "site" / "fns" / "evaluation" / "benchmark" / "hypre_driver.c").exists()

@@ -11,9 +11,10 @@ import torch
 from runs import QUIET, command, contents, train_here, wandb_run
 
 from fns.errors import InputError
-from fns.solver.model_files import load_model, save_checkpoint
+from fns.solver.model_files import load_model
+from fns.training.checkpoints import SafeCheckpoints
 
-LONG = ["smoother=conv", "hparams.steps=300", "hparams.validate_every=25", "hparams.k_end=3"]
+LONG = ["smoother=conv", "hparams.steps=300", "hparams.validate_every=25", "hparams.k_end=3", "hparams.running_steps=7"]
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +44,7 @@ def test_resumed_run_ends_with_the_same_weights(number, uninterrupted, tmp_path)
     train_here(second, f"resume={first}", "logger=wandb")
     torch.testing.assert_close(contents(second)["weights"], uninterrupted, rtol=0, atol=0)
     logged = wandb_run(second)
+    assert logged["run"].resumed and min(logged["history"]["_step"]) > stopped["step"]
     assert (
         logged["run"].run_id == stopped["wandb_id"] and min(logged["history"]["trainer/global_step"]) > stopped["step"]
     )
@@ -86,5 +88,5 @@ def test_a_write_that_fails_half_way_leaves_the_old_checkpoint(tmp_path, monkeyp
 
     monkeypatch.setattr(torch, "save", fail)
     with pytest.raises(OSError, match="No space"):
-        save_checkpoint(path, load_model(path)[0])
+        SafeCheckpoints().save_checkpoint(load_model(path)[1], path)
     assert path.read_bytes() == before and len(list(path.parent.iterdir())) == 2

@@ -20,12 +20,14 @@ RECORDED = {
     "format_1_waves": (WAVES, 0.6667882),
     "format_1_windows": (diffusion(np.exp(noise(20, 30))), 0.05185442),
     "format_2": (WAVES, 0.1979248),
+    "format_3": (diffusion(np.exp(noise(20, 30))), 0.05494724),
 }
 SMALL = ["hparams.steps=30", "corrector.width=4"]
 OVERRIDES = {
     "format_1_waves": ["equation=helmholtz_heterogeneous", *SMALL],
     "format_1_windows": ["equation=diffusion_random", *SMALL],
     "format_2": ["equation=helmholtz_heterogeneous", "corrector.passes=2", "equation.varied=0.5", *SMALL],
+    "format_3": ["equation=diffusion_random", "hparams.running_steps=4", *SMALL],
 }
 
 

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 import torch
-from runs import QUIET, command, contents, run, train_here, wandb_run
+from runs import QUIET, command, contents, free_port, loopback, run, train_here, wandb_run
 
 from fns.commands import dashboard
 from fns.training import dashboard as definition
@@ -90,16 +90,6 @@ def test_ddp_in_a_sweep_runs_each_job_once_and_matches_one_process(tmp_path):
         wandb_run(folder)["history"]["train/loss"] for folder in (tmp_path / "sweep" / "1", tmp_path / "single")
     )
     assert two == pytest.approx(one, rel=1e-4)
-
-
-def loopback():
-    return next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def test_two_nodes_over_loopback(tmp_path):

@@ -16,8 +16,9 @@ from fns.equations.base import Case
 from fns.errors import InputError
 from fns.evaluation.measure import make_problem
 from fns.training.data import SystemData
-from fns.training.module import NEVER_CONVERGES, Diverged, FNSModule
-from fns.training.settings import build_experiment, fit_to_one_grid
+from fns.training.metric import NEVER_CONVERGES
+from fns.training.module import Diverged
+from fns.training.settings import build_experiment, fit_to_equation
 
 
 def test_spectral_learns_and_carries_over_to_other_grids_and_scales(tmp_path):
@@ -41,8 +42,7 @@ def test_the_same_seed_gives_the_same_weights(tmp_path):
 
 
 def test_ranks_share_out_the_global_batch():
-    experiment = build_experiment(settings_for("hparams=smoke"))
-    data = SystemData(experiment.equation, experiment.hparams, seed=0)
+    data = SystemData("anisotropy", batch_size=2, steps_per_epoch=6, validation_systems=2, n=16)
     whole, shares = data.training_batch(3).systems, [data.training_batch(3, rank, 2).systems[0] for rank in (0, 1)]
     assert all(torch.equal(a[1], b[1]) for a, b in zip(whole, shares, strict=True)) and not torch.equal(
         shares[0][1], shares[1][1]
@@ -57,7 +57,7 @@ def test_ranks_share_out_the_global_batch():
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("paper_*.yaml")))
 def test_paper_experiments_have_the_appendix_settings(name):
     settings = settings_for(f"experiment={name}", "hparams=paper")
-    fit_to_one_grid(settings)
+    fit_to_equation(settings)
     hparams = build_experiment(settings).hparams
     schedule = (1, 100, 1.0) if "helmholtz" in name or "dominated" in name else (10, 10, None)
     assert (hparams.batch_size, hparams.learning_rate, settings["corrector"]["init_gain"]) == (100, 1e-4, 0.01)
@@ -86,7 +86,7 @@ def test_bad_settings_are_refused_before_any_work(override, cause, tmp_path):
 
 
 def test_a_model_that_solves_nothing_is_reported_in_words(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(FNSModule, "iterations_needed", lambda *_: NEVER_CONVERGES)
+    monkeypatch.setattr("fns.training.module.iterations_needed", lambda *_: NEVER_CONVERGES)
     train_here(tmp_path, "equation=poisson")
     assert "Validation: no system converged" in capsys.readouterr().out
 

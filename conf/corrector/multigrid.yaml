@@ -1,8 +1,8 @@
 # @package _global_
 corrector:
   name: multigrid
-recipe:
-  post_smooth: true
+post_smooth: true
+hparams:
   steps: 300
   batch_size: 2
   learning_rate: 0.003

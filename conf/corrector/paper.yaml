@@ -2,8 +2,8 @@
 corrector:
   name: paper
   n: null   # null takes the size of the first test case
-  init_gain: ${recipe.init_gain}
-recipe:
+  init_gain: ${recipe.paper_gain}
+hparams:
   steps: 3000
   batch_size: 2
   learning_rate: 0.02

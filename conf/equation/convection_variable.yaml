@@ -13,12 +13,8 @@ equation:
   test_epsilon: [1.0e-2, 1.0e-4]
   test_wind: recirculating   # or random
   scheme: upwind             # or central
-recipe:
-  form: windows
-  post_smooth: true
-  sweeps: 2
-  omega: 0.85
-  safe: true
+post_smooth: true
+hparams:
   batch_size: 2
   learning_rate: 0.01
   k_start: 3
@@ -26,3 +22,8 @@ recipe:
   accelerate: fgmres
   warm_iterations: 4
   precision: 32
+recipe:
+  form: windows
+  sweeps: 2
+  omega: 0.85
+  safe: true

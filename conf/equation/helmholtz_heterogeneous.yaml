@@ -12,11 +12,7 @@ equation:
   points_per_wavelength: 10.0
   layered: 0.3
   varied: 0.0   # the share of training systems with sharp bodies, strata, loss, free surfaces or matched layers
-recipe:
-  form: waves
-  terms: 3
-  width: 32
-  sweeps: 1
+hparams:
   batch_size: 2
   learning_rate: 0.01
   k_start: 4
@@ -24,3 +20,8 @@ recipe:
   warm_iterations: 10
   accelerate: fgmres
   precision: 32
+recipe:
+  form: waves
+  terms: 3
+  width: 32
+  sweeps: 1

@@ -3,12 +3,8 @@
 equation:
   name: matrices
   path: null
-recipe:
-  form: windows
-  post_smooth: true
-  sweeps: 2
-  omega: 0.85
-  safe: true
+post_smooth: true
+hparams:
   steps: 400
   batch_size: 2
   learning_rate: 0.01
@@ -16,3 +12,8 @@ recipe:
   k_end: 3
   warm_iterations: 2
   accelerate: fgmres
+recipe:
+  form: windows
+  sweeps: 2
+  omega: 0.85
+  safe: true

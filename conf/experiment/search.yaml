@@ -2,10 +2,9 @@
 # A hyperparameter search that minimises val/iterations: python train.py -m experiment=search
 defaults:
   - override /hydra/sweeper: optuna
+  - override /hparams: brief
 evaluation:
   enabled: false
-recipe:
-  steps: 200
 hydra:
   sweeper:
     direction: minimize

@@ -1,8 +1,5 @@
 # @package _global_
 # The appendix's values, meant for a GPU. It gives no number of steps; this one is ours.
-defaults:
-  - default@hparams
-  - _self_
 hparams:
   steps: 20000
   batch_size: 100
@@ -15,4 +12,4 @@ hparams:
   loss: residual
   accelerate: none
 recipe:
-  init_gain: 0.01
+  paper_gain: 0.01

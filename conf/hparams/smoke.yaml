@@ -1,8 +1,5 @@
 # @package _global_
 # Seconds, not results: for trying a configuration.
-defaults:
-  - default@hparams
-  - _self_
 hparams:
   steps: 6
   batch_size: 2

@@ -1,8 +1,5 @@
 # @package _global_
 # The default settings, run for a fixed time: the schedules follow the clock.
-defaults:
-  - default@hparams
-  - _self_
 hparams:
   steps: 1000000
   validate_every: 200

@@ -15,6 +15,7 @@ from fns.evaluation.benchmark.problems import SUITES, field_entry
 from fns.formats.atomic import write_json
 from fns.formats.files import read_array
 from fns.formats.limits import memory_limit
+from fns.formats.text import print_any_text
 from fns.kernels import fft
 
 _DEFAULT_SUITES = ["headline", "variable", "small", "sizes", "conditions"]
@@ -77,6 +78,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
+    print_any_text()
     try:
         _run(_parser().parse_args(argv))
     except InputError as error:

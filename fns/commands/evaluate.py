@@ -11,6 +11,7 @@ from fns.commands import CONFIG_FOLDER
 from fns.commands.config import resolve
 from fns.errors import InputError, require
 from fns.evaluation.report import Scoring, evaluate_checkpoint
+from fns.formats.text import print_any_text
 from fns.solver.model_files import find_model
 
 
@@ -29,6 +30,7 @@ def _job(config: DictConfig) -> None:
 
 
 def main() -> None:
+    print_any_text()
     _job()
 
 

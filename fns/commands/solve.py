@@ -12,9 +12,11 @@ import numpy as np
 
 from fns.errors import InputError, require
 from fns.formats.files import OUTPUT_SUFFIXES, is_matlab, one_column, read_array, read_system, write_array
+from fns.formats.text import print_any_text
 from fns.kernels.compiling import Array, announcing_compilation
 from fns.solver.options import checked_options
 from fns.solver.solver import Solver, solve_with
+from fns.user_modules import import_modules
 
 _PROGRESS_SECONDS = 2.0
 
@@ -39,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--grid", type=_grid, help="sides in NumPy order, such as 30x40 (default: detected)")
     parser.add_argument("--model", default="auto", help="auto, unlearned, analytic, a shipped model, or a checkpoint")
     parser.add_argument("--no-fallback", action="store_true", help="never hand over to SuperLU")
+    parser.add_argument("--import", dest="imports", action="append", default=[], metavar="MODULE", help="for own parts")
     parser.add_argument("--accelerate", default="auto", choices=("auto", "none", "cg", "fgmres"))
     parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark of text, if ambiguous")
     parser.add_argument("--column", type=int, help="use only this column of RHS, counting from 1")
@@ -91,6 +94,7 @@ class _Progress:
 
 def _run(arguments: argparse.Namespace) -> dict[str, Any]:
     _check_outputs(arguments)
+    import_modules(arguments.imports)
     options = checked_options(arguments.rtol, arguments.maxiter, arguments.accelerate, callback=_Progress())
     A, values = read_system(arguments.matrix, arguments.rhs is None, arguments.decimal, arguments.variable)
     rows, source = A.shape[0] if A.ndim else 1, arguments.rhs or arguments.matrix
@@ -128,6 +132,7 @@ def _run(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def main(argv: list[str] | None = None) -> int:
     arguments = _parser().parse_intermixed_args(argv)
+    print_any_text()
     try:
         summary = _run(arguments)
     except (InputError, OSError) as error:

@@ -12,9 +12,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from fns.commands import CONFIG_FOLDER
-from fns.commands.config import resolve
-from fns.errors import InputError
+from fns.commands.config import config_folders, resolve
+from fns.commands.origins import origins
+from fns.errors import InputError, require
 from fns.formats.atomic import write_json
+from fns.formats.text import print_any_text
 from fns.training.resources import available_cores
 from fns.training.run import RESULT_FILE, train
 
@@ -35,10 +37,19 @@ def _describe_job(in_sweep: bool) -> dict[str, Any]:
 
 @hydra.main(CONFIG_FOLDER, "train", version_base="1.3")
 def _job(config: DictConfig) -> float:
+    print_any_text()
     in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
     folder, job = Path(HydraConfig.get().runtime.output_dir), _describe_job(in_sweep)
     try:
-        return train(resolve(config), folder, job)
+        context, settings = HydraConfig.get(), resolve(config, job["overrides"])
+        if settings["explain"]:
+            print(origins(settings, config_folders(), context.runtime.choices, job["overrides"]).text())
+            return math.nan
+        require(
+            in_sweep or "SlurmLauncher" not in context.launcher.get("_target_", ""),
+            "a job goes to Slurm only with -m (--multirun); without it, this machine would train",
+        )
+        return train(settings, folder, job)
     except Exception as error:
         if not in_sweep:
             if isinstance(error, InputError):
@@ -51,6 +62,7 @@ def _job(config: DictConfig) -> float:
 
 
 def main() -> None:
+    print_any_text()
     _job()
 
 

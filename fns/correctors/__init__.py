@@ -8,4 +8,4 @@ from fns.correctors.base import Corrector
 
 
 def build_corrector(settings: Mapping[str, Any]) -> Corrector:
-    return registry.build(__name__, Corrector, settings)
+    return registry.build(Corrector, settings)

@@ -10,6 +10,7 @@ from fns.smoothers.base import Smoother
 
 class Analytic(Corrector):
     name = "analytic"
+    symmetric = batched = True
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         return Diagonalisation(A).correction(torch.Tensor.reciprocal_)

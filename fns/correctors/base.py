@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fns.kernels.compiling import Array, host, runs_compiled
 from fns.kernels.vectors import update
 from fns.operators.operator import Operator
+from fns.registry import Part
 from fns.smoothers.base import Smoother
 
 # Maps a residual (batch, *grid) to a new tensor that approximates the error.
@@ -46,17 +47,26 @@ class HostInverse:
         return torch.from_numpy(self.solve(host(r).reshape(-1))).view(r.shape).to(r.device)
 
 
-class Corrector(nn.Module):
-    name: ClassVar[str]
+class Corrector(nn.Module, Part):
+    """H. A subclass has a `name`, takes its settings as arguments of `__init__`, and implements `setup`."""
+
+    package = "fns.correctors"
     # Whether H is Hermitian positive semi-definite when A is.
-    symmetric: bool = True
+    symmetric: bool = False
     # Whether `setup` takes a batch of constant stencils at once.
-    batched: bool = True
+    batched: bool = False
     # Whether H calls the smoother on coarser grids.
     multilevel: bool = False
+    # Whether it serves only the grid of (n − 1)² unknowns, where n is one of its settings.
+    one_grid: ClassVar[bool] = False
 
-    def setup(self, A: Operator, smoother: Smoother) -> Correction:
-        raise NotImplementedError
+    @classmethod
+    def settings_for(cls, settings: dict[str, Any], A: Operator) -> dict[str, Any]:
+        """Its settings, with those that depend on the kind of operator filled in from an example."""
+        return settings
+
+    def setup(self, A: Operator, smoother: Smoother) -> Correction | Approximation:
+        raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A, smoother) that returns H")
 
 
 def add(x: Tensor, y: Tensor) -> Tensor:

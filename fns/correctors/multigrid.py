@@ -11,8 +11,7 @@ class Multigrid(Corrector):
     """Geometric multigrid: linear interpolation and Galerkin operators. With the Krylov smoother, Meta-MgNet."""
 
     name = "multigrid"
-    batched = False
-    multilevel = True
+    symmetric = multilevel = True
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         require_coarsenable(A)

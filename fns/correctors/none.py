@@ -9,6 +9,7 @@ from fns.smoothers.base import Smoother
 
 class NoCorrector(Corrector):
     name = "none"
+    symmetric = batched = True
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         return Correction(torch.zeros_like, "no correction")

@@ -1,18 +1,25 @@
 """The learned corrector H r = Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)), in the form that suits the equation."""
 
+from typing import Any
+
 from fns.correctors.base import Correction, Corrector
+from fns.correctors.coarse.halving import can_coarsen
 from fns.correctors.separable.learned_multiplier import LearnedMultiplier
 from fns.correctors.waves.green_terms import FullGridWaves
 from fns.correctors.waves.passes import BandWaves
 from fns.correctors.windows.deflated import DeflatedWindows
 from fns.errors import require
 from fns.operators.operator import Operator
+from fns.reading.facts import Facts
 from fns.registry import require_choice, require_count
 from fns.smoothers.base import Smoother
 
 
 class Spectral(Corrector):
-    """`form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, "waves" for Helmholtz."""
+    """`form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, "waves" for Helmholtz.
+
+    Training also takes "auto", and puts the form that suits the equation in its place.
+    """
 
     name = "spectral"
 
@@ -36,6 +43,14 @@ class Spectral(Corrector):
             self.form = DeflatedWindows(terms, width, halvings)
         else:
             self.form = BandWaves(terms, width, passes) if passes else FullGridWaves(terms, width)
+
+    @classmethod
+    def settings_for(cls, settings: dict[str, Any], A: Operator) -> dict[str, Any]:
+        if settings.get("form", "auto") != "auto":
+            return settings
+        facts = Facts(A)
+        form = "waves" if facts.oscillatory and facts.absorbing_sides else "multiplier"
+        return {**settings, "form": "windows" if can_coarsen(A) and facts.elliptic and not A.uniform else form}
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         return self.form.setup(A, smoother)

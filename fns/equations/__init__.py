@@ -8,4 +8,4 @@ from fns.equations.base import Equation
 
 
 def build_equation(settings: Mapping[str, Any]) -> Equation:
-    return registry.build(__name__, Equation, settings)
+    return registry.build(Equation, settings)

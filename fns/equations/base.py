@@ -12,7 +12,8 @@ from torch import Tensor
 
 from fns.errors import require
 from fns.operators.operator import Operator
-from fns.registry import require_choice, require_count, require_number
+from fns.reading.layout import as_operator
+from fns.registry import Part, require_choice, require_count, require_number
 
 Parameters = dict[str, Any]
 _SPLITS = ("train", "validation", "test")
@@ -51,13 +52,15 @@ class Case:
 
 
 @dataclass(kw_only=True)
-class Equation:
-    """`train_sizes` and `test_sizes` list values of n. Setting `n` tests at that one size instead.
+class Equation(Part):
+    """A family of systems. A subclass has a `name`, its settings as annotated fields, and a method `operator`.
+
+    `train_sizes` and `test_sizes` list values of n. Setting `n` tests at that one size instead.
 
     `train_rhs` and `test_rhs` are "noise" (white), "product" (A times white noise) or "own" (`right_hand_side`).
     """
 
-    name: ClassVar[str]
+    package = "fns.equations"
     dimensions: ClassVar[tuple[int, ...]] = (2,)
 
     train_sizes: Sequence[int] | None = None
@@ -81,6 +84,12 @@ class Equation:
                 require_count(f"equation.{key}", size, 4, 8192 if self.dim == 2 else 512)
         self.check()
 
+    @classmethod
+    def on_registration(cls) -> None:
+        require(cls.operator is not Equation.operator, f"{cls.__name__} needs a method operator(n, rng, parameters)")
+        if "__dataclass_fields__" not in vars(cls):
+            dataclass(kw_only=True)(cls)
+
     def check(self) -> None:
         """Refuse bad settings of the subclass."""
 
@@ -90,13 +99,18 @@ class Equation:
 
     def test_parameters(self) -> dict[str, Parameters]:
         """The test cases, by label."""
-        return {self.name: {}}
+        return {self.name: self.draw(max(self.test_sizes or ()), stream("test"))}
 
-    def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
+    def operator(self, n: int, rng: Generator, parameters: Parameters) -> Any:
+        """A `Stencil`, or a matrix whose unknowns lie on a grid in row-major order."""
         raise NotImplementedError
 
-    def right_hand_side(self, A: Operator, rng: Generator) -> Tensor:
-        """The right-hand side of a test system, (1, *grid)."""
+    def _operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
+        A = self.operator(n, rng, parameters)
+        return A if isinstance(A, Operator) else as_operator(A)
+
+    def right_hand_side(self, A: Operator, rng: Generator) -> Any:
+        """The right-hand side of a test system: an array or tensor with one value per point."""
         return white_noise(A, rng)
 
     def cases(self) -> list[Case]:
@@ -106,16 +120,16 @@ class Equation:
 
     def _rhs(self, kind: str, A: Operator, rng: Generator) -> Tensor:
         if kind == "own":
-            return self.right_hand_side(A, rng)
+            return torch.as_tensor(self.right_hand_side(A, rng)).to(A.dtype).reshape(1, *A.grid)
         return A.apply(white_noise(A, rng)) if kind == "product" else white_noise(A, rng)
 
     def sample(self, split: str, n: int, rng: Generator) -> tuple[Operator, Tensor]:
         """A training or validation system. White noise on the right shows the networks every frequency."""
-        A = self.operator(n, rng, self.draw(n, rng))
+        A = self._operator(n, rng, self.draw(n, rng))
         like_the_tests = split == "validation" and self.test_rhs != "own"
         return A, self._rhs(self.test_rhs if like_the_tests else self.train_rhs, A, rng)
 
     def test_system(self, case: Case, index: int) -> tuple[Operator, Tensor]:
         rng = stream("test", case.n, index)
-        A = self.operator(case.n, rng, case.parameters)
+        A = self._operator(case.n, rng, case.parameters)
         return A, self._rhs(self.test_rhs, A, rng)

@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from fns.correctors.multigrid import Multigrid
 from fns.errors import InputError, require
 from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, Method, Problem, Run, model_method
@@ -30,6 +31,7 @@ class _LineJacobi(Smoother):
     """Solves all lines along x at once, with weight 2/3."""
 
     name = "line_jacobi"
+    symmetric = True
 
     def setup(self, A: Operator) -> Sweep:
         planes = dict(zip(A.offsets, host(A.per_point().coefficients[0]).reshape(len(A.offsets), -1), strict=True))
@@ -64,7 +66,7 @@ class _Watch:
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self.problem, self.products, self.overhead = problem, 0, 0.0
         self.x = np.zeros_like(problem.b)
-        self.monitor = Monitor(limits.rtol, limits.maxiter, limits.deadline())
+        self.monitor = Monitor(limits.tolerance, limits.maxiter, limits.deadline())
         self.monitor.begin(1.0, Patience(limits.maxiter, 1.0))
         self.A = scipy.sparse.linalg.LinearOperator(problem.A.shape, self.multiply, dtype=problem.A.dtype)
 
@@ -162,7 +164,7 @@ def baseline(name: str, meta_mgnet: str | None = None) -> Method:
         remedy = "train one with corrector=multigrid smoother=krylov and give it as evaluation.meta_mgnet=PATH"
         require(meta_mgnet, f"the meta_mgnet baseline needs a checkpoint: {remedy}")
         model = load_model(str(meta_mgnet))[0]
-        require(model.corrector.name == "multigrid", f"{meta_mgnet} is not a multigrid model: {remedy}")
+        require(isinstance(model.corrector, Multigrid), f"{meta_mgnet} is not a multigrid model: {remedy}")
         return model_method(model, "none")
     require(name in _BASELINES, f"unknown baseline {name!r}; choose from meta_mgnet, {', '.join(_BASELINES)}")
     return _BASELINES[name]()

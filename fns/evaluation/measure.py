@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
 
 from fns.equations.base import Case, Equation
-from fns.errors import InputError
+from fns.errors import InputError, require
 from fns.kernels.compiling import Array
 from fns.operators.operator import APPLIED
-from fns.registry import require_count, require_number
+from fns.reading.layout import as_operator
+from fns.registry import require_choice, require_count, require_number
 from fns.solver.model import Model
 from fns.solver.options import Options
 from fns.solver.solver import Solver, solve_with
@@ -24,17 +26,28 @@ _HISTORY_POINTS = 10_001
 
 @dataclass(frozen=True)
 class Limits:
+    """With `squared`, `rtol` bounds the square of the relative residual."""
+
     systems: int = 10
     rtol: float = 1e-6
     maxiter: int = 10_000
     max_seconds: float | None = None
+    squared: bool = False
+    device: str = "cpu"
 
     def __post_init__(self) -> None:
         require_count("evaluation.systems", self.systems, 1, 10**6)
         require_count("evaluation.maxiter", self.maxiter, 1, 10**9)
         require_number("evaluation.rtol", self.rtol, 0, 1)
+        require_choice("evaluation.squared", self.squared, (True, False))
+        usable = self.device == "cpu" or (str(self.device).startswith("cuda") and torch.cuda.is_available())
+        require(usable, f"evaluation.device must be cpu, or cuda where torch sees a GPU; got {self.device!r}")
         if self.max_seconds is not None:
             require_number("evaluation.max_seconds", self.max_seconds, 0, 1e9)
+
+    @property
+    def tolerance(self) -> float:
+        return self.rtol**0.5 if self.squared else self.rtol
 
     def deadline(self) -> float:
         return time.perf_counter() + (self.max_seconds or math.inf)
@@ -67,8 +80,13 @@ Method = Callable[[Problem, Limits], Run]
 def model_method(model: Model | str, accelerate: str) -> Method:
     def run(problem: Problem, limits: Limits) -> Run:
         before = APPLIED.points
-        solver = Solver(problem.A, problem.grid, model)
-        options = Options(limits.rtol, limits.maxiter, accelerate, deadline=limits.deadline())
+        A = (
+            problem.A
+            if limits.device == "cpu"
+            else as_operator(problem.A, problem.grid).to(torch.device(limits.device))
+        )
+        solver = Solver(A, problem.grid, model)
+        options = Options(limits.tolerance, limits.maxiter, accelerate, deadline=limits.deadline())
         result = solve_with(solver, problem.b, options)
         return Run(result.x, result.residuals, (APPLIED.points - before) / len(problem.b), result.reason.split(":")[0])
 
@@ -91,14 +109,14 @@ def measure(name: str, method: Method, equation: Equation, case: Case, limits: L
         problem = make_problem(equation, case, index)
         try:
             if index == 0:  # compile and load before the clock starts
-                method(problem, Limits(maxiter=2))
+                method(problem, Limits(maxiter=2, device=limits.device))
             start = time.perf_counter()
             runs.append(run := method(problem, limits))
         except InputError as error:
             return {**row, "status": f"refused: {error}", "history": []}
         times.append(time.perf_counter() - start - run.overhead)
         residuals.append(problem.residual(run.x))
-        if not residuals[-1] <= limits.rtol:
+        if not residuals[-1] <= limits.tolerance:
             row["status"] = "inaccurate" if run.stop == "converged" else run.stop
             runs, times, residuals = runs[-1:], times[-1:], residuals[-1:]
             break

@@ -31,8 +31,8 @@ class Scoring:
     baselines: dict[str, Method]
 
     @staticmethod
-    def from_settings(settings: dict[str, Any]) -> "Scoring":
-        limits = dict(settings)
+    def from_settings(settings: dict[str, Any], device: str = "cpu") -> "Scoring":
+        limits = {**settings, "device": settings["device"] or device}
         enabled, accelerate, controls, names, meta_mgnet = (
             limits.pop(key) for key in ("enabled", "accelerate", "controls", "baselines", "meta_mgnet")
         )
@@ -74,13 +74,13 @@ def results_table(rows: Rows) -> Table:
 
 def _served_cases(model: Model, equation: Equation) -> list[Any]:
     cases = equation.cases()
-    if model.corrector.name == "paper":
-        n = model.settings["corrector"]["n"]
+    if model.corrector.one_grid:
+        n, name = model.settings["corrector"]["n"], model.corrector.name
         for case in cases:
             if case.n != n:
-                print(f"Leaving out {case.label} at n={case.n}: this `paper` model serves only n={n}.")
+                print(f"Leaving out {case.label} at n={case.n}: this `{name}` model serves only n={n}.")
         cases = [case for case in cases if case.n == n]
-        require(cases, f"this `paper` model serves only the grid it was trained on; use equation.n={n}")
+        require(cases, f"this `{name}` model serves only the grid it was trained on; use equation.n={n}")
     model.setup(equation.test_system(cases[0], 0)[0])
     return cases
 

@@ -1,8 +1,10 @@
-"""Turning a text file, however it was saved, into lines of plain numbers."""
+"""Text in whatever encoding: files as lines of plain numbers, and output that never fails to print."""
 
 import codecs
 import gzip
+import io
 import re
+import sys
 import zlib
 from pathlib import Path
 
@@ -52,3 +54,10 @@ def read_lines(path: Path) -> list[str]:
 def plain_exponents(text: str) -> str:
     """Fortran's 1.0D+00 as 1.0e+00."""
     return _FORTRAN_EXPONENT.sub("e", text) if "d" in text or "D" in text else text
+
+
+def print_any_text() -> None:
+    """Output that is redirected on Windows has no ξ. An escape in its place is better than a crash."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")

@@ -8,4 +8,4 @@ from fns.smoothers.base import Smoother
 
 
 def build_smoother(settings: Mapping[str, Any]) -> Smoother:
-    return registry.build(__name__, Smoother, settings)
+    return registry.build(Smoother, settings)

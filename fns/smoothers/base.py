@@ -8,22 +8,25 @@ from torch import Tensor, nn
 from fns.errors import require
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
+from fns.registry import Part
 
 # sweep(f, u) improves u for A u = f. With u = None it starts from zero; given a u, it is the smoothing that follows
 # a correction, and runs in mirrored order so that the whole iteration is symmetric.
 Sweep = Callable[[Tensor, Tensor | None], Tensor]
 
 
-class Smoother(nn.Module):
-    name: ClassVar[str]
+class Smoother(nn.Module, Part):
+    """Φ. A subclass has a `name`, takes its settings as arguments of `__init__`, and implements `setup`."""
+
+    package = "fns.smoothers"
     # False for the smoother that does nothing, which the iteration then skips.
     smooths: ClassVar[bool] = True
     linear: ClassVar[bool] = True
     # Whether the two directions of the sweep are each other's adjoints for Hermitian A, as CG needs.
-    symmetric: ClassVar[bool] = True
+    symmetric: ClassVar[bool] = False
 
     def setup(self, A: Operator) -> Sweep:
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A) that returns sweep(f, u)")
 
     def require_diagonal(self, A: Operator) -> None:
         message = f"the {self.name} smoother divides by the diagonal, which has a zero; use smoother=krylov"

@@ -37,6 +37,7 @@ class Chebyshev(Smoother):
     """
 
     name = "chebyshev"
+    symmetric = True
 
     def __init__(self, degree: int = 10, alpha: float | str = 3.0) -> None:
         super().__init__()

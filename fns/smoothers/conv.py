@@ -13,7 +13,6 @@ class Conv(Smoother):
     """u ← u + B (f − A u), with B divided by each row's largest entry so that the scale of A does not matter."""
 
     name = "conv"
-    symmetric = False
 
     def __init__(self, channels: int = 8) -> None:
         super().__init__()

@@ -31,6 +31,7 @@ class GaussSeidel(Smoother):
     """`sweeps` sweeps, each from another corner. After a correction they come back from the opposite corners."""
 
     name = "gauss_seidel"
+    symmetric = True
 
     def __init__(self, sweeps: int = 2) -> None:
         super().__init__()

@@ -24,7 +24,6 @@ class Krylov(Smoother):
 
     name = "krylov"
     linear = False
-    symmetric = False
 
     def __init__(self, width: int = 32, sweeps: int = 1, polynomial: bool = False) -> None:
         super().__init__()

@@ -8,6 +8,7 @@ from fns.smoothers.base import Smoother, Sweep
 
 class NoSmoother(Smoother):
     name = "none"
+    symmetric = True
     smooths = False
 
     def setup(self, A: Operator) -> Sweep:

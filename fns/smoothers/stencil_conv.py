@@ -17,7 +17,6 @@ class StencilConv(Smoother):
 
     name = "stencil_conv"
     linear = False
-    symmetric = False
 
     def __init__(self, channels: int = 4, width: int = 32) -> None:
         super().__init__()

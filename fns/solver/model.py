@@ -3,17 +3,18 @@
 import copy
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import nn
 
 from fns.correctors import build_corrector
-from fns.correctors.base import Approximation, Correction, iteration
+from fns.correctors.base import Approximation, Correction, Corrector, iteration
 from fns.operators.operator import Operator
-from fns.registry import require_choice
+from fns.registry import described, require_choice
 from fns.smoothers import build_smoother
+from fns.smoothers.base import Smoother
 
 _seeding = threading.Lock()
 
@@ -34,9 +35,8 @@ class Model(nn.Module):
     ) -> None:
         super().__init__()
         require_choice("post_smooth", post_smooth, (True, False))
-        self.settings: dict[str, Any] = copy.deepcopy(
-            {"smoother": dict(smoother), "corrector": dict(corrector), "post_smooth": post_smooth, "seed": seed}
-        )
+        parts = {"smoother": described(Smoother, smoother), "corrector": described(Corrector, corrector)}
+        self.settings: dict[str, Any] = copy.deepcopy({**parts, "post_smooth": post_smooth, "seed": seed})
         self.post_smooth = post_smooth
         with _seeding, torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
@@ -51,9 +51,16 @@ class Model(nn.Module):
 
     def setup(self, A: Operator, gain: float = 1.0) -> Step:
         """`gain` multiplies H."""
-        correction = self.corrector.setup(A, self.smoother)
+        correction = self._correction(A)
         correct = correction.apply if gain == 1 else lambda r: correction.apply(r) * gain
         return Step(iteration(A, self.smoother, correct, self.post_smooth), correction)
+
+    def _correction(self, A: Operator) -> Correction:
+        if len(A.coefficients) > 1 and not (self.corrector.batched and A.is_constant):
+            own = [self._correction(replace(A, coefficients=planes)) for planes in A.coefficients.split(1)]
+            return replace(own[0], apply=lambda r: torch.cat([H.apply(r[k : k + 1]) for k, H in enumerate(own)]))
+        correction = self.corrector.setup(A, self.smoother)
+        return correction if isinstance(correction, Correction) else Correction(correction, self.corrector.name)
 
     def on(self, device: torch.device) -> "Model":
         """This model, or a copy of it on `device`: shipped models are shared and must not move."""

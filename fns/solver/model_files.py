@@ -6,19 +6,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from fns.errors import InputError, require
 from fns.formats.atomic import replacing, write_text
+from fns.registry import Unregistered
 from fns.solver.model import Model
 from fns.version import __version__
 
 FORMAT = "fns-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SHIPPED = Path(__file__).parent / "weights"
 
 
-def _contents(model: Model) -> dict[str, Any]:
+def model_contents(model: Model) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -28,15 +30,17 @@ def _contents(model: Model) -> dict[str, Any]:
     }
 
 
-def save_checkpoint(path: Path, model: Model, **extras: Any) -> None:
+def write_checkpoint(path: Path, contents: Mapping[str, Any]) -> None:
     with replacing(path) as file:
-        torch.save({**_contents(model), **extras}, file)
+        torch.save(contents, file)
 
 
 def export_weights(path: Path, model: Model, run: Mapping[str, Any]) -> None:
     """Write the model and the settings that trained it as JSON, the form in which the package ships weights."""
-    contents = _contents(model)
-    contents["weights"] = {name: tensor.tolist() for name, tensor in contents["weights"].items()}
+    contents = model_contents(model)
+    # Nine digits give back every single-precision number.
+    shorten = np.vectorize(lambda value: float(f"{value:.9g}"), [float])
+    contents["weights"] = {name: shorten(tensor.numpy()).tolist() for name, tensor in contents["weights"].items()}
     write_text(path, json.dumps({**contents, "run": run}) + "\n")
 
 
@@ -62,6 +66,8 @@ def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
     try:
         model = Model(**contents["model"])
         model.load_state_dict({name: torch.as_tensor(values) for name, values in contents["weights"].items()})
+    except Unregistered as error:
+        raise InputError(f"{path}: {error}") from error
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: its weights do not fit its settings ({error}); {remedy}") from error
     finite = all(parameter.isfinite().all() for parameter in model.parameters())

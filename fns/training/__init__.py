@@ -1,1 +1,6 @@
-"""Training on Lightning. Nothing below this layer imports Lightning, Hydra or W&B."""
+"""Training with Lightning: `Trainer().fit(FNSModule(), SystemData("anisotropy"))`."""
+
+from fns.training.data import SystemData
+from fns.training.module import FNSModule
+
+__all__ = ["FNSModule", "SystemData"]

@@ -1,85 +1,141 @@
-"""Seeded systems, made on demand. A batch depends only on the seed and the step."""
+"""Seeded systems, made on demand. A batch depends only on the seed and on how many came before it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from fns.equations import build_equation
 from fns.equations.base import Equation, stream
+from fns.errors import require
 from fns.operators.operator import Operator
-from fns.training.hparams import HParams
+from fns.registry import described, require_count
 
 System = tuple[Operator, Tensor]
 
 
 @dataclass(frozen=True)
 class Batch:
+    """In a running iteration, `continued` says which systems go on from where the last batch left them."""
+
     systems: list[System]
-    warm_iterations: int = 0
-    # Which systems go on from where the last step left their iteration.
-    continued: tuple[bool, ...] = ()
+    number: int = 0
+    continued: tuple[bool, ...] | None = None
 
     def to(self, device: torch.device, **_: object) -> "Batch":
-        return Batch([(A.to(device), f.to(device)) for A, f in self.systems], self.warm_iterations, self.continued)
-
-    def stacked(self) -> list[System]:
-        """The systems as one batched system if they are constant stencils on one grid, else one by one."""
-        operators, sides = zip(*self.systems, strict=True)
-        layouts = {(A.offsets, A.grid, A.periodic, A.dtype) for A in operators}
-        if len(layouts) > 1 or not all(A.is_constant for A in operators):
-            return self.systems
-        return [(Operator.stack(operators), torch.cat(sides))]
+        return replace(self, systems=[(A.to(device), f.to(device)) for A, f in self.systems])
 
 
-class _Steps(Dataset[Batch]):
-    def __init__(self, data: "SystemData", rank: int, ranks: int) -> None:
-        self.data, self.rank, self.ranks = data, rank, ranks
+def stacked(systems: list[System]) -> list[System]:
+    """The systems as one batched system if they share a grid and a pattern, else one by one."""
+    operators, sides = zip(*systems, strict=True)
+    if len({(A.offsets, A.grid, A.periodic, A.dtype, A.is_constant) for A in operators}) > 1 or len(systems) == 1:
+        return systems
+    return [(Operator.stack(operators), torch.cat(sides))]
+
+
+class _Fresh(Dataset[Batch]):
+    """Whatever the index, the next batch of the stream, so that no epoch and no resumed run repeats one."""
+
+    def __init__(self, data: "SystemData") -> None:
+        self.data = data
 
     def __len__(self) -> int:
-        return self.data.settings.steps - self.data.first_step
+        return self.data.steps_per_epoch
 
     def __getitem__(self, index: int) -> Batch:
-        return self.data.training_batch(self.data.first_step + index, self.rank, self.ranks)
+        return self.data.training_batch(self.data.batches_used, *self.data.share)
 
 
 class SystemData(LightningDataModule):
-    """Training, validation and test systems of any equation, from three separate random streams."""
+    """Training, validation and test systems of one equation, from three separate random streams.
 
-    def __init__(self, equation: Equation, hparams: HParams, seed: int, first_step: int = 0) -> None:
+    Args:
+        equation: its name, or its settings with a "name".
+        batch_size: systems per step, over all ranks.
+        steps_per_epoch: batches per epoch; every epoch has new ones.
+        validation_systems: how many; they are the same for every seed, so that the metric compares runs.
+        seed: of the training stream.
+        running_steps: steps for which a system stays in the batch and its iteration runs on.
+        running_start: the step from which that holds.
+        settings: more settings of the equation, such as `train_sizes`.
+    """
+
+    def __init__(
+        self,
+        equation: str | Mapping[str, Any] = "anisotropy",
+        batch_size: int = 4,
+        steps_per_epoch: int = 100,
+        validation_systems: int = 4,
+        seed: int = 0,
+        running_steps: int = 1,
+        running_start: int = 0,
+        **settings: Any,
+    ) -> None:
         super().__init__()
-        self.equation, self.settings, self.seed, self.first_step = equation, hparams, seed, first_step
-        self.sizes = list(equation.train_sizes or ())
+        counts = {"batch_size": batch_size, "steps_per_epoch": steps_per_epoch, "running_steps": running_steps}
+        for key, value in {**counts, "validation_systems": validation_systems}.items():
+            require_count(key, value, 1, 10**9)
+        require_count("seed", seed, 0, 2**32 - 1)
+        self.equation_settings = described(Equation, equation) | settings
+        self.equation = build_equation(self.equation_settings)
+        self.batch_size, self.steps_per_epoch, self.validation_systems = batch_size, steps_per_epoch, validation_systems
+        self.seed, self.running_steps, self.running_start = seed, running_steps, running_start
+        self.batches_used = 0
+
+    @property
+    def share(self) -> tuple[int, int]:
+        """This process's rank, and the number of ranks."""
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def training_batch(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
         """This rank's share of the global batch."""
-        size, first = self.settings.batch_size, round(self.settings.running_from * self.settings.steps)
-        running = self.settings.running_steps if step >= first else 1
+        running, sizes = self.running_steps if step >= self.running_start else 1, self.equation.train_sizes or ()
         systems, continued = [], []
-        for index in range(rank, size, ranks):
+        for index in range(rank, self.batch_size, ranks):
             # Staggered, so that a batch holds early and late iterations.
-            turn, age = divmod(step + index * running // size, running)
-            n = self.sizes[turn % len(self.sizes)]
-            systems.append(self.equation.sample("train", n, stream("train", self.seed, turn, index)))
-            continued.append(age > 0 and step > first)
-        warm_iterations = int(stream("train", self.seed, step).integers(self.settings.warm_iterations + 1))
-        return Batch(systems, warm_iterations if running == 1 else 0, tuple(continued))
+            turn, age = divmod(step + index * running // self.batch_size, running)
+            systems.append(
+                self.equation.sample("train", sizes[turn % len(sizes)], stream("train", self.seed, turn, index))
+            )
+            continued.append(age > 0 and step > self.running_start)
+        return Batch(systems, step, tuple(continued) if running > 1 else None)
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        return _loader(_Steps(self, rank, ranks))
+        ranks = self.share[1]
+        require(self.batch_size % ranks == 0, f"batch_size={self.batch_size} must be a multiple of the {ranks} ranks")
+        return self._loader(_Fresh(self))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        """The same systems for every seed, so that the metric compares runs."""
-        indices = range(self.settings.validation_systems)
-        n = max(self.sizes)
-        return _loader([Batch([self.equation.sample("validation", n, stream("validation", i))]) for i in indices])
+        n, indices = max(self.equation.train_sizes or ()), range(self.validation_systems)
+        return self._shared([self.equation.sample("validation", n, stream("validation", i)) for i in indices])
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        return _loader([Batch([self.equation.test_system(case, 0)]) for case in self.equation.cases()])
+        return self._shared([self.equation.test_system(case, 0) for case in self.equation.cases()])
 
+    def _shared(self, systems: list[System]) -> DataLoader[Batch]:
+        """Every rank gets as many batches as the others, if need be empty ones."""
+        rank, ranks = self.share
+        return self._loader([Batch(systems[k + rank : k + rank + 1]) for k in range(0, len(systems), ranks)])
 
-def _loader(batches: Dataset[Batch] | list[Batch]) -> DataLoader[Batch]:
-    # Its own generator keeps the loader from drawing on the global one.
-    return DataLoader(batches, batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
+    @staticmethod
+    def _loader(batches: Any) -> DataLoader[Batch]:
+        # The batches are this rank's already, and this sampler tells Lightning so. Its own generator keeps the loader
+        # from drawing on the global one.
+        sampler: Any = DistributedSampler(batches, num_replicas=1, rank=0, shuffle=False)
+        return DataLoader(batches, batch_size=None, sampler=sampler, generator=torch.Generator())
+
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        if self.trainer is not None and self.trainer.training:
+            self.batches_used = batch.number + 1
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"batches_used": self.batches_used}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.batches_used = state_dict["batches_used"]

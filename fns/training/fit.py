@@ -7,70 +7,88 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-from fns.training.callbacks import Checkpoints, StopOnSignal
+from fns.training import ranks
+from fns.training.checkpoints import MODULE_HPARAMS, SafeCheckpoints
 from fns.training.data import SystemData
 from fns.training.module import FNSModule
-from fns.training.settings import RUN_KEYS, Experiment
+from fns.training.resume import Start
+from fns.training.settings import RUN_KEYS
+from fns.training.stopping import Budget, StopOnSignal
 
-LAUNCHER_PID = "FNS_LAUNCHER_PID"
+_HARMLESS = (
+    "does not have many workers|LeafSpec|number of training batches|exists and is not empty|before the epoch ended"
+)
 
 
-def fit(
-    experiment: Experiment, settings: dict[str, Any], folder: Path, state: dict[str, Any], loggers: list[Logger]
-) -> None:
-    """Train to the end and leave the checkpoints in `folder`. `state` is the training state to continue from."""
-    hparams, first_step = experiment.hparams, state.get("step", 0)
-    data = SystemData(experiment.equation, hparams, settings["seed"], first_step)
-    module = FNSModule(experiment.model, hparams, first_step, state.get("optimizer"))
-    checkpoints = Checkpoints(folder / "checkpoints", data, {key: settings[key] for key in RUN_KEYS}, state)
-    stop = StopOnSignal(checkpoints, int(os.environ[LAUNCHER_PID]) if LAUNCHER_PID in os.environ else None)
-    callbacks: list[Callback] = [checkpoints, stop]
-    options = settings["trainer"]
+def _checkpoints(folder: Path, best_so_far: float | None) -> list[Callback]:
+    shared: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False, "save_on_train_epoch_end": False}
+    best = ModelCheckpoint(filename="best", monitor="val/iterations", **shared)
+    if best_so_far is not None:
+        # Lightning forgets its best score when a run goes on in another folder.
+        best.best_model_path = best.kth_best_model_path = os.path.join(str(best.dirpath), "best.ckpt")
+        best.best_model_score = best.kth_value = best.best_k_models[best.best_model_path] = torch.tensor(best_so_far)
+    return [best, ModelCheckpoint(filename="last", **shared)]
+
+
+def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logger]) -> None:
+    """Train to the end and leave the checkpoints in `folder`."""
+    hparams, state, options, kept = start.experiment.hparams, start.state, settings["trainer"], folder / "checkpoints"
+    running = {"running_steps": hparams.running_steps, "running_start": round(hparams.running_from * hparams.steps)}
+    # The whole run is one epoch.
+    data = SystemData(
+        settings["equation"], hparams.batch_size, hparams.steps, hparams.validation_systems, settings["seed"], **running
+    )
+    module = FNSModule(**start.experiment.model.settings, **{key: getattr(hparams, key) for key in MODULE_HPARAMS})
+    module.model = start.experiment.model
+    budget = Budget({key: settings[key] for key in RUN_KEYS}, state)
+    stop = StopOnSignal(kept / "last.ckpt", ranks.LAUNCHED in os.environ)
+    callbacks = [budget, stop, *_checkpoints(kept, state.get("best"))]
     if options["progress_bar"]:
         callbacks.append(TQDMProgressBar(refresh_rate=1 if sys.stdout.isatty() else max(hparams.steps // 10, 1)))
     in_time = hparams.max_minutes is None or state.get("seconds", 0) < 60 * hparams.max_minutes
-    trainable = first_step < hparams.steps and in_time and any(True for _ in module.parameters())
-    if not trainable and int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0))):
+    trainable = state.get("step", 0) < hparams.steps and in_time and any(True for _ in module.parameters())
+    if not trainable and ranks.external_rank():
         return  # rank 0 writes the checkpoints alone
+    distributed = trainable and ranks.world_size(options) > 1
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(does not have many workers|LeafSpec|validation_step|number of training batches).*"
-        )
+        warnings.filterwarnings("ignore", f"(?s).*({_HARMLESS})")
         trainer = Trainer(
             accelerator=options["accelerator"],
             devices=options["devices"] if trainable else 1,
             num_nodes=options["nodes"] if trainable else 1,
-            strategy="ddp" if trainable and world_size(options) > 1 else "auto",
-            # Requeueing is submitit's job; Lightning's would write a checkpoint of its own.
-            plugins=[SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else None,
+            strategy="ddp" if distributed else "auto",
+            plugins=[SafeCheckpoints(), ranks.cluster_environment(distributed)],
             logger=loggers or False,
             callbacks=callbacks,
             max_epochs=1,
+            val_check_interval=hparams.validate_every,
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
             log_every_n_steps=max(min(10, hparams.steps // 20), 1),
-            enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=options["progress_bar"],
-            use_distributed_sampler=False,
+            inference_mode=False,
             default_root_dir=folder,
         )
         try:
             if trainable:
-                trainer.fit(module, datamodule=data)
-            else:
-                checkpoints.finish(trainer, module)
+                trainer.fit(module, datamodule=data, ckpt_path=start.checkpoint)
+                return
+            # Nothing is left to learn, so the state that came in goes out again.
+            data.batches_used = state.get("step", 0)
+            budget.state |= {key: state[key] for key in ("step", "optimizer", "carried") if key in state}
+            budget.state["finished"] = True
+            metric = trainer.validate(module, datamodule=data, verbose=False)[0]["val/iterations"]
+            for name in ["last", "best"][: 1 + (metric <= budget.state["best"])]:
+                trainer.save_checkpoint(kept / f"{name}.ckpt", weights_only=False)
         finally:
             stop.restore()
             for logger in loggers:
                 logger.save()
-
-
-def world_size(options: dict[str, Any]) -> int:
-    devices = options["devices"]
-    return (len(devices) if isinstance(devices, list) else devices) * options["nodes"]

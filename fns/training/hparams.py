@@ -13,23 +13,23 @@ from fns.solver.iterate import ACCELERATIONS
 class HParams:
     """Schedules follow the share of `steps` done, or of `max_minutes` used if that is larger."""
 
-    steps: int
-    batch_size: int
-    learning_rate: float
-    final_rate_share: float
-    k_start: int
-    k_end: int
-    warm_iterations: int
-    clip: float | None
-    loss: str
-    accelerate: str
-    precision: int
-    max_minutes: float | None
-    validate_every: int
-    validation_systems: int
+    steps: int = 1000
+    max_minutes: float | None = None
+    batch_size: int = 4
+    learning_rate: float = 0.05
+    final_rate_share: float = 0.001
+    k_start: int = 1
+    k_end: int = 2
+    warm_iterations: int = 0
     running_steps: int = 1
     running_from: float = 0.0
     margin: float = 0.0
+    clip: float | None = 1.0
+    loss: str = "log_residual"
+    accelerate: str = "none"
+    precision: int = 64
+    validate_every: int = 100
+    validation_systems: int = 4
     validation_iterations: int = 80
     validation_rtol: float = 1e-6
 

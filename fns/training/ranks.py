@@ -14,22 +14,68 @@ import time
 from pathlib import Path
 from typing import Any
 
-from fns.errors import InputError, require
-from fns.training.callbacks import Interrupted
-from fns.training.fit import LAUNCHER_PID
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 
+from fns.errors import InputError, require
+from fns.training.stopping import Interrupted
+
+LAUNCHED = "FNS_LAUNCHED"
 _GRACE_SECONDS = 30
 
 
+def world_size(options: dict[str, Any]) -> int:
+    devices = options["devices"]
+    return (len(devices) if isinstance(devices, list) else devices) * options["nodes"]
+
+
+def _slurm_tasks() -> int:
+    """How many processes srun started. A batch script sees the job's count of tasks, but is a single process."""
+    in_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    return 1 if in_script or "SLURM_PROCID" not in os.environ else int(os.environ.get("SLURM_NTASKS", 1))
+
+
 def external_rank() -> int | None:
-    """This process's rank, if torchrun, srun or `launch` started one process per device."""
+    """This process's rank, if torchrun, srun or `launch` started one process per device. The innermost one counts."""
     if "LOCAL_RANK" in os.environ:
         return int(os.environ.get("RANK", os.environ["LOCAL_RANK"]))
-    return (
-        int(os.environ["SLURM_PROCID"])
-        if int(os.environ.get("SLURM_NTASKS", 1)) > 1 and "SLURM_PROCID" in os.environ
-        else None
-    )
+    return int(os.environ["SLURM_PROCID"]) if _slurm_tasks() > 1 else None
+
+
+def agree_with_launcher(options: dict[str, Any]) -> None:
+    """Take the number of ranks from torchrun, and refuse one that srun's contradicts."""
+    if TorchElasticEnvironment.detect():
+        options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
+        options["nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
+    elif "LOCAL_RANK" not in os.environ and (tasks := _slurm_tasks()) > 1:
+        require(
+            tasks == world_size(options),
+            f"Slurm has {tasks} tasks, but trainer.devices × trainer.nodes is {world_size(options)}; set "
+            f"trainer=ddp with devices and nodes that multiply to {tasks}, or ask for one task (--ntasks=1)",
+        )
+
+
+class _Alone(LightningEnvironment):
+    """One process, whatever the variables of a surrounding job say."""
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return 0
+
+
+def cluster_environment(distributed: bool) -> ClusterEnvironment:
+    if not distributed:
+        return _Alone()
+    if "LOCAL_RANK" in os.environ:
+        return TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()
+    # Requeueing is submitit's job; Lightning's would write a checkpoint of its own.
+    return SLURMEnvironment(auto_requeue=False)
 
 
 def _free_port() -> int:
@@ -51,11 +97,13 @@ def launch(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> None:
         for key, value in {**os.environ, **shared}.items()
         if key not in ("SLURM_NTASKS", "SUBMITIT_EXECUTOR")
     }
-    shared |= {"WORLD_SIZE": str(devices * nodes), LAUNCHER_PID: str(os.getpid())}
+    shared |= {"WORLD_SIZE": str(devices * nodes), LAUNCHED: "1"}
     command = [sys.executable, "-m", "fns.training.run", json.dumps([settings, str(folder), job])]
     first = int(shared["NODE_RANK"]) * devices
     ranks = [
-        subprocess.Popen(command, env={**shared, "LOCAL_RANK": str(rank), "RANK": str(first + rank)})
+        subprocess.Popen(
+            command, stdin=subprocess.PIPE, env={**shared, "LOCAL_RANK": str(rank), "RANK": str(first + rank)}
+        )
         for rank in range(devices)
     ]
 
@@ -73,6 +121,7 @@ def launch(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> None:
     finally:
         for process in ranks:
             process.kill()
+            process.communicate()
         for number, handler in previous.items():
             signal.signal(number, handler)
     codes = [process.wait() for process in ranks]

@@ -1,12 +1,13 @@
 """Where a run starts: from scratch, from another model's weights, or where it stopped."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fns.errors import require
 from fns.formats.atomic import replacing
 from fns.solver.model_files import find_model, load_model
-from fns.training.settings import RUN_KEYS, Experiment, build_experiment, fit_to_one_grid, run_of
+from fns.training.settings import RUN_KEYS, Experiment, build_experiment, run_of
 
 
 def last_checkpoint(path: str | Path) -> Path:
@@ -14,46 +15,55 @@ def last_checkpoint(path: str | Path) -> Path:
     return path / "checkpoints" / "last.ckpt" if path.is_dir() else path
 
 
-def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str]) -> tuple[Experiment, dict[str, Any]]:
-    """The experiment with its starting weights, and the training state. Updates `settings` to what will run."""
-    fit_to_one_grid(settings)
-    source, state = None, {}
+@dataclass(frozen=True)
+class Start:
+    """`checkpoint` and its `state` continue a run; without them, `experiment.model` has the first weights."""
+
+    experiment: Experiment
+    checkpoint: Path | None
+    state: dict[str, Any]
+
+
+def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str]) -> Start:
+    """Also updates `settings` to what will run."""
+    source, checkpoint, state = None, None, {}
     if settings["resume"] is not None:
-        source, contents = load_model(last_checkpoint(str(settings["resume"])))
-        require("training" in contents, f"{settings['resume']} holds no training state; fine-tune it with init_from=")
-        _adopt(settings, run_of(contents["run"]), overrides)
+        source, contents = load_model(checkpoint := last_checkpoint(str(settings["resume"])))
+        resumable = "training" in contents and "run" in contents
+        require(resumable, f"{settings['resume']} holds no training state; fine-tune it with init_from=")
+        _adopt(settings, contents["run"], overrides)
         state = contents["training"]
     elif settings["init_from"] is not None:
         source, _ = load_model(find_model(settings["init_from"]))
         settings.update({key: source.settings[key] for key in ("smoother", "corrector", "post_smooth")})
+    experiment = build_experiment(settings)
 
     # A requeued job comes back to its own folder.
     own = last_checkpoint(folder)
-    if own.is_file() and not (settings["resume"] and own.samefile(last_checkpoint(str(settings["resume"])))):
-        source, contents = load_model(own)
+    if own.is_file() and not (checkpoint and own.samefile(checkpoint)):
+        source, contents = load_model(checkpoint := own)
         require(
             "run" in contents and run_of(contents["run"]) == run_of(settings),
             f"{folder} already holds a run with other settings; choose another hydra.run.dir, or continue that run "
             f"with resume={folder}",
         )
         state = contents["training"]
-
-    experiment = build_experiment(settings)
     if source is not None:
         experiment.model.load_state_dict(source.state_dict())
-    return experiment, state
+    return Start(experiment, checkpoint, state)
 
 
 def _adopt(settings: dict[str, Any], stored: dict[str, Any], overrides: list[str]) -> None:
     """Take the stored run's settings; only `hparams.<key>` given on the command line may differ."""
-    hparams = dict(stored["hparams"])
+    whole = run_of(stored)
+    hparams = whole["hparams"]
     for override in overrides:
         group, _, key = override.split("=")[0].lstrip("+~").partition(".")
         if group == "hparams" and key in hparams:
             hparams[key] = settings["hparams"][key]
         elif group in RUN_KEYS and group != "hparams":
             key = key or "name"
-            asked, kept = (s[group].get(key) if isinstance(s[group], dict) else s[group] for s in (settings, stored))
+            asked, kept = (s[group].get(key) if isinstance(s[group], dict) else s[group] for s in (settings, whole))
             require(
                 asked == kept, f"a resumed run keeps its {group}, so {override} cannot apply; use init_from= instead"
             )

@@ -12,13 +12,15 @@ import torch
 from fns.errors import InputError
 from fns.evaluation.report import Scoring, evaluate_checkpoint
 from fns.formats.atomic import write_json
+from fns.formats.text import print_any_text
 from fns.solver.model_files import export_weights, load_model
 from fns.training import ranks
-from fns.training.fit import fit, world_size
-from fns.training.module import some_converged
+from fns.training.fit import fit
+from fns.training.metric import some_converged
 from fns.training.resources import check_trainer, claim_slot, share_of_cores
 from fns.training.resume import carry_best_checkpoint, starting_point
 from fns.training.tracking import Tracker
+from fns.user_modules import import_modules
 
 RESULT_FILE = "result.json"
 
@@ -28,13 +30,14 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
 
     `job` has the run's "name", its sweep's "group", its "overrides" and the number of "parallel_jobs".
     """
-    experiment, state = starting_point(settings, folder, job["overrides"])
-    scoring = Scoring.from_settings(settings["evaluation"])
+    start = starting_point(settings, folder, job["overrides"])
     options = settings["trainer"]
-    check_trainer(options, experiment.hparams.batch_size)
+    ranks.agree_with_launcher(options)
+    check_trainer(options, start.experiment.hparams.batch_size)
+    scoring = Scoring.from_settings(settings["evaluation"], "cpu" if options["accelerator"] == "cpu" else "cuda")
     best = folder / "checkpoints" / "best.ckpt"
     rank = ranks.external_rank()
-    if rank is None and world_size(options) > 1:
+    if rank is None and ranks.world_size(options) > 1:
         ranks.launch(settings, folder, job)
         return load_model(best)[1]["training"]["best"] if best.exists() else float("inf")
 
@@ -43,13 +46,14 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
         if options["accelerator"] == "gpu" and job["parallel_jobs"] > 1 and options["devices"] == 1:
             options["devices"] = [stack.enter_context(claim_slot(folder.parent, torch.cuda.device_count()))]
         if rank:
-            fit(experiment, settings, folder, state, loggers=[])
+            fit(start, settings, folder, loggers=[])
             return float("inf")
 
-        carry_best_checkpoint(settings, folder, state)
-        tracker = Tracker(settings, folder, job, state.setdefault("wandb_id", uuid.uuid4().hex[:12]))
+        carry_best_checkpoint(settings, folder, start.state)
+        resumed = "wandb_id" in start.state
+        tracker = Tracker(settings, folder, job, start.state.setdefault("wandb_id", uuid.uuid4().hex[:12]), resumed)
         stack.push(lambda error, *_: tracker.finish(failed=error is not None))
-        fit(experiment, settings, folder, state, tracker.loggers)
+        fit(start, settings, folder, tracker.loggers)
         model, contents = load_model(best)
         metric = contents["training"]["best"]
         export_weights(folder / "weights.json", model, contents["run"])
@@ -65,7 +69,9 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
 
 if __name__ == "__main__":  # one rank, started by `ranks.launch`
     rank_settings, rank_folder, rank_job = json.loads(sys.argv[1])
+    print_any_text()
     try:
+        import_modules(rank_settings["imports"], rank_settings["module_folders"])
         train(rank_settings, Path(rank_folder), rank_job)
     except InputError as refusal:
         sys.exit(f"error: {refusal}")

@@ -10,7 +10,7 @@ from fns.correctors.base import Corrector
 from fns.equations import build_equation
 from fns.equations.base import Equation, stream
 from fns.errors import InputError, require
-from fns.registry import completed, defaults_of, require_count
+from fns.registry import completed, defaults_of, find, require_count
 from fns.smoothers.base import Smoother
 from fns.solver.model import Model
 from fns.training.hparams import HParams
@@ -33,16 +33,22 @@ def run_of(settings: Mapping[str, Any]) -> dict[str, Any]:
     """What defines the run, with defaults filled in, so that a run stored before a key existed still compares equal."""
     run = {key: settings[key] for key in RUN_KEYS}
     for key, base in (("equation", Equation), ("smoother", Smoother), ("corrector", Corrector)):
-        run[key] = completed(f"fns.{key}s", base, run[key])
+        run[key] = completed(base, run[key])
     return {**run, "hparams": {**defaults_of(HParams), **run["hparams"]}}
 
 
-def fit_to_one_grid(settings: dict[str, Any]) -> None:
-    """The `paper` corrector serves one grid, so it trains on the size of the first test case."""
-    if settings["corrector"].get("name") == "paper":
-        n = settings["corrector"].get("n") or build_equation(settings["equation"]).cases()[0].n
-        settings["corrector"]["n"] = n
-        settings["equation"]["train_sizes"] = [n]
+def corrector_for(settings: dict[str, Any], equation: Equation) -> dict[str, Any]:
+    example = equation.sample("train", min(equation.train_sizes or ()), stream("train", 0))[0]
+    return find(Corrector, settings).settings_for(settings, example)
+
+
+def fit_to_equation(settings: dict[str, Any]) -> None:
+    """Fill in what the corrector takes from the equation. One that serves a single grid trains on the first test's."""
+    equation = build_equation(settings["equation"])
+    settings["corrector"] = corrector = corrector_for(settings["corrector"], equation)
+    if find(Corrector, corrector).one_grid:
+        corrector["n"] = corrector.get("n") or equation.cases()[0].n
+        settings["equation"]["train_sizes"] = [corrector["n"]]
 
 
 def build_experiment(settings: dict[str, Any]) -> Experiment:
@@ -51,6 +57,7 @@ def build_experiment(settings: dict[str, Any]) -> Experiment:
         hparams = HParams(**settings["hparams"])
     except TypeError as error:
         raise InputError(f"bad hparams: {error}") from error
+    fit_to_equation(settings)
     equation = build_equation(settings["equation"])
     model = Model(settings["smoother"], settings["corrector"], settings["post_smooth"], settings["seed"])
     _refuse_mismatch(equation, model)

@@ -1,34 +1,49 @@
 """Weights & Biases and CSV logging. Everything of value is on disk before the service is asked for anything."""
 
-import netrc
 import os
 import subprocess
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
 from fns.registry import require_choice, require_number
 
 
+def _wandb_settings() -> Any:
+    """What `wandb offline`, `wandb login --host` and the environment have set."""
+    import wandb
+
+    settings = wandb.Settings(quiet=True)
+    settings.update_from_system_settings()
+    settings.update_from_env_vars(dict(os.environ))
+    return settings
+
+
 def is_logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    try:
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
-        return False
+    from wandb.sdk.lib.wbauth import read_netrc_auth
+
+    settings = _wandb_settings()
+    return bool(settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url))
 
 
 def choose_mode(requested: str) -> str:
     require_choice("logger.mode", requested, ("auto", "online", "offline"))
-    if requested == "auto" and os.environ.get("WANDB_MODE") in ("offline", "disabled"):
-        return os.environ["WANDB_MODE"]
+    if requested == "auto" and (own := _wandb_settings().mode) in ("offline", "dryrun", "disabled"):
+        return "disabled" if own == "disabled" else "offline"
     if requested == "online" and not is_logged_in():
         print("Not logged in to W&B (run `wandb login`), so this run is logged offline.")
     return "online" if requested != "offline" and is_logged_in() else "offline"
+
+
+class _SteppedWandbLogger(WandbLogger):
+    """W&B's own step follows the optimiser's. Left to count by itself, it starts at zero in a resumed offline run."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        run, step = self.experiment, int(step or 0)
+        # After a crash, the service has steps beyond the checkpoint's, and would drop these.
+        run.log({**metrics, "trainer/global_step": step}, step=max(step, run.starting_step))
 
 
 def _git_commit() -> str | None:
@@ -47,7 +62,7 @@ def _git_commit() -> str | None:
 class Tracker:
     """The loggers of one run. `job` holds its name and its sweep's group."""
 
-    def __init__(self, settings: dict[str, Any], folder: Path, job: dict[str, Any], run_id: str) -> None:
+    def __init__(self, settings: dict[str, Any], folder: Path, job: dict[str, Any], run_id: str, resumed: bool) -> None:
         options = settings["logger"]
         self.loggers: list[Logger] = []
         self._run: Any = None
@@ -55,12 +70,12 @@ class Tracker:
             # A new version for each start, because the logger would erase the metrics of the one before.
             self.loggers.append(CSVLogger(folder, name="csv"))
         if options["wandb"]:
-            self._run = self._start(options, settings, folder, job, run_id)
-            self.loggers.append(WandbLogger(experiment=self._run, save_dir=folder))
+            self._run = self._start(options, settings, folder, job, run_id, resumed)
+            self.loggers.append(_SteppedWandbLogger(experiment=self._run, save_dir=folder))
 
     @staticmethod
     def _start(
-        options: dict[str, Any], settings: dict[str, Any], folder: Path, job: dict[str, Any], run_id: str
+        options: dict[str, Any], settings: dict[str, Any], folder: Path, job: dict[str, Any], run_id: str, resumed: bool
     ) -> Any:
         require_number("logger.timeout", options["timeout"], 0, 1e6)
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
@@ -70,7 +85,7 @@ class Tracker:
             return wandb.init(
                 mode=mode,
                 id=run_id,
-                resume="allow" if mode == "online" else None,
+                resume="allow" if mode == "online" or resumed else None,
                 project=options["project"],
                 entity=options["entity"],
                 name=job["name"],
@@ -80,6 +95,7 @@ class Tracker:
                 settings=wandb.Settings(
                     init_timeout=options["timeout"] if mode == "online" else 90,
                     finish_timeout=3 * options["timeout"] if mode == "online" else 0,
+                    resumed=resumed and mode != "online",  # online, the service says so
                     quiet=True,
                     silent=mode != "online",
                     console="off",

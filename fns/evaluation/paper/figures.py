@@ -76,24 +76,17 @@ def _error_and_correction(model: Model, A: Operator) -> tuple[Array, Array]:
     return exact - host(smoothed[0]), host(model.setup(A).correction.apply(A.residual(smoothed, f))[0])
 
 
-def spectra_figure(equation: Equation, cases: list[Case], checkpoints: dict[str, Path]) -> Figure:
-    """Per case: the factor of Φ, the error's spectrum before correction, and the spectrum each model's H returns."""
-    models = {name: load_model(path)[0] for name, path in checkpoints.items()}
-    width = 2 + len(models)
-    figure, axes = new_figure(len(cases), width, width=3.5, height=2.7)
+def spectra_figure(equation: Equation, cases: list[Case], checkpoint: Path) -> Figure:
+    """Per case: the factor of Jacobi, the error's spectrum before correction, and the spectrum that H returns."""
+    model = load_model(checkpoint)[0]
+    smoother = model.settings["smoother"]
+    figure, axes = new_figure(len(cases), 3, width=3.5, height=2.7)
     for index, case in enumerate(cases):
-        row, A = axes[index * width : (index + 1) * width], equation.test_system(case, 0)[0]
-        smoother = dict(next(iter(models.values())).settings["smoother"])
-        if smoother["name"] == "jacobi":
-            factor = lfa.jacobi(_image(A), smoother["omega"], smoother["sweeps"])
-        else:
-            factor = lfa.chebyshev(_image(A), smoother["degree"], smoother["alpha"])
-        _draw_factor(row[0], factor, f"{case.label}: Φ ({smoother['name']})")
-        fields = {name: _error_and_correction(model, A) for name, model in models.items()}
-        error = spectrum(next(iter(fields.values()))[0])
+        row, A = axes[3 * index : 3 * index + 3], equation.test_system(case, 0)[0]
+        _draw_factor(row[0], lfa.jacobi(_image(A), smoother["omega"], smoother["sweeps"]), f"{case.label}: Φ (jacobi)")
+        error, correction = map(spectrum, _error_and_correction(model, A))
         draw_spectrum(row[1], error, "error before correction")
-        for panel, (name, (_, correction)) in zip(row[2:], fields.items(), strict=True):
-            draw_spectrum(panel, spectrum(correction), f"H r, {name} corrector", float(error.max()))
+        draw_spectrum(row[2], correction, "H r", float(error.max()))
     return figure
 
 

@@ -1,0 +1,3 @@
+name: screened
+module: own_parts
+most_screening: 0.5

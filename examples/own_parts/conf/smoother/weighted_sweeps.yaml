@@ -1,0 +1,3 @@
+name: weighted_sweeps
+module: own_parts
+sweeps: 3

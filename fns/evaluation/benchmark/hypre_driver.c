@@ -1,0 +1,165 @@
+/* One timed run of a structured solver of hypre, with the slowest axis shared out among the MPI ranks.
+ *
+ *   driver FOLDER CYCLE KRYLOV RELAXATION COARSE_OPERATOR SKIP SWEEPS SYMMETRIC
+ *
+ * FOLDER holds "layout" (text: dimensions, entries, three sides, then the offsets; fastest axis first), and
+ * "coefficients" (points by entries) and "b" as raw doubles. The solution goes to "x". The clock starts once hypre's
+ * matrix is filled. The run is made twice, so that the second finds its memory mapped, and rank 0 prints the set-up
+ * and solve seconds and the iterations of the faster one.
+ */
+#include <HYPRE_struct_ls.h>
+#include <mpi.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { MOST_ENTRIES = 27, MOST_ITERATIONS = 500 };
+static const double TOLERANCE = 1e-6;
+
+typedef HYPRE_Int (*Step)(HYPRE_StructSolver, HYPRE_StructMatrix, HYPRE_StructVector, HYPRE_StructVector);
+
+typedef struct {
+  HYPRE_StructSolver handle;
+  Step set_up, solve;
+  HYPRE_Int (*count)(HYPRE_StructSolver, HYPRE_Int *);
+  HYPRE_Int (*destroy)(HYPRE_StructSolver);
+} Solver;
+
+static Solver multigrid(char **words, int alone) {
+  HYPRE_StructSolver s;
+  int cycles = alone ? MOST_ITERATIONS : 1, sweeps = atoi(words[7]);
+  if (strcmp(words[2], "smg") == 0) {
+    HYPRE_StructSMGCreate(MPI_COMM_WORLD, &s);
+    HYPRE_StructSMGSetZeroGuess(s);
+    HYPRE_StructSMGSetTol(s, alone * TOLERANCE);
+    HYPRE_StructSMGSetMaxIter(s, cycles);
+    return (Solver){s, HYPRE_StructSMGSetup, HYPRE_StructSMGSolve, HYPRE_StructSMGGetNumIterations,
+                    HYPRE_StructSMGDestroy};
+  }
+  HYPRE_StructPFMGCreate(MPI_COMM_WORLD, &s);
+  HYPRE_StructPFMGSetZeroGuess(s);
+  HYPRE_StructPFMGSetTol(s, alone * TOLERANCE);
+  HYPRE_StructPFMGSetMaxIter(s, cycles);
+  HYPRE_StructPFMGSetNumPreRelax(s, sweeps);
+  HYPRE_StructPFMGSetNumPostRelax(s, sweeps);
+  HYPRE_StructPFMGSetRelaxType(s, atoi(words[4]));
+  HYPRE_StructPFMGSetRAPType(s, atoi(words[5]));
+  HYPRE_StructPFMGSetSkipRelax(s, atoi(words[6]));
+  return (Solver){s, HYPRE_StructPFMGSetup, HYPRE_StructPFMGSolve, HYPRE_StructPFMGGetNumIterations,
+                  HYPRE_StructPFMGDestroy};
+}
+
+static Solver accelerated(const char *name, Solver cycle) {
+  HYPRE_StructSolver s;
+  if (strcmp(name, "cg") == 0) {
+    HYPRE_StructPCGCreate(MPI_COMM_WORLD, &s);
+    HYPRE_StructPCGSetPrecond(s, cycle.solve, cycle.set_up, cycle.handle);
+    HYPRE_StructPCGSetTwoNorm(s, 1);
+    HYPRE_StructPCGSetMaxIter(s, MOST_ITERATIONS);
+    HYPRE_StructPCGSetTol(s, TOLERANCE);
+    return (Solver){s, HYPRE_StructPCGSetup, HYPRE_StructPCGSolve, HYPRE_StructPCGGetNumIterations,
+                    HYPRE_StructPCGDestroy};
+  }
+  HYPRE_StructBiCGSTABCreate(MPI_COMM_WORLD, &s);
+  HYPRE_StructBiCGSTABSetPrecond(s, cycle.solve, cycle.set_up, cycle.handle);
+  HYPRE_StructBiCGSTABSetMaxIter(s, MOST_ITERATIONS);
+  HYPRE_StructBiCGSTABSetTol(s, TOLERANCE);
+  return (Solver){s, HYPRE_StructBiCGSTABSetup, HYPRE_StructBiCGSTABSolve, HYPRE_StructBiCGSTABGetNumIterations,
+                  HYPRE_StructBiCGSTABDestroy};
+}
+
+static FILE *open_in(const char *folder, const char *name, const char *mode) {
+  char path[FILENAME_MAX];
+  snprintf(path, sizeof path, "%s/%s", folder, name);
+  FILE *file = fopen(path, mode);
+  if (file == NULL) MPI_Abort(MPI_COMM_WORLD, 2);
+  return file;
+}
+
+static double *read_doubles(const char *folder, const char *name, size_t skip, size_t count) {
+  FILE *file = open_in(folder, name, "rb");
+  double *values = malloc(count * sizeof *values);
+  fseek(file, (long)(skip * sizeof *values), SEEK_SET);
+  if (values == NULL || fread(values, sizeof *values, count, file) != count) MPI_Abort(MPI_COMM_WORLD, 2);
+  fclose(file);
+  return values;
+}
+
+static HYPRE_StructVector new_vector(HYPRE_StructGrid grid) {
+  HYPRE_StructVector v;
+  HYPRE_StructVectorCreate(MPI_COMM_WORLD, grid, &v);
+  HYPRE_StructVectorInitialize(v);
+  return v;
+}
+
+static double together(void) {
+  MPI_Barrier(MPI_COMM_WORLD);
+  return MPI_Wtime();
+}
+
+int main(int count, char **words) {
+  int rank, ranks, axes, entries, from[3] = {0}, to[3], numbers[MOST_ENTRIES];
+  MPI_Init(&count, &words);
+  MPI_Comm_size(MPI_COMM_WORLD, &ranks);
+  MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+  HYPRE_Init();
+  if (count != 9) MPI_Abort(MPI_COMM_WORLD, 2);
+
+  HYPRE_StructStencil stencil;
+  FILE *layout = open_in(words[1], "layout", "r");
+  if (fscanf(layout, "%d %d %d %d %d", &axes, &entries, to, to + 1, to + 2) != 5 || entries > MOST_ENTRIES)
+    MPI_Abort(MPI_COMM_WORLD, 2);
+  HYPRE_StructStencilCreate(axes, entries, &stencil);
+  for (int k = 0, offset[3]; k < entries && fscanf(layout, "%d %d %d", offset, offset + 1, offset + 2) == 3; k++) {
+    HYPRE_StructStencilSetElement(stencil, k, offset);
+    numbers[k] = k;
+  }
+  int layers = to[axes - 1];
+  size_t per_layer = (size_t)to[0] * to[1] * to[2] / layers;
+  from[axes - 1] = rank * layers / ranks;
+  to[axes - 1] = (rank + 1) * layers / ranks;
+  size_t before = per_layer * from[axes - 1], own = per_layer * to[axes - 1] - before;
+  for (int axis = 0; axis < 3; axis++) to[axis]--;
+
+  HYPRE_StructGrid grid;
+  HYPRE_StructGridCreate(MPI_COMM_WORLD, axes, &grid);
+  HYPRE_StructGridSetExtents(grid, from, to);
+  HYPRE_StructGridAssemble(grid);
+  HYPRE_StructMatrix A;
+  HYPRE_StructMatrixCreate(MPI_COMM_WORLD, grid, stencil, &A);
+  HYPRE_StructMatrixSetSymmetric(A, atoi(words[8]));
+  HYPRE_StructMatrixInitialize(A);
+  double *values = read_doubles(words[1], "coefficients", before * entries, own * entries);
+  HYPRE_StructMatrixSetBoxValues(A, from, to, entries, numbers, values);
+  HYPRE_StructMatrixAssemble(A);
+  free(values);
+  HYPRE_StructVector x = new_vector(grid), b = new_vector(grid);
+  values = read_doubles(words[1], "b", before, own);
+  HYPRE_StructVectorSetBoxValues(b, from, to, values);
+  HYPRE_StructVectorAssemble(b);
+  HYPRE_StructVectorAssemble(x);
+
+  double set_up = 1e300, solve = 0;
+  int iterations = 0, alone = strcmp(words[3], "alone") == 0;
+  for (int run = 0; run < 2; run++) {
+    HYPRE_StructVectorSetConstantValues(x, 0);
+    double start = together();
+    Solver cycle = multigrid(words, alone), outer = alone ? cycle : accelerated(words[3], cycle);
+    outer.set_up(outer.handle, A, b, x);
+    double ready = together();
+    outer.solve(outer.handle, A, b, x);
+    double end = together();
+    if (end - start < set_up + solve) set_up = ready - start, solve = end - ready;
+    outer.count(outer.handle, &iterations);
+    if (!alone) outer.destroy(outer.handle);
+    cycle.destroy(cycle.handle);
+  }
+
+  HYPRE_StructVectorGetBoxValues(x, from, to, values);
+  FILE *out = open_in(words[1], "x", "r+b");
+  fseek(out, (long)(before * sizeof *values), SEEK_SET);
+  fwrite(values, sizeof *values, own, out);
+  fclose(out);
+  if (rank == 0) printf("%.6f %.6f %d\n", set_up, solve, iterations);
+  MPI_Finalize();
+}
