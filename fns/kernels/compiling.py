@@ -27,12 +27,12 @@ NUMPY_TYPES = {
 }
 
 
-def jit(function: Callable[..., Any], reorder: bool = False) -> Any:
+def jit(function: Callable[..., Any], reorder: bool = False, **options: Any) -> Any:
     """Compile on first use and cache on disk.
 
     By default sums keep their order, so that a stencil residual has the same bits as SciPy's `b - A @ x`.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy"}
     if reorder:
         options["fastmath"] = {"reassoc", "contract", "nsz"}
     try:
@@ -43,6 +43,11 @@ def jit(function: Callable[..., Any], reorder: bool = False) -> Any:
 
 def jit_reordered(function: Callable[..., Any]) -> Any:
     return jit(function, reorder=True)
+
+
+def jit_inlined(function: Callable[..., Any]) -> Any:
+    """For a helper in an inner loop, where passing arrays to a call would cost more than its work."""
+    return jit(function, forceinline=True)
 
 
 class _FirstCompilation(event.Listener):

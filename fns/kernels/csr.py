@@ -70,25 +70,35 @@ def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tu
 def _repeats(
     start: int, stop: int, grid: Array, offsets: Array, values: Array, indptr: Array, indices: Array, data: Array
 ) -> bool:
+    # Grid lines with the same neighbouring lines have the same entries, so whole runs are compared with one template.
     n0, n1, n2 = grid[0], grid[1], grid[2]
-    steps, along, wanted = np.empty(len(values), np.int64), np.empty(len(values), np.int64), values.copy()
+    starts, columns = np.zeros(n2 + 1, indptr.dtype), np.empty(n2 * len(values), indices.dtype)
+    wanted, template = np.empty(n2 * len(values), data.dtype), -1
     for line in range(start, stop):
-        count = 0
+        present = 0
         for s in range(len(values)):
-            if 0 <= line // n1 + offsets[s, 0] < n0 and 0 <= line % n1 + offsets[s, 1] < n1:
-                steps[count] = (offsets[s, 0] * n1 + offsets[s, 1]) * n2 + offsets[s, 2]
-                along[count], wanted[count] = offsets[s, 2], values[s]
-                count += 1
-        for k in range(n2):
-            row = line * n2 + k
-            entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-            for s in range(count):
-                if 0 <= k + along[s] < n2:
-                    if entry == end or indices[entry] != row + steps[s] or data[entry] != wanted[s]:
-                        return False
-                    entry += np.uint64(1)
-            if entry != end:
-                return False
+            present += (0 <= line // n1 + offsets[s, 0] < n0 and 0 <= line % n1 + offsets[s, 1] < n1) << s
+        if present != template:
+            template, count = present, 0
+            for k in range(n2):
+                for s in range(len(values)):
+                    if present >> s & 1 and 0 <= k + offsets[s, 2] < n2:
+                        columns[count] = k + (offsets[s, 0] * n1 + offsets[s, 1]) * n2 + offsets[s, 2]
+                        wanted[count] = values[s]
+                        count += 1
+                starts[k + 1] = count
+        row, first, different = np.uint64(line * n2), indptr[line * n2], False
+        for place in range(np.uint64(n2 + 1)):
+            different |= indptr[row + place] - first != starts[place]
+        if different:
+            return False
+        base, entry = indices.dtype.type(row), np.uint64(first)
+        for place in range(np.uint64(starts[n2])):
+            different |= (indices[entry + place] != indices.dtype.type(base + columns[place])) | (
+                data[entry + place] != wanted[place]
+            )
+        if different:
+            return False
     return True
 
 

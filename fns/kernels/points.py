@@ -88,7 +88,7 @@ def _coarse_points(first: Array, neighbours: Array) -> Array:
         for between in near:
             for q in neighbours[first[between] : first[between + 1]]:
                 if shared[q] > 1 and state[q] == _UNDECIDED:
-                    heapq.heappush(waiting, (-shared[q], int(q)))
+                    heapq.heappush(waiting, (-shared[q], q + 0))
                 shared[q] = 0
     return state
 

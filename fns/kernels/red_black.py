@@ -1,250 +1,208 @@
 """Red–black relaxation of a symmetric five- or seven-point operator, fused with the transfers to a coarser grid.
 
-Arrays are (n0, n1, n2); a 2D grid has n1 = 1. `faces[a]` is the conductance between each cell and the next along axis
-a, which at the end of the axis is zero unless it is periodic. All stages of a pass follow each other one layer apart,
-so each layer comes from memory once.
+Grids are (n0, n1, n2), with n1 = 1 in 2D. Padded to odd n1 and n2, a cell's colour is the parity of its flat index.
+Each colour is stored by itself, so a sweep is one plain loop with its neighbours at fixed distances in the other
+colour. All stages of a pass follow each other one slice apart, so each slice comes from memory once.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit, jit_reordered
+from fns.kernels.compiling import Array, jit_inlined, jit_reordered
 from fns.kernels.threads import split
 
-START, RED, BLACK, RESTRICT, PROLONG = range(5)
-Faces = tuple[Array, Array, Array]
+START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
+_SLICE_CELLS = 4096
+_UNIT = np.zeros(3, np.int64)
 
 
-@jit_reordered
-def _inflow(t: Array, x: Array, b: Array, faces: Faces, i: int, j: int, wraps: bool) -> None:
-    """t ← b + Σ conductance · neighbour, for one row."""
-    n0, n1, n2 = x.shape
-    below, above = (i - 1) % n0, (i + 1) % n0
-    # Beyond a side the conductance is zero, but the far layer may not have been written yet.
-    low, high = x[below if wraps or i > 0 else i, j], x[above if wraps or above > 0 else i, j]
-    w_low, w_high, w, own, f = faces[0][below, j], faces[0][i, j], faces[2][i, j], x[i, j], b[i, j]
-    last = n2 - 1
-    t[0] = f[0] + w_low[0] * low[0] + w_high[0] * high[0] + w[last] * own[last] + w[0] * own[1 % n2]
-    for k in range(last - 1):
-        across = w_low[k + 1] * low[k + 1] + w_high[k + 1] * high[k + 1]
-        t[k + 1] = f[k + 1] + across + w[k] * own[k] + w[k + 1] * own[k + 2]
-    across = w_low[last] * low[last] + w_high[last] * high[last]
-    t[last] = f[last] + across + w[last - 1] * own[last - 1] + w[last] * own[0]
-    if n1 > 1:
-        w_low, w_high, low, high = faces[1][i, j - 1], faces[1][i, j], x[i, j - 1], x[i, (j + 1) % n1]
-        for k in range(n2):
-            t[k] += w_low[k] * low[k] + w_high[k] * high[k]
+@jit_inlined
+def _transfer(
+    mode: int, plain: Array, coloured: Array, gain: Any, shifts: Array, box: Any, origin: Any, layers: Any
+) -> None:
+    """Between `layers` of a coloured array and the plain array of a grid that is halved where `shifts` says so.
+
+    Mode 0 adds to the coloured one, 1 adds to the plain one, and 2 overwrites it. `origin` is where each colour starts.
+    """
+    _, n1, n2 = box
+    m1, m2, evens, odds = -(-n1 >> shifts[1]), -(-n2 >> shifts[2]), np.uint64((n2 + 1) // 2), np.uint64(n2 // 2)
+    one = np.uint64(1)
+    for i in range(layers[0], layers[1]):
+        for j in range(n1):
+            cell, row = (i * (n1 | 1) + j) * (n2 | 1), np.uint64(((i >> shifts[0]) * m1 + (j >> shifts[1])) * m2)
+            even, odd = np.uint64(origin[cell & 1] + (cell >> 1)), np.uint64(origin[~cell & 1] + (cell + 1 >> 1))
+            if shifts[2] and mode == 0:
+                for k in range(evens):
+                    coloured[even + k] += gain * plain[row + k]
+                for k in range(odds):
+                    coloured[odd + k] += gain * plain[row + k]
+            elif shifts[2]:
+                for k in range(odds):
+                    plain[row + k] += coloured[even + k] + coloured[odd + k]
+                if evens > odds:
+                    plain[row + odds] += coloured[even + odds]
+            elif mode == 0:
+                for k in range(evens):
+                    coloured[even + k] += gain * plain[row + k + k]
+                for k in range(odds):
+                    coloured[odd + k] += gain * plain[row + k + k + one]
+            else:
+                if mode == 2:
+                    for k in range(np.uint64(n2)):
+                        plain[row + k] = 0
+                for k in range(odds):
+                    plain[row + k + k] += coloured[even + k]
+                    plain[row + k + k + one] += coloured[odd + k]
+                if evens > odds:
+                    plain[row + odds + odds] += coloured[even + odds]
 
 
-@jit
+@jit_inlined
 def _weight(omega: Any, diagonal: Any) -> Any:
     """A cell that is coupled to nothing is solved outright, which wipes off what the coarse correction put there."""
-    return min(omega, np.float32(1)) if diagonal < 0 else omega
+    return np.float32(1) if diagonal < 0 else omega
+
+
+@jit_inlined
+def _defect(r: Array, place: int, x: Array, b: Array, grid: Any, box: Any, origin: Any, colour: int, span: Any) -> None:
+    """r[place:] ← b − A x for one colour's cells in `span`."""
+    (w0, w1, w2), d, (cells, partners, links) = grid
+    _, n1, n2 = box
+    own, other, count, out = origin[colour] + span[0], origin[1 - colour] + span[0], span[1] - span[0], np.uint64(place)
+    plane, row, c = (n1 | 1) * (n2 | 1), n2 | 1, np.uint64(own)
+    low0, high0 = np.uint64(other + (colour - plane >> 1)), np.uint64(other + (colour + plane >> 1))
+    low1, high1 = np.uint64(other + (colour - row >> 1)), np.uint64(other + (colour + row >> 1))
+    low2, high2 = np.uint64(other + colour - 1), np.uint64(other + colour)
+    for k in range(np.uint64(count)):
+        across = w0[low0 + k] * x[low0 + k] + w0[c + k] * x[high0 + k]
+        along = w2[low2 + k] * x[low2 + k] + w2[c + k] * x[high2 + k]
+        r[out + k] = b[c + k] + across + along - abs(d[c + k]) * x[c + k]
+    for k in range(np.uint64(count * (n1 > 1))):
+        r[out + k] += w1[low1 + k] * x[low1 + k] + w1[c + k] * x[high1 + k]
+    if len(cells):
+        for link in range(np.searchsorted(cells, own), np.searchsorted(cells, own + count)):
+            r[place + cells[link] - own] += links[link] * x[partners[link]]
 
 
 @jit_reordered
 def _pass(
-    first: int,
-    end: int,
-    slope: int,
-    stages: Array,
-    x: Array,
-    b: Array,
-    faces: Faces,
-    diagonal: Array,
-    coarse: Array,
-    shifts: Array,
-    weights: Array,
-    wraps: bool,
+    first: int, end: int, slope: int, stages: Array, vectors: Any, grid: Any, layout: Array, weights: Array
 ) -> None:
-    """Stage s covers the layers from first + slope · s up to end − slope · s."""
-    n0, n1, n2 = x.shape
-    t, gain, colours = np.zeros(n2 + 1, x.dtype), weights[1], np.zeros(n2 + 1, x.dtype)
-    colours[::2] = weights[0]
+    """Stage s covers the slices from first + slope · s up to end − slope · s."""
+    (plain, x, b, coarse), d = vectors, grid[1]
+    box, origin, shifts = (layout[0], layout[1], layout[2]), (layout[3], layout[4]), layout[5:8]
+    thickness, wraps, plane = layout[8], layout[9], (box[1] | 1) * (box[2] | 1)
+    slices, half, omega, unit = -(-box[0] // thickness), thickness * plane // 2 + 2, weights[0], x.dtype.type(1)
+    r = np.empty(2 * half, x.dtype)
     for front in range(first, end + 2 * len(stages)):
-        for s, stage in enumerate(stages):
-            layer = front - s
-            if not first + slope * s <= layer < end - slope * s or not (wraps or 0 <= layer < n0):
-                continue
-            i = layer % n0
-            for j in range(n1):
-                own, d, low = x[i, j], diagonal[i, j], coarse[i >> shifts[0], j >> shifts[1]]
-                omega = colours[(i + j + (stage == BLACK)) % 2 :]
-                if stage == START:
-                    f = b[i, j]
-                    for k in range(n2):
-                        own[k] = _weight(omega[k], d[k]) * f[k] / abs(d[k])
-                elif stage == PROLONG and shifts[2]:
-                    for k in range(n2 // 2):
-                        own[2 * k] += gain * low[k]
-                        own[2 * k + 1] += gain * low[k]
-                    if n2 % 2:
-                        own[n2 - 1] += gain * low[n2 // 2]
-                elif stage == PROLONG:
-                    for k in range(n2):
-                        own[k] += gain * low[k]
-                elif stage != RESTRICT:
-                    _inflow(t, x, b, faces, i, j, wraps)
-                    for k in range(n2):
-                        own[k] += _weight(omega[k], d[k]) * (t[k] / abs(d[k]) - own[k])
-                else:
-                    _inflow(t, x, b, faces, i, j, wraps)
-                    for k in range(n2):
-                        t[k] -= abs(d[k]) * own[k]
-                    if shifts[2]:
-                        for k in range(len(low)):
-                            low[k] += t[2 * k] + t[2 * k + 1]
-                    else:
-                        for k in range(n2):
-                            low[k] += t[k]
-
-
-def run_stages(
-    stages: Array, x: Array, b: Array, faces: Faces, diagonal: Array, coarse: Array, shifts: Array, weights: Array
-) -> None:
-    """`shifts` is 1 for the halved axes; `weights` holds the relaxation weight and that of the coarse correction."""
-    n0, wraps = len(x), bool(faces[0][-1].any())
-    arrays = x, b, faces, diagonal, coarse, shifts, weights, wraps
-    thinnest = 2 * len(stages) + 4
-    if n0 < thinnest:
         for s in range(len(stages)):
-            _pass(0, n0, 0, stages[s : s + 1], *arrays)
-        return
-    slabs = n0 // thinnest
-
-    def narrowing(start: int, stop: int) -> int:
-        _pass(start * n0 // slabs, stop * n0 // slabs, 1, stages, *arrays)
-        return start * n0 // slabs
-
-    # Each thread's slab narrows from stage to stage, so they never meet. The wedges between them come last.
-    seams = split(narrowing, slabs, x.size)
-    for seam in seams if wraps else [*seams, n0]:
-        _pass(seam, seam, -1, stages, *arrays)
-
-
-@jit
-def _in_series(face: float, before: float, after: float) -> float:
-    """A face with half of each neighbouring one. Below half its own value, the coarse correction would overshoot."""
-    both = before * after
-    return max(face * both / (both + 0.5 * face * (before + after) + 1e-300), 0.5 * face)
-
-
-@jit
-def _merge(
-    start: int, stop: int, new_faces: Faces, new_surplus: Array, faces: Faces, surplus: Array, d: Array, shifts: Array
-) -> tuple[int, float]:
-    shape, poor, worst = d.shape, 0, 0.0
-    halves, cuts = np.empty((3, 2)), np.empty(3)
-    for ci in range(start, stop):
-        for cj in range(new_surplus.shape[1]):
-            for ck in range(new_surplus.shape[2]):
-                i0, j0, k0 = ci << shifts[0], cj << shifts[1], ck << shifts[2]
-                ni, nj = min(1 + shifts[0], shape[0] - i0), min(1 + shifts[1], shape[1] - j0)
-                nk = min(1 + shifts[2], shape[2] - k0)
-                halves[:], cuts[:] = 0, 0
-                leak = out0 = out1 = out2 = 0.0
-                for i in range(i0, i0 + ni):
-                    for j in range(j0, j0 + nj):
-                        for k in range(k0, k0 + nk):
-                            in0 = faces[0][i0, j, k] if ni > 1 else 0.0
-                            in1 = faces[1][i, j0, k] if nj > 1 else 0.0
-                            in2 = faces[2][i, j, k0] if nk > 1 else 0.0
-                            if i == i0 + ni - 1:
-                                face, cuts[0] = faces[0][i, j, k], cuts[0] + in0
-                                out0 += _in_series(face, in0, faces[0][(i + 1) % shape[0], j, k]) if shifts[0] else face
-                            if j == j0 + nj - 1 and shape[1] > 1:
-                                face, cuts[1] = faces[1][i, j, k], cuts[1] + in1
-                                out1 += _in_series(face, in1, faces[1][i, (j + 1) % shape[1], k]) if shifts[1] else face
-                            if k == k0 + nk - 1:
-                                face, cuts[2] = faces[2][i, j, k], cuts[2] + in2
-                                out2 += _in_series(face, in2, faces[2][i, j, (k + 1) % shape[2]]) if shifts[2] else face
-                            own = surplus[i, j, k]
-                            if d[i, j, k] < 0:
-                                continue
-                            if own > 0:
-                                inner = max(in0, in1, in2)
-                                leak += max(own * inner / (inner + 0.5 * own), 0.5 * own)
-                            mass = d[i, j, k] - own
-                            halves[0, i - i0] += mass
-                            halves[1, j - j0] += mass
-                            halves[2, k - k0] += mass
-                new_faces[0][ci, cj, ck], new_faces[2][ci, cj, ck], new_surplus[ci, cj, ck] = out0, out2, leak
-                if shape[1] > 1:
-                    new_faces[1][ci, cj, ck] = out1
-                bound = 0.0
-                for a in range(3):
-                    both = halves[a, 0] * halves[a, 1]
-                    bound = max(bound, both / ((halves[a, 0] + halves[a, 1]) * cuts[a] + 1e-300))
-                poor, worst = poor + (bound > 10), max(worst, bound)
-    return poor, worst
+            index, stage = front - s, stages[s]
+            if not first + slope * s <= index < end - slope * s or not (wraps or 0 <= index < slices):
+                continue
+            layers = index % slices * thickness, min((index % slices + 1) * thickness, box[0])
+            reds = layers[0] * plane + 1 >> 1, layers[1] * plane + 1 >> 1
+            blacks = layers[0] * plane >> 1, layers[1] * plane >> 1
+            colour = int(stage == BLACK)
+            span = blacks if colour else reds
+            own, count = np.uint64(origin[colour] + span[0]), np.uint64(span[1] - span[0])
+            if stage == START:
+                for k in range(count):
+                    b[own + k] = 0
+                for k in range(np.uint64(origin[1] + blacks[0]), np.uint64(origin[1] + blacks[1])):
+                    b[k] = x[k] = 0
+                _transfer(0, plain, b, unit, _UNIT, box, origin, layers)
+                for k in range(count):
+                    x[own + k] = _weight(omega, d[own + k]) * b[own + k] / abs(d[own + k])
+            elif stage == PROLONG:
+                _transfer(0, coarse, x, weights[1], shifts, box, origin, layers)
+            elif stage == STORE:
+                _transfer(2, plain, x, unit, _UNIT, box, origin, layers)
+            else:
+                for done in range(1 + (stage == RESTRICT)):
+                    _defect(r, done * half, x, b, grid, box, origin, colour + done, blacks if colour + done else reds)
+                if stage == RESTRICT:
+                    _transfer(1, coarse, r, unit, shifts, box, (-reds[0], half - blacks[0]), layers)
+                    continue
+                for k in range(count):
+                    x[own + k] += _weight(omega, d[own + k]) * r[k] / abs(d[own + k])
 
 
-def merge_cells(faces: Faces, surplus: Array, diagonal: Array, shifts: Array) -> tuple[Faces, Array, float, float]:
-    """The faces and surplus of the merged cells, the share of them that are poor, and the worst two-grid bound.
-
-    The surplus is the row sum.
-    """
-    shape = tuple(-(-n >> shift) for n, shift in zip(diagonal.shape, shifts.tolist(), strict=True))
-    first, last, new_surplus = (np.empty(shape, diagonal.dtype) for _ in range(3))
-    new_faces = first, np.zeros(shape, diagonal.dtype), last
-    outcomes = split(_merge, shape[0], diagonal.size, new_faces, new_surplus, faces, surplus, diagonal, shifts)
-    return new_faces, new_surplus, sum(poor for poor, _ in outcomes) / first.size, max(w for _, w in outcomes)
+@jit_reordered
+def _colour(start: int, stop: int, coloured: Array, plain: Array, layout: Array) -> None:
+    box, origin = (layout[0], layout[1], layout[2]), (layout[3], layout[4])
+    _transfer(0, plain, coloured, plain.dtype.type(1), _UNIT, box, origin, (start, stop))
 
 
-@jit
-def _diagonal(start: int, stop: int, out: Array, faces: Faces, surplus: Array) -> None:
-    _, n1, n2 = out.shape
-    for i in range(start, stop):
-        for j in range(n1):
-            d, s, w = out[i, j], surplus[i, j], faces[2][i, j]
-            low, high = faces[0][i - 1, j], faces[0][i, j]
-            d[0] = w[n2 - 1]
-            for k in range(n2 - 1):
-                d[k + 1] = w[k]
-            for k in range(n2):
-                d[k] += low[k] + high[k] + w[k]
-            if n1 > 1:
-                low, high = faces[1][i, j - 1], faces[1][i, j]
-                for k in range(n2):
-                    d[k] += low[k] + high[k]
-            for k in range(n2):
-                d[k] = d[k] + s[k] if d[k] > 0 else -s[k] if s[k] > 0 else -1
+@dataclass(frozen=True)
+class ColouredGrid:
+    """One operator in the coloured layout. Couplings round periodic sides are kept apart, as a list."""
 
+    shape: tuple[int, ...]
+    layout: Array
+    arrays: tuple[Any, ...]
 
-def diagonal_of(faces: Faces, surplus: Array) -> Array:
-    """The diagonal, with a minus sign in the cells that are coupled to nothing."""
-    out = np.empty_like(surplus)
-    split(_diagonal, len(out), out.size, out, faces, surplus)
-    return out
+    @staticmethod
+    def of(faces: tuple[Array, ...], diagonal: Array, shifts: Array) -> "ColouredGrid":
+        """`faces[a]` couples each cell to the next along axis a. `diagonal` is negative where nothing is coupled."""
+        n0, n1, n2 = shape = diagonal.shape
+        plane, rings = (
+            (n1 | 1) * (n2 | 1),
+            [axis for axis, face in enumerate(faces) if shape[axis] > 1 and face.take(-1, axis).any()],
+        )
+        # Margins of zeros take the reads beyond the ends.
+        margin, cells = plane // 2 + 40, n0 * plane // 2 + 1
+        origins, thickness = (margin, 2 * margin + cells), 2 * (_SLICE_CELLS // plane // 2) or 1
+        layout = np.array([*shape, *origins, *shifts, thickness, 0 in rings])
+        grid = ColouredGrid(shape, layout, ())
 
+        def coloured(values: Array) -> Array:
+            out = np.zeros(3 * margin + 2 * cells, values.dtype)
+            split(_colour, n0, values.size, out, values.ravel(), layout)
+            return out
 
-@jit
-def _read(start: int, stop: int, faces: Array, surplus: Array, planes: Array, onward: Array, centre: int) -> bool:
-    total, usable = np.empty(1024), True
-    for first in range(start, stop, 1024):
-        count, wrong = min(1024, stop - first), 0
-        total[:] = 0
-        for s in range(len(planes)):
-            values = planes[s, first:]
-            for k in range(count):
-                total[k] += values[k]
-        for a in range(len(onward)):
-            values, face = planes[onward[a], first:], faces[a, first:]
-            for k in range(count):
-                face[k] = -values[k]
-                wrong += values[k] > 0
-        values, out = planes[centre, first:], surplus[first:]
-        for k in range(count):
-            out[k] = total[k] if total[k] > 2e-15 * values[k] else 0
-            wrong += total[k] < -1e-4 * values[k]
-        usable &= wrong == 0
-    return usable
+        inner = [coloured(face) if shape[axis] > 1 else np.zeros(0, face.dtype) for axis, face in enumerate(faces)]
+        lasts, firsts, links = ([np.zeros(0, kind)] for kind in (int, int, diagonal.dtype))
+        for axis in rings:
+            ends = [np.arange(n) if a != axis else np.array([n - 1]) for a, n in enumerate(shape)]
+            lasts.append(grid.places(*np.ix_(*ends)).ravel())
+            firsts.append(grid.places(*np.ix_(*(end * (a != axis) for a, end in enumerate(ends)))).ravel())
+            links.append(faces[axis].take(-1, axis).ravel())
+            inner[axis][lasts[-1]] = 0
+        ends_of_links, partners = np.concatenate(lasts + firsts), np.concatenate(firsts + lasts)
+        order, d = np.argsort(ends_of_links), coloured(diagonal)
+        if not n1 & n2 & 1:
+            d[d == 0] = 1
+        return ColouredGrid(
+            shape, layout, (tuple(inner), d, (ends_of_links[order], partners[order], np.concatenate(links * 2)[order]))
+        )
 
+    def places(self, i: Any, j: Any, k: Any) -> Array:
+        """Where cells lie in a coloured array."""
+        cell = (i * (self.shape[1] | 1) + j) * (self.shape[2] | 1) + k
+        return self.layout[3:5][cell & 1] + (cell >> 1)
 
-def read_faces(planes: Array, onward: Array, centre: int, dtype: Any) -> tuple[Array, Array] | None:
-    """Minus the planes `onward`, and the row sums. None unless all of those are positive or zero."""
-    faces: Array = np.empty((len(onward), planes.shape[1]), dtype)
-    surplus = np.empty_like(faces[0])
-    usable = all(split(_read, len(surplus), len(surplus), faces, surplus, planes, onward, centre))
-    return (faces, surplus) if usable else None
+    def new_vector(self) -> Array:
+        vector, (margin, second) = np.empty_like(self.arrays[1]), self.layout[3:5]
+        vector[:margin] = vector[second - margin - 2 : second] = vector[-margin - 2 :] = 0
+        return vector
+
+    def run(self, stages: Array, plain: Array, x: Array, b: Array, coarse: Array, weights: Array) -> None:
+        """START reads `plain` into b, and STORE writes x to it. `weights` are of relaxation and coarse correction."""
+        arguments = (plain.ravel(), x, b, coarse.ravel()), self.arrays, self.layout, weights
+        slices, thinnest = -(-self.shape[0] // int(self.layout[8])), 2 * len(stages) + 4
+        if slices < thinnest:
+            for s in range(len(stages)):
+                _pass(0, slices, 0, stages[s : s + 1], *arguments)
+            return
+        slabs = slices // thinnest
+
+        def narrowing(start: int, stop: int) -> int:
+            _pass(start * slices // slabs, stop * slices // slabs, 1, stages, *arguments)
+            return start * slices // slabs
+
+        # Each thread's slab narrows from stage to stage, so they never meet. The wedges between them come last.
+        seams = split(narrowing, slabs, plain.size // 2)
+        for seam in seams if self.layout[9] else [*seams, slices]:
+            _pass(seam, seam, -1, stages, *arguments)

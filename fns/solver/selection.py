@@ -22,7 +22,6 @@ from fns.correctors.coarse.merged_cells import MergedCells, is_five_point
 from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
-from fns.errors import Unsuitable
 from fns.formats.limits import memory_limit
 from fns.reading.facts import Facts
 from fns.reading.points import Points
@@ -148,10 +147,7 @@ def _merged_cells(case: Case) -> Method | None:
     single = facts.contrast < 1e7
 
     def build(linear: bool) -> MergedCells:
-        cycle = MergedCells(A, np.float32 if single and not linear else np.float64, facts.floating is not None, linear)
-        if not cycle.grids:
-            raise Unsuitable("its cells cannot be merged")
-        return cycle
+        return MergedCells(A, np.float32 if single and not linear else np.float64, facts.floating is not None, linear)
 
     return Method("coarse space", case.cost(30, 7, 10), build, "cg", torch.float32 if single else torch.float64)
 

@@ -24,7 +24,7 @@ class Budget(Callback):
     """Follows the clock and the metric, and keeps them in the checkpoint's `training` beside the `run`."""
 
     def __init__(self, run: dict[str, Any], state: dict[str, Any]) -> None:
-        kept = {key: state[key] for key in ("best", "failures", "seconds", "wandb_id") if key in state}
+        kept: dict[str, Any] = {key: state[key] for key in ("best", "failures", "seconds", "wandb_id") if key in state}
         self.run = run
         self.state: dict[str, Any] = {"best": math.inf, "seconds": 0.0, **kept, "finished": False}
         self._started = time.monotonic() - self.state["seconds"]

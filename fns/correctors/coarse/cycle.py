@@ -10,7 +10,8 @@ from fns.correctors.banded import ReorderedBand
 from fns.correctors.base import HostInverse
 from fns.kernels import sparse_sweeps
 from fns.kernels.compiling import Array
-from fns.kernels.sparse import Matrix, Parts, from_parts, parts
+from fns.kernels.sparse import Matrix, from_parts, parts
+from fns.kernels.sparse_sweeps import Triangle
 
 # A second visit to a level is skipped if the first one leaves less than this share of the residual.
 _ENOUGH = 0.25
@@ -37,17 +38,20 @@ class CoarseSpace(Protocol):
 
 @dataclass(frozen=True)
 class _Level:
-    lower: Parts
+    lower: Triangle
     inverse: Array
-    upper: Parts
+    upper: Triangle
     below: CoarseSpace | None
 
     @property
     def entries(self) -> int:
-        return len(self.lower[2]) + len(self.upper[2]) + 3 * len(self.inverse)
+        return len(self.lower[1][2]) + len(self.upper[1][2]) + 5 * len(self.inverse)
 
     def adjoint(self) -> "_Level":
-        lower, upper = (parts(from_parts(*half).conj().T.tocsr()) for half in (self.upper, self.lower))
+        lower, upper = (
+            (np.roll(near, step).conj(), parts(from_parts(*far).conj().T.tocsr()))
+            for (near, far), step in ((self.upper, 1), (self.lower, -1))
+        )
         return _Level(lower, self.inverse.conj(), upper, self.below)
 
 

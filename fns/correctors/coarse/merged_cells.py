@@ -12,24 +12,27 @@ import scipy.sparse
 from fns.correctors.banded import ReorderedBand
 from fns.correctors.base import HostInverse
 from fns.correctors.coarse.aggregation import Aggregates
+from fns.correctors.coarse.corners import Corners, cut_corners
 from fns.correctors.coarse.cycle import AlgebraicCycle
-from fns.kernels import red_black
+from fns.errors import Unsuitable
+from fns.kernels import merging
 from fns.kernels.compiling import Array, host
-from fns.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, Faces
+from fns.kernels.merging import Faces
+from fns.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, STORE, ColouredGrid
 from fns.operators.operator import Operator, unit_offset
 
-_DOWN, _UP = np.array([START, BLACK, RED, BLACK, RESTRICT]), np.array([PROLONG, BLACK, RED, BLACK, RED])
+_DOWN, _UP = np.array([START, BLACK, RED, BLACK, RESTRICT]), np.array([PROLONG, BLACK, RED, BLACK, RED, STORE])
 _SMALLEST = 400
-_MOST_POOR, _WORST_BOUND = 0.02, 100.0
+# Limits on the two-grid bound of a merged pair, which is 2 to 3 in a uniform medium.
+_POOR, _MOST_POOR, _UNSOUND = 10.0, 0.02, 100.0
 # The relaxation weight, and that of the coarse correction.
 WEIGHTS = (1.25, 1.0)
 
 
 @dataclass(frozen=True)
-class _Grid:
-    faces: Faces
-    diagonal: Array
-    shifts: Array
+class _Level:
+    grid: ColouredGrid
+    corners: Corners | None
     coarse_shape: tuple[int, ...]
 
 
@@ -42,8 +45,7 @@ def _halved_axes(faces: Faces) -> Array:
     """1 for the axes that conduct about as well as the best one."""
     strengths = np.zeros(3)
     for axis, face in enumerate(faces):
-        sample = face.ravel()[:: face.size // 2048 | 1]
-        if face.shape[axis] > 2 and sample.any():
+        if face.shape[axis] > 2 and (sample := face.ravel()[:: face.size // 1024 | 1]).any():
             strengths[axis] = np.exp(np.log(sample[sample > 0]).mean())
     return ((strengths > 0) & (strengths > 0.4 * strengths.max())).astype(int)
 
@@ -57,37 +59,60 @@ def _matrix(faces: Faces, surplus: Array) -> scipy.sparse.csr_array:
             diagonal += face
             diagonal += np.roll(face, 1, axis)
     entries[0, 0, 0] = np.where(diagonal > 0, diagonal, 1)
-    wraps = [bool(face.take(-1, axis).any()) for axis, face in enumerate(faces)]
+    wraps = [face.shape[axis] > 1 and bool(face.take(-1, axis).any()) for axis, face in enumerate(faces)]
     return Operator.from_entries(entries, surplus.shape, wraps).sparse.matrix
 
 
+def _merged(faces: Faces, leak: Array, mass: Array, shifts: Array) -> tuple[Faces, Array, Array | None] | None:
+    """The coarse faces and surplus, and which cells are unsound, if any. None if it is past mending."""
+    axes, unsound = np.flatnonzero(shifts).tolist(), None
+    for axis in axes:
+        faces, leak, mass, bounds = merging.merge_pairs(faces, leak, mass, axis)
+        if (worst := bounds.max()) > _POOR and np.count_nonzero(bounds > _POOR) > _MOST_POOR * bounds.size:
+            return None
+        if worst > _UNSOUND:
+            if axes != [0, 2] or axis == 0:
+                return None
+            unsound = bounds > _UNSOUND
+    return faces, leak, unsound
+
+
+def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None:
+    # Two colours need an even length round a periodic axis.
+    odd_ring = any(
+        face.shape[axis] % 2 and face.shape[axis] > 1 and face.take(-1, axis).any() for axis, face in enumerate(faces)
+    )
+    if odd_ring or min(surplus.shape[::2]) < 2 or not (shifts := _halved_axes(faces)).any():
+        return None
+    diagonal, leak, mass = merging.weigh_cells(faces, surplus)
+    merged, corners = _merged(faces, leak, mass, shifts), None
+    if merged and merged[2] is not None and (cut := cut_corners(faces, mass, merged[2])):
+        corners, merged = cut[0], _merged(cut[1], leak, merging.weigh_cells(cut[1], surplus)[2], shifts)
+    if not merged or merged[2] is not None:
+        return None
+    return _Level(ColouredGrid.of(faces, diagonal, shifts), corners, merged[1].shape), merged[0], merged[1]
+
+
 class MergedCells(HostInverse):
-    """A V(2,2) cycle. `grids` is empty if A is no M-matrix, or if not even its own cells can be merged."""
+    """A V(2,2) cycle. It raises `Unsuitable` if A is no M-matrix, or if not even its own cells can be merged."""
 
     def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool) -> None:
-        self.grids: list[_Grid] = []
+        self._levels: list[_Level] = []
         self.weights: Array = np.array(WEIGHTS, dtype)
         onward = np.array([A.offsets.index(unit_offset(A.dim, axis, 1)) for axis in range(A.dim)])
-        read = red_black.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
+        read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
         if read is None:
-            return
+            raise Unsuitable("it is not an M-matrix")
         shape = A.grid if A.dim == 3 else (A.grid[0], 1, A.grid[1])
         planes, surplus = read[0].reshape(-1, *shape), read[1].reshape(shape)
-        faces = planes[0], planes[1] if A.dim == 3 else np.zeros(shape, dtype), planes[-1]
-        while surplus.size > _SMALLEST or not self.grids:
-            # Two colours need an even length round a periodic axis.
-            odd_ring = any(face.shape[axis] % 2 and face.take(-1, axis).any() for axis, face in enumerate(faces))
-            if odd_ring or surplus.shape[2] < 2 or not (shifts := _halved_axes(faces)).any():
-                break
-            diagonal = red_black.diagonal_of(faces, surplus)
-            merged, merged_surplus, poor, worst = red_black.merge_cells(faces, surplus, diagonal, shifts)
-            if poor > _MOST_POOR or worst > _WORST_BOUND:
-                break
-            self.grids.append(_Grid(faces, diagonal, shifts, merged_surplus.shape))
-            faces, surplus = merged, merged_surplus
-        if not self.grids:
-            return
-        self.description = f"merged cells on {len(self.grids) + 1} grids, red–black relaxation"
+        faces: Faces = (planes[0], planes[1] if A.dim == 3 else np.broadcast_to(dtype(0), shape), planes[-1])
+        del read, planes
+        while (surplus.size > _SMALLEST or not self._levels) and (coarsened := _coarsen(faces, surplus)):
+            level, faces, surplus = coarsened
+            self._levels.append(level)
+        if not self._levels:
+            raise Unsuitable("its cells cannot be merged")
+        self.description = f"merged cells on {len(self._levels) + 1} grids, red–black relaxation"
         matrix = _matrix(faces, surplus)
         if surplus.size <= _SMALLEST:
             self._rest = ReorderedBand(matrix, null_pivot=1e-9 if singular else 1e-14).solve
@@ -97,17 +122,22 @@ class MergedCells(HostInverse):
             self.description += f", over {below.description}"
 
     def solve(self, r: Array) -> Array:
-        return self._visit(0, r.astype(self.weights.dtype, copy=False).reshape(self.grids[0].diagonal.shape)).ravel()
+        return self._visit(0, r.astype(self.weights.dtype, copy=False)).ravel()
 
-    def _visit(self, depth: int, b: Array) -> Array:
-        if depth == len(self.grids):
-            return self._rest(b.ravel().astype(float)).astype(b.dtype).reshape(b.shape)
-        grid, x = self.grids[depth], np.empty_like(b)
-        coarse = np.zeros(grid.coarse_shape, b.dtype)
-        red_black.run_stages(_DOWN, x, b, grid.faces, grid.diagonal, coarse, grid.shifts, self.weights)
-        coarse = self._visit(depth + 1, coarse)
-        red_black.run_stages(_UP, x, b, grid.faces, grid.diagonal, coarse, grid.shifts, self.weights)
-        return x
+    def _visit(self, depth: int, r: Array) -> Array:
+        if depth == len(self._levels):
+            return self._rest(r.ravel().astype(float)).astype(r.dtype).reshape(r.shape)
+        level = self._levels[depth]
+        grid, coarse = level.grid, np.zeros(level.coarse_shape, r.dtype)
+        x, b = grid.new_vector(), grid.new_vector()
+        grid.run(_DOWN, r, x, b, coarse, self.weights)
+        if level.corners:
+            level.corners.restrict(grid, x, b, coarse)
+        coarse, out = self._visit(depth + 1, coarse), np.empty_like(r)
+        if level.corners:
+            level.corners.prolong(grid, x, coarse, self.weights[1])
+        grid.run(_UP, out, x, b, coarse, self.weights)
+        return out
 
     def adjoint(self) -> "MergedCells":
         return self
