@@ -8,7 +8,7 @@ evaluation:
   max_seconds: 2.0    # per solve; null for no limit
   device: null        # cpu or cuda; null takes the trainer's, and in evaluate.py the CPU
   accelerate: null    # none, cg or fgmres; null takes the one the model was trained with
-  controls: [untrained, analytic, smoother]
+  controls: [untrained, unlearned, analytic, smoother]
   # jacobi, multigrid_jacobi, multigrid_line, meta_mgnet, cg, gmres, bicgstab, bicgstab_l, pyamg, superlu
   baselines: []
   meta_mgnet: null    # the checkpoint of that baseline

@@ -114,7 +114,7 @@ def test_gradient_in_closed_regions_is_that_of_the_solution_of_zero_mean(scaled)
 def pde(alpha, wind, side, source):
     return fns.solve_pde(
         GRID,
-        f=lambda x, y: source * x + 1,
+        f=lambda x, y: source * torch.as_tensor(x) + 1,
         alpha=[[alpha, 0.1 * side], [0.1 * side, 2.0]],
         beta=(wind, 0.3),
         gamma=alpha,

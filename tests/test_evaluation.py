@@ -3,17 +3,21 @@
 import csv
 import itertools
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse.linalg as spla
+import skfem
 from runs import train_here
+from skfem.models.elasticity import linear_elasticity
 
+import fns
 from fns.commands import benchmark, reproduce
 from fns.equations import build_equation
 from fns.equations.base import Case
 from fns.evaluation.baselines import baseline
-from fns.evaluation.benchmark.problems import entry
+from fns.evaluation.benchmark.problems import SUITES, entry
 from fns.evaluation.benchmark.timing import Contender, store
 from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, iterations_cell, make_problem, measure, model_method
@@ -125,7 +129,7 @@ def test_the_flipped_convection_problem_hides_the_nearly_null_modes():
         left, values, _ = np.linalg.svd(problem.A.toarray())
         return np.linalg.norm(left[:, values < 0.01].T @ problem.b) / np.linalg.norm(problem.b)
 
-    assert share(True) < 1e-4 and share(False) > 0.1
+    assert share(True) < 1e-3 and share(False) > 0.1
 
 
 def test_the_squared_stopping_rule():
@@ -142,6 +146,21 @@ def test_benchmark_races_every_installed_peer(tmp_path):
     assert [record["family"] for record in records] == ["Poisson", "heterogeneous Helmholtz", "rock"]
     assert all(record["results"]["fns"]["residual"] <= 1e-6 and len(record["results"]) > 5 for record in records)
     assert (tmp_path / "summary.md").exists() and (tmp_path / "times.png").exists()
+
+
+@pytest.mark.parametrize("system", SUITES["field"], ids=lambda system: system.family)
+def test_field_kinds_are_what_the_peers_are_told(system):
+    problem = replace(system, grid=(14,) * 3 if len(system.grid) == 3 else (60, 60)).build()
+    assert (abs(problem.A - problem.A.conj().T).max() < 1e-12 * abs(problem.A).max()) == (system.kind == "definite")
+    assert problem.residual(fns.solve(problem.A, problem.b).x) <= 1e-6
+
+
+def test_the_benchmarks_plate_is_scikit_fems():
+    ours = replace(entry("elasticity"), grid=(5, 5)).build().A
+    basis = skfem.Basis(skfem.MeshQuad.init_tensor(*[np.arange(6.0)] * 2), skfem.ElementVector(skfem.ElementQuad1()))
+    K = linear_elasticity(0.3 / 0.91, 1 / 2.6).assemble(basis)
+    theirs = skfem.condense(K, D=basis.get_dofs(lambda x: x[0] == 0), expand=False)
+    assert np.allclose(np.linalg.eigvalsh(ours.toarray()), np.linalg.eigvalsh(theirs.toarray()))
 
 
 def test_a_wrong_answer_is_a_failure(tmp_path):

@@ -13,6 +13,9 @@ from skfem.models import laplace, unit_load
 from systems import blobs, diffusion, direct, elasticity, error, kron_sum, laplacian, network, noise, second_difference
 
 import fns
+from fns.kernels.dissection import dissection_order
+from fns.reading.facts import Facts
+from fns.reading.layout import read_operator
 from fns.solver import direct as last_resort
 
 
@@ -169,7 +172,7 @@ OTHERS = {
         30,
     ),
     "turning anisotropy": (turning_anisotropy, "", True, 60),
-    "central convection": (central_flow, "aggregation", True, 50),
+    "central convection": (central_flow, "all corners", True, 50),
     "masked plate": (lambda: masked(laplacian((70, 70)) @ laplacian((70, 70)), DISC), "interpolated", False, 35),
     "elasticity": (lambda: elasticity(*BEAM)[0], "interpolated", None, 20),
     "elasticity, stacked": (lambda: stacked(elasticity(*BEAM)[0]), "interpolated", None, 20),
@@ -252,6 +255,53 @@ def test_coarse_spaces_precondition_symmetrically(grid, periodic, seed):
     M, u, v = fns.Solver(A, model="unlearned").aspreconditioner(), noise(k.size), noise(k.size, seed=1)
     assert v @ (M @ u) == pytest.approx(u @ (M @ v), rel=1e-8) and u @ (M @ u) > 0
     np.testing.assert_allclose(M @ (u + 2 * v), M @ u + 2 * (M @ v), atol=1e-8)
+
+
+def swirl(grid, periodic, epsilon, seed):
+    """Upwind convection by a random wind, with diffusion and a leak along the sides."""
+    index = np.arange(np.prod(grid)).reshape(grid)
+    leak = 1e-3 + sum(place % (n - 1) == 0 for place, n in zip(np.indices(grid), grid, strict=True))
+    A = epsilon * network(np.ones(grid), periodic) + sp.diags_array(leak.ravel())
+    for axis, n in enumerate(grid):
+        first = np.arange(n if axis in periodic else n - 1)
+        i, j = (index.take(places, axis, mode="wrap").ravel() for places in (first, first + 1))
+        wind = (blobs(grid, max(grid) / 6, seed + axis) / 4 + (-1) ** (seed + axis)).flat[i]
+        down, up = np.where(wind > 0, j, i), np.where(wind > 0, i, j)
+        A = A + sp.coo_array((np.r_[abs(wind), -abs(wind)], (np.r_[down, down], np.r_[down, up])), A.shape)
+    return sp.csr_array(A)
+
+
+@given(st.sampled_from([(70, 71), (45, 96), (22, 19, 21)]), st.sets(st.integers(0, 1)), st.integers(0, 99))
+def test_flows_in_any_direction(grid, periodic, seed):
+    A, u, v = swirl(grid, periodic, 10.0 ** -(seed % 3), seed), noise(np.prod(grid)), noise(np.prod(grid), seed=1)
+    solver = fns.Solver(A, model="unlearned", fallback=False)
+    result, M = solver.solve(u, rtol=1e-10), solver.aspreconditioner()
+    assert "all corners" in result.method and result.iterations < 25 and error(result.x, direct(A, u)) < 1e-7
+    assert v @ (M @ u) == pytest.approx(M.rmatvec(v) @ u, rel=1e-8)
+
+
+@given(st.integers(40, 88), st.integers(40, 88), st.booleans())
+def test_blocks_that_touch_at_a_corner_stay_apart(row, column, diagonal):
+    i, k = np.indices((128, 128))
+    A = diffusion(np.where((i < row) ^ (k < column) ^ diagonal, 1.0, 1e-5))
+    result = fns.solve(A, noise(A.shape[0]), rtol=1e-9, fallback=False)
+    assert "merged cells" in result.method and result.iterations <= 16
+    assert error(result.x, direct(A, noise(A.shape[0]))) < 1e-6
+
+
+@given(st.sampled_from([(30, 31), (9, 10, 11), (500,)]), st.integers(0, 99))
+def test_dissection_orders_every_unknown_once(grid, seed):
+    A = network(1.0 * (blobs(grid, 1, seed) > seed % 3 - 2)) + sp.eye_array(np.prod(grid))
+    A.eliminate_zeros()
+    assert sorted(dissection_order(A.indptr, A.indices)) == list(range(A.shape[0]))
+
+
+def test_a_large_hand_over_is_dissected_and_transposes():
+    A = laplacian((110, 100)) - sp.diags_array(1 + blobs((110, 100)).ravel() / 4) + 0.1j * sp.eye_array(11000, k=1)
+    b, factors = noise(11000) + 0j, last_resort.SuperLU(Facts(read_operator(A)))
+    assert isinstance(factors._order, np.ndarray)
+    assert error(factors.solve(b), direct(A, b)) < 1e-7
+    assert error(factors.adjoint().solve(b), direct(A.conj().T, b)) < 1e-7
 
 
 def test_threads_do_not_change_the_relaxation(two_threads):

@@ -1,4 +1,4 @@
-"""`fns-benchmark`: wall time against PyAMG, SuperLU and PARDISO."""
+"""`fns-benchmark`: wall time against hypre, PyAMG, SuperLU and PARDISO."""
 
 import argparse
 import importlib.util
@@ -18,7 +18,7 @@ from fns.formats.limits import memory_limit
 from fns.formats.text import print_any_text
 from fns.kernels import fft
 
-_DEFAULT_SUITES = ["headline", "variable", "small", "sizes", "conditions"]
+_DEFAULT_SUITES = ["headline", "variable", "field", "small", "sizes", "scaling", "conditions"]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -44,7 +44,7 @@ def _run(arguments: argparse.Namespace) -> None:
     require(
         min(arguments.repeats, arguments.max_seconds, arguments.max_gib) > 0, "--repeats and the caps must be positive"
     )
-    from fns.evaluation.benchmark import race, results
+    from fns.evaluation.benchmark import hypre, race, results
 
     systems = [system for suite in arguments.suites for system in SUITES.get(suite, [])]
     for path, is_speed in ((arguments.permeability, False), (arguments.speed, True)):
@@ -54,7 +54,8 @@ def _run(arguments: argparse.Namespace) -> None:
         "platform": platform.platform(),
         "threads": torch.get_num_threads(),
         "transforms": "scipy" if fft.ducc is None else "ducc0",
-        "peers not installed": missing_packages(),
+        "peers not installed": missing_packages() + [hypre.NAME] * (hypre.driver() is None),
+        "bandwidth": (bandwidth := conditions.bandwidth()),
     }
     print(setting)
     folder = arguments.output
@@ -67,9 +68,11 @@ def _run(arguments: argparse.Namespace) -> None:
         write_json(folder / "results.json", {**setting, "records": records})
     tables = {"summary": results.summary_table(records), "peers": results.peers_table(records)} if records else {}
     if records:
+        tables["costs"] = results.costs_table(records, bandwidth)
         results.plot_times(records, folder / "times.png")
     if "conditions" in arguments.suites:
         tables |= {"start_up": conditions.start_up(), "contention": conditions.contention()}
+        tables["right_hand_sides"] = conditions.many_right_hand_sides()
     for name, table in tables.items():
         table.write(folder / name, ("md", "csv"))
         if name != "peers":

@@ -47,6 +47,22 @@ class HostInverse:
         return torch.from_numpy(self.solve(host(r).reshape(-1))).view(r.shape).to(r.device)
 
 
+class OwnLayout:
+    """An approximate inverse that keeps A in a layout of its own. CG is faster there, with no vector to convert."""
+
+    def enter(self, vector: Tensor, gain: float, dtype: torch.dtype) -> Tensor:
+        raise NotImplementedError
+
+    def leave(self, vector: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def product_inside(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def solve_inside(self, r: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
 class Corrector(nn.Module, Part):
     """H. A subclass has a `name`, takes its settings as arguments of `__init__`, and implements `setup`."""
 

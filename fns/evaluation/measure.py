@@ -85,7 +85,7 @@ def model_method(model: Model | str, accelerate: str) -> Method:
             if limits.device == "cpu"
             else as_operator(problem.A, problem.grid).to(torch.device(limits.device))
         )
-        solver = Solver(A, problem.grid, model)
+        solver = Solver(A, problem.grid, model, fallback=False)
         options = Options(limits.tolerance, limits.maxiter, accelerate, deadline=limits.deadline())
         result = solve_with(solver, problem.b, options)
         return Run(result.x, result.residuals, (APPLIED.points - before) / len(problem.b), result.reason.split(":")[0])

@@ -17,7 +17,7 @@ from fns.solver.iterate import ACCELERATIONS
 from fns.solver.model import Model
 from fns.solver.model_files import load_model
 
-_CONTROLS = ("untrained", "analytic", "smoother")
+_CONTROLS = ("untrained", "unlearned", "analytic", "smoother")
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,10 @@ class Scoring:
             raise InputError(f"bad evaluation settings: {error}") from error
 
 
-def control(model: Model, name: str) -> Model:
-    """The model before training, with nothing learned at all, or without its correction."""
+def control(model: Model, name: str) -> Model | str:
+    """The model before training, our best method without weights, the mean symbol, or the model without H."""
+    if name == "unlearned":
+        return name
     if name == "untrained":
         return model.untrained()
     if name == "smoother":
@@ -97,7 +99,8 @@ def evaluate_checkpoint(
     accelerate = scoring.accelerate or contents["run"]["hparams"]["accelerate"]
     models = {"trained": model} | {name: control(model, name) for name in scoring.controls}
     methods = {
-        "smoother alone" if name == "smoother" else name: model_method(m, accelerate) for name, m in models.items()
+        "smoother alone" if name == "smoother" else name: model_method(m, "auto" if m == "unlearned" else accelerate)
+        for name, m in models.items()
     }
     methods |= scoring.baselines
 

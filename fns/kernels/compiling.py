@@ -27,14 +27,12 @@ NUMPY_TYPES = {
 }
 
 
-def jit(function: Callable[..., Any], reorder: bool = False, **options: Any) -> Any:
+def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use and cache on disk.
 
     By default sums keep their order, so that a stencil residual has the same bits as SciPy's `b - A @ x`.
     """
     options |= {"nogil": True, "error_model": "numpy"}
-    if reorder:
-        options["fastmath"] = {"reassoc", "contract", "nsz"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder anywhere
@@ -42,7 +40,12 @@ def jit(function: Callable[..., Any], reorder: bool = False, **options: Any) -> 
 
 
 def jit_reordered(function: Callable[..., Any]) -> Any:
-    return jit(function, reorder=True)
+    return jit(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def jit_fused(function: Callable[..., Any]) -> Any:
+    """Products may fuse with sums, which otherwise keep their order."""
+    return jit(function, fastmath={"contract"})
 
 
 def jit_inlined(function: Callable[..., Any]) -> Any:

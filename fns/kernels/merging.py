@@ -99,18 +99,18 @@ def _weigh(start: int, stop: int, out: Any, faces: Faces, surplus: Array, shape:
             mass[row + k] += w1[before + k] + w1[row + k]
             leak[row + k] = max(leak[row + k], w1[before + k], w1[row + k])
         for k in range(row, row + width):
-            total, own, strongest = mass[k], surplus[k], leak[k]
+            total, own, strongest = mass[k], max(surplus[k], np.float32(0)), leak[k]
             diagonal[k] = total + own if total > 0 else -own if own > 0 else -np.float32(1)
             # A leak through a side is half a cell further from the middle of the merged cell.
             leak[k] = _in_series(own, strongest, np.float32(np.inf)) if total > 0 else total
 
 
-def weigh_cells(faces: Faces, surplus: Array) -> Array:
+def weigh_cells(faces: Faces, surplus: Array) -> tuple[Array, ...]:
     """Each cell's diagonal (negative if it is coupled to nothing), its leak once merged, and the sum of its faces."""
-    out, shape = np.empty((3, surplus.size), surplus.dtype), surplus.shape
+    out, shape = tuple(np.empty(surplus.size, surplus.dtype) for _ in range(3)), surplus.shape
     flat = tuple(faces[axis if shape[axis] > 1 else 2].ravel() for axis in range(3))
-    split(_weigh, shape[0] * shape[1], surplus.size // 2, tuple(out), flat, surplus.ravel(), shape)
-    return out.reshape(3, *shape)
+    split(_weigh, shape[0] * shape[1], surplus.size // 2, out, flat, surplus.ravel(), shape)
+    return tuple(field.reshape(shape) for field in out)
 
 
 @jit
@@ -130,14 +130,14 @@ def _read(start: int, stop: int, faces: Array, surplus: Array, planes: Array, on
                 wrong += values[k] > 0
         values, out = planes[centre, first:], surplus[first:]
         for k in range(count):
-            out[k] = total[k] if total[k] > 2e-15 * values[k] else 0
+            out[k] = total[k] if abs(total[k]) > 2e-15 * values[k] else 0
             wrong += total[k] < -1e-4 * values[k]
         usable &= wrong == 0
     return usable
 
 
 def read_faces(planes: Array, onward: Array, centre: int, dtype: Any) -> tuple[Array, Array] | None:
-    """Minus the planes `onward`, and the row sums. None unless all of those are positive or zero."""
+    """Minus the planes `onward`, and the row sums. None if any is negative, beyond the rounding of a sum."""
     faces: Array = np.empty((len(onward), planes.shape[1]), dtype)
     surplus = np.empty_like(faces[0])
     usable = all(split(_read, len(surplus), len(surplus), faces, surplus, planes, onward, centre))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_inlined, jit_reordered
+from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
 from fns.kernels.threads import split
 
 START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
@@ -90,7 +90,10 @@ def _defect(r: Array, place: int, x: Array, b: Array, grid: Any, box: Any, origi
 def _pass(
     first: int, end: int, slope: int, stages: Array, vectors: Any, grid: Any, layout: Array, weights: Array
 ) -> None:
-    """Stage s covers the slices from first + slope · s up to end − slope · s."""
+    """Stage s covers the slices from first + slope · s up to end − slope · s.
+
+    `weights` are those of the relaxation and of the coarse correction.
+    """
     (plain, x, b, coarse), d = vectors, grid[1]
     box, origin, shifts = (layout[0], layout[1], layout[2]), (layout[3], layout[4]), layout[5:8]
     thickness, wraps, plane = layout[8], layout[9], (box[1] | 1) * (box[2] | 1)
@@ -108,11 +111,15 @@ def _pass(
             span = blacks if colour else reds
             own, count = np.uint64(origin[colour] + span[0]), np.uint64(span[1] - span[0])
             if stage == START:
-                for k in range(count):
-                    b[own + k] = 0
-                for k in range(np.uint64(origin[1] + blacks[0]), np.uint64(origin[1] + blacks[1])):
-                    b[k] = x[k] = 0
-                _transfer(0, plain, b, unit, _UNIT, box, origin, layers)
+                others = np.uint64(origin[1] + blacks[0]), np.uint64(origin[1] + blacks[1])
+                for k in range(others[0], others[1]):
+                    x[k] = 0
+                if len(plain):
+                    for k in range(count):
+                        b[own + k] = 0
+                    for k in range(others[0], others[1]):
+                        b[k] = 0
+                    _transfer(0, plain, b, unit, _UNIT, box, origin, layers)
                 for k in range(count):
                     x[own + k] = _weight(omega, d[own + k]) * b[own + k] / abs(d[own + k])
             elif stage == PROLONG:
@@ -130,9 +137,29 @@ def _pass(
 
 
 @jit_reordered
-def _colour(start: int, stop: int, coloured: Array, plain: Array, layout: Array) -> None:
+def _recolour(start: int, stop: int, mode: int, plain: Array, coloured: Array, gain: float, layout: Array) -> None:
     box, origin = (layout[0], layout[1], layout[2]), (layout[3], layout[4])
-    _transfer(0, plain, coloured, plain.dtype.type(1), _UNIT, box, origin, (start, stop))
+    _transfer(mode, plain, coloured, plain.dtype.type(gain), _UNIT, box, origin, (start, stop))
+
+
+@jit
+def _product(start: int, stop: int, out: Array, x: Array, faces: Any, surplus: Array, layout: Array) -> None:
+    """As a sum of fluxes, in which nothing cancels, so single precision is enough."""
+    (w0, w1, w2), row, plane = faces, layout[2] | 1, (layout[1] | 1) * (layout[2] | 1)
+    for first in range(start, stop, _SLICE_CELLS):
+        count = min(_SLICE_CELLS, stop - first)
+        for colour in range(2):
+            c, other = np.uint64(layout[3 + colour] + first), layout[4 - colour] + first
+            low0, high0 = np.uint64(other + (colour - plane >> 1)), np.uint64(other + (colour + plane >> 1))
+            low1, high1 = np.uint64(other + (colour - row >> 1)), np.uint64(other + (colour + row >> 1))
+            low2, high2 = np.uint64(other + colour - 1), np.uint64(other + colour)
+            for k in range(np.uint64(count)):
+                own = x[c + k]
+                across = w0[low0 + k] * (own - x[low0 + k]) + w0[c + k] * (own - x[high0 + k])
+                along = w2[low2 + k] * (own - x[low2 + k]) + w2[c + k] * (own - x[high2 + k])
+                out[c + k] = surplus[c + k] * own + across + along
+            for k in range(np.uint64(count * (layout[1] > 1))):
+                out[c + k] += w1[low1 + k] * (x[c + k] - x[low1 + k]) + w1[c + k] * (x[c + k] - x[high1 + k])
 
 
 @dataclass(frozen=True)
@@ -157,12 +184,7 @@ class ColouredGrid:
         layout = np.array([*shape, *origins, *shifts, thickness, 0 in rings])
         grid = ColouredGrid(shape, layout, ())
 
-        def coloured(values: Array) -> Array:
-            out = np.zeros(3 * margin + 2 * cells, values.dtype)
-            split(_colour, n0, values.size, out, values.ravel(), layout)
-            return out
-
-        inner = [coloured(face) if shape[axis] > 1 else np.zeros(0, face.dtype) for axis, face in enumerate(faces)]
+        inner = [grid.coloured(face) if shape[a] > 1 else np.zeros(0, face.dtype) for a, face in enumerate(faces)]
         lasts, firsts, links = ([np.zeros(0, kind)] for kind in (int, int, diagonal.dtype))
         for axis in rings:
             ends = [np.arange(n) if a != axis else np.array([n - 1]) for a, n in enumerate(shape)]
@@ -171,12 +193,29 @@ class ColouredGrid:
             links.append(faces[axis].take(-1, axis).ravel())
             inner[axis][lasts[-1]] = 0
         ends_of_links, partners = np.concatenate(lasts + firsts), np.concatenate(firsts + lasts)
-        order, d = np.argsort(ends_of_links), coloured(diagonal)
+        order, d = np.argsort(ends_of_links), grid.coloured(diagonal)
         if not n1 & n2 & 1:
             d[d == 0] = 1
         return ColouredGrid(
             shape, layout, (tuple(inner), d, (ends_of_links[order], partners[order], np.concatenate(links * 2)[order]))
         )
+
+    def coloured(self, plain: Array, dtype: Any = None, gain: float = 1.0) -> Array:
+        out = np.zeros(2 * self.layout[4] - self.layout[3], dtype or plain.dtype)
+        split(_recolour, self.shape[0], plain.size, 0, plain.ravel(), out, gain, self.layout)
+        return out
+
+    def plain(self, coloured: Array) -> Array:
+        out = np.empty(self.shape, coloured.dtype)
+        split(_recolour, self.shape[0], out.size, 2, out.ravel(), coloured, 1.0, self.layout)
+        return out
+
+    def product(self, x: Array, surplus: Array) -> Array:
+        """A x for coloured arrays. `surplus` holds the sums of A's rows."""
+        out, (faces, _, (cells, partners, links)) = self.new_vector(), self.arrays
+        split(_product, self.layout[4] - 2 * self.layout[3], x.size // 2, out, x, faces, surplus, self.layout)
+        np.add.at(out, cells, links * (x[cells] - x[partners]))
+        return out
 
     def places(self, i: Any, j: Any, k: Any) -> Array:
         """Where cells lie in a coloured array."""
@@ -189,7 +228,7 @@ class ColouredGrid:
         return vector
 
     def run(self, stages: Array, plain: Array, x: Array, b: Array, coarse: Array, weights: Array) -> None:
-        """START reads `plain` into b, and STORE writes x to it. `weights` are of relaxation and coarse correction."""
+        """START reads `plain`, if it is not empty, into b; STORE writes x to it. `weights` are as in `_pass`."""
         arguments = (plain.ravel(), x, b, coarse.ravel()), self.arrays, self.layout, weights
         slices, thinnest = -(-self.shape[0] // int(self.layout[8])), 2 * len(stages) + 4
         if slices < thinnest:
@@ -203,6 +242,6 @@ class ColouredGrid:
             return start * slices // slabs
 
         # Each thread's slab narrows from stage to stage, so they never meet. The wedges between them come last.
-        seams = split(narrowing, slabs, plain.size // 2)
+        seams = split(narrowing, slabs, x.size // 2)
         for seam in seams if self.layout[9] else [*seams, slices]:
             _pass(seam, seam, -1, stages, *arguments)

@@ -52,10 +52,14 @@ def _weighted_square(start: int, stop: int, x: Array, weights: Array) -> float:
 
 
 @jit_reordered
-def _advance(start: int, stop: int, x: Array, r: Array, direction: Array, image: Array, step: complex) -> None:
+def _advance(start: int, stop: int, vectors: Any, weights: Array, step: complex, x_step: complex) -> float:
+    (x, r, direction, image), total = vectors, 0.0
     for k in range(np.uint64(start), np.uint64(stop)):
-        x[k] += step * direction[k]
+        x[k] += x_step * direction[k]
         r[k] -= step * image[k]
+        value = np.float64(weights[k] if len(weights) else 1) * r[k]
+        total += value.real * value.real + value.imag * value.imag
+    return total
 
 
 def _multiply(start: int, stop: int, out: Array, x: Array, y: Array) -> None:
@@ -90,13 +94,15 @@ def update(y: Tensor, x: Tensor, weight: complex = 1.0, keep: complex = 1.0) -> 
         (y if keep == 1 else y.mul_(keep)).add_(x, alpha=weight)
 
 
-def advance(x: Tensor, r: Tensor, direction: Tensor, image: Tensor, step: complex) -> None:
-    """x ← x + step · direction and r ← r − step · image, in place."""
+def advance(
+    x: Tensor, r: Tensor, direction: Tensor, image: Tensor, step: complex, gain: float, weights: Tensor | None
+) -> float:
+    """x ← x + gain · step · direction and r ← r − step · image, in place. Returns ‖weights ⊙ r‖."""
     if _is_large(x, r, direction, image):
-        split(_advance, x.numel(), x.numel(), _flat(x), _flat(r), _flat(direction), _flat(image), step)
-    else:
-        x.add_(direction, alpha=step)
-        r.sub_(image, alpha=step)
+        vectors, sizes = tuple(map(_flat, (x, r, direction, image))), np.zeros(0) if weights is None else _flat(weights)
+        return math.sqrt(sum(split(_advance, x.numel(), x.numel(), vectors, sizes, step, gain * step)))
+    x.add_(direction, alpha=gain * step)
+    return norm(r.sub_(image, alpha=step), weights)
 
 
 def scaled(x: Tensor, weight: float, dtype: torch.dtype) -> Tensor:

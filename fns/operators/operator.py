@@ -167,8 +167,8 @@ class Operator:
     @cached_property
     def uniform(self) -> bool:
         """Whether the stencil is the same at all interior points; the sides may differ."""
-        for samples in () if self.is_constant else (256, None):
-            values = self.coefficients[trailing(*self.interior(samples))]
+        for thinned in () if self.is_constant else (trailing(*(slice(None, None, n // 8 | 1) for n in self.grid)), ...):
+            values = self.coefficients[trailing(*self.interior())][thinned]
             first = values[trailing(*(slice(1),) * self.dim)]
             for plane, value in zip(values.unbind(1), first.unbind(1), strict=True):
                 if not _agree(plane, value.expand_as(plane), first.abs().amax()):

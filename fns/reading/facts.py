@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from fns.kernels.compiling import Array
+from fns.kernels.compiling import Array, host
 from fns.kernels.profile import HOLLOW
 from fns.kernels.sparse import widest_front
 from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator
@@ -104,13 +104,22 @@ class Facts:
     @cached_property
     def largest_jump(self) -> float:
         """The largest ratio of the diagonal between neighbours, on a sample of grid lines."""
-        jump, grid = 1.0, self.A.grid
+        jump, grid, count = 1.0, self.A.grid, 32 if len(self.A.grid) < 3 else 12
         for axis in range(len(grid)):
-            lines = tuple(slice(None, None, 1 if a == axis else max(n // 32, 1)) for a, n in enumerate(grid))
+            lines = tuple(slice(None, None, 1 if a == axis else max(n // count, 1)) for a, n in enumerate(grid))
             logs = self.A.diagonal[0][lines].abs().log()
             if logs.shape[axis] > 1:
                 jump = max(jump, float(logs.diff(dim=axis).abs().max().exp()))
         return jump
+
+    @cached_property
+    def patchy(self) -> bool:
+        """Whether a five- or seven-point stencil is far from separable, which would make a coupling a product."""
+        assert self.stencil is not None
+        places = np.ix_(*((n * np.linspace(0.07, 0.9, 8)).astype(int) for n in self.A.grid))
+        logs = np.log(np.abs(host(self.stencil.coefficients[0, -1].expand(self.A.grid)[places])) + 1e-300)
+        logs = logs.reshape(8, -1)
+        return bool((np.abs(logs - logs[::-1] - logs[:, ::-1] + logs[::-1, ::-1]) > 0.05).mean() > 0.4)
 
     @cached_property
     def shape_spread(self) -> float:

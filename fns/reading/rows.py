@@ -118,5 +118,5 @@ def row_weights(sizes: Array, device: torch.device) -> Tensor | None:
     if largest <= (1 + 1e-12) * smallest:
         return None
     # Centred on one, so that the squares of a wide range neither overflow nor vanish.
-    smallest = smallest or largest
-    return torch.from_numpy(math.sqrt(smallest) * math.sqrt(largest) / np.maximum(sizes, smallest))[None].to(device)
+    sizes, smallest = (sizes, smallest) if smallest else (np.where(sizes > 0, sizes, largest), largest)
+    return torch.from_numpy(math.sqrt(smallest) * math.sqrt(largest) / sizes)[None].to(device)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fns.correctors.base import Approximation
+from fns.correctors.base import Approximation, OwnLayout
 from fns.kernels.vectors import advance, dot, norm, scaled, update
 from fns.operators.operator import AnyOperator
 from fns.solver.monitor import Monitor
@@ -18,10 +18,29 @@ def cg_cycle(
     unit: float,
     monitor: Monitor,
 ) -> Tensor:
-    """An approximation of A⁻¹ b. The monitor sees ‖weights ⊙ r‖/unit; only x and A's products are wider than `work`."""
+    """An approximation of A⁻¹ b. The monitor sees ‖weights ⊙ r‖/unit, and M works in `work`."""
     # M sees vectors near length one, far from underflow.
     length = norm(b)
-    x, r, first = scaled(b, 0.0, b.dtype), scaled(b, 1 / length, work), 0.0
+    if not isinstance(M, OwnLayout):
+        return _steps(A.apply, M, scaled(b, 1 / length, work), weights, length, unit, monitor)
+    if weights is not None:
+        gain = length / norm(b, weights)
+        weights, unit = M.enter(weights, gain, work), gain * unit
+    x = _steps(M.product_inside, M.solve_inside, M.enter(b, 1 / length, work), weights, length, unit, monitor)
+    return M.leave(x).view_as(b)
+
+
+def _steps(
+    product: Approximation,
+    M: Approximation,
+    r: Tensor,
+    weights: Tensor | None,
+    length: float,
+    unit: float,
+    monitor: Monitor,
+) -> Tensor:
+    """For the right-hand side `length` · r. It overwrites r."""
+    x, first = scaled(r, 0.0, torch.promote_types(r.dtype, torch.float64)), 0.0
     direction = image = None
     curvature = 0.0
     while True:
@@ -31,12 +50,11 @@ def cg_cycle(
         else:
             update(direction, z, keep=-dot(z, image).conjugate() / curvature)
         image = z = None  # type: ignore[assignment]  # frees two vectors before the product
-        image = A.apply(direction)
+        image = product(direction)
         curvature = dot(direction, image).real
         if not abs(curvature) > 0:
             break
-        advance(x, r, direction, image, dot(direction, r) / curvature)
-        size = norm(r, weights)
-        if not monitor.record(size * length / unit) or size < 2 * torch.finfo(work).eps * first:
+        size = advance(x, r, direction, image, dot(direction, r) / curvature, length, weights)
+        if not monitor.record(size * length / unit) or size < 2 * torch.finfo(r.dtype).eps * first:
             break
-    return x.mul_(length)
+    return x

@@ -8,7 +8,8 @@ import scipy.sparse.linalg
 
 from fns.correctors.base import HostInverse
 from fns.errors import Unsuitable
-from fns.kernels.compiling import Array
+from fns.kernels.compiling import SMALL, Array
+from fns.kernels.dissection import dissection_order
 from fns.reading.facts import Facts
 
 
@@ -19,9 +20,20 @@ def factor_bytes(facts: Facts) -> float:
     return entries * (A.dtype.itemsize + 6)
 
 
+def _pivots_on_diagonal(facts: Facts) -> bool:
+    return facts.nonzero_diagonal and facts.dominance > 0.02
+
+
+def _suits_dissection(facts: Facts) -> bool:
+    """Level sets are small separators only on a mesh."""
+    is_mesh = facts.constraints is None and facts.front <= 4 * facts.A.points ** (2 / 3)
+    return facts.A.points > SMALL and is_mesh and _pivots_on_diagonal(facts)
+
+
 def nanoseconds(facts: Facts) -> float:
     A = facts.A
-    return (750.0 * A.entries + 2.5 * min(facts.front**3, A.points**3 / 10)) * (1 if facts.real else 1.7)
+    real = 1500.0 * A.points + 250.0 * A.entries + min(facts.front**3, A.points**3 / 10)
+    return real * (1 if facts.real else 1.7) * (1 if _suits_dissection(facts) else 2)
 
 
 class SuperLU(HostInverse):
@@ -33,13 +45,17 @@ class SuperLU(HostInverse):
             # Tying one point of each region to the ground leaves the solutions of a consistent system as they are.
             anchors = facts.floating.anchors
             A = A + scipy.sparse.csr_array((A.diagonal()[anchors], (anchors, anchors)), shape=A.shape)
+        self._order: Array | slice = slice(None)
+        # A symmetric order fills in far less, but only while the pivots stay on the diagonal.
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
+        if _suits_dissection(facts):
+            pattern = (abs(A) + abs(A.T)).tocsr()
+            self._order = order = dissection_order(pattern.indptr, pattern.indices)
+            A, options["permc_spec"] = A[order][:, order], "NATURAL"
         A = A.tocsc()
         A.eliminate_zeros()
-        # Minimum degree fills in far less, but only while the pivots stay on the diagonal.
-        on_diagonal = facts.nonzero_diagonal and facts.dominance > 0.02
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
         try:
-            self._factors = scipy.sparse.linalg.splu(A, **(options if on_diagonal else {}))
+            self._factors = scipy.sparse.linalg.splu(A, **(options if _pivots_on_diagonal(facts) else {}))
         except MemoryError as error:
             raise Unsuitable("SuperLU ran out of memory") from error
         except RuntimeError as error:
@@ -51,7 +67,9 @@ class SuperLU(HostInverse):
         self._transposition = "N"
 
     def solve(self, r: Array) -> Array:
-        return self._factors.solve(r, self._transposition)
+        x = np.empty_like(r)
+        x[self._order] = self._factors.solve(r[self._order], self._transposition)
+        return x
 
     def adjoint(self) -> "SuperLU":
         other = copy.copy(self)

@@ -19,6 +19,7 @@ from fns.correctors.coarse.cycle import AlgebraicCycle
 from fns.correctors.coarse.halving import can_coarsen
 from fns.correctors.coarse.interpolation import InterpolatedPoints, nearest_neighbours
 from fns.correctors.coarse.merged_cells import MergedCells, is_five_point
+from fns.correctors.coarse.merged_flow import MergedFlow
 from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
@@ -47,6 +48,7 @@ class Case:
 
     facts: Facts
     precondition: Preconditioning
+    has_coarse_spaces: bool
 
     @property
     def on_host(self) -> bool:
@@ -60,7 +62,11 @@ class Case:
     @cached_property
     def fit(self) -> SeparableFit | None:
         A = self.facts.stencil
-        return fit_separable(A) if A is not None and self.on_host else None
+        if A is None or not self.on_host:
+            return None
+        # The fit would take a tenth of the time of the cycle that beats it.
+        outclassed = self.facts.elliptic and is_five_point(A) and self.has_coarse_spaces and self.facts.patchy
+        return None if outclassed else fit_separable(A)
 
     def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:
         """From nanoseconds per unknown. The product with A and the Krylov method's own work are added here."""
@@ -152,6 +158,22 @@ def _merged_cells(case: Case) -> Method | None:
     return Method("coarse space", case.cost(30, 7, 10), build, "cg", torch.float32 if single else torch.float64)
 
 
+def _merged_flow(case: Case) -> Method | None:
+    """Needs an unsymmetric five- or seven-point stencil without waves or large jumps."""
+    facts, A = case.facts, case.facts.stencil
+    if A is None or not (case.on_host and is_five_point(A) and min(A.grid) > 8) or facts.symmetric:
+        return None
+    if facts.oscillatory or not facts.positive_diagonal or facts.dominance < 0.05 or facts.largest_jump > 200:
+        return None
+    single = facts.contrast < 1e7
+
+    def build(linear: bool) -> MergedFlow:
+        return MergedFlow(A, np.float32 if single and not linear else np.float64, facts.floating is not None, linear)
+
+    cost = case.cost(40, 15, 15 + 100 * facts.positive_share + 60 * (facts.positive_share > 0.02))
+    return Method("coarse space", cost, build, "fgmres", torch.float32 if single else torch.float64)
+
+
 def _aggregation(case: Case) -> Method | None:
     """Needs a positive diagonal and no waves. Positive entries elsewhere slow it down."""
     facts, A = case.facts, case.facts.A
@@ -166,6 +188,7 @@ def _aggregation(case: Case) -> Method | None:
         )
 
     iterations = 15 + 100 * facts.positive_share + 60 * convective + 200 * bool(facts.fourth_order or facts.points)
+    iterations += 10 * (not facts.symmetric)
     iterations *= 1 if facts.dominance > 0.05 or facts.symmetric else 30
     cost = case.cost(40 * case.row_length, 7 * case.row_length, iterations)
     return Method("coarse space", cost, build, case.krylov)
@@ -253,14 +276,14 @@ def hand_over(case: Case) -> Method | None:
     facts = case.facts
     if direct.factor_bytes(facts) > 2 * memory_limit():
         return None
-    cost = Cost(1.3 * direct.nanoseconds(facts) + 1e8, 20 * facts.A.entries, 1)
+    cost = Cost(1.8 * direct.nanoseconds(facts) + 1e8, 20 * facts.A.entries, 1)
     return Method(HANDED_OVER, cost, lambda _: direct.SuperLU(facts), "fgmres", exact=True)
 
 
 HANDED_OVER = "handed over to SuperLU"
 Row = Callable[[Case], Method | None]
 _ANALYTIC: tuple[Row, ...] = (_banded, _separable, _fitting_symbol, _mean_symbol, _smoother_alone)
-_COARSE: tuple[Row, ...] = (_merged_cells, _aggregation, _interpolation, _bordered)
+_COARSE: tuple[Row, ...] = (_merged_cells, _merged_flow, _aggregation, _interpolation, _bordered)
 # The rows that each value of `model` may use.
 TABLE: dict[str, tuple[Row, ...]] = {
     "analytic": _ANALYTIC,

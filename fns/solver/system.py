@@ -50,7 +50,7 @@ class System:
         self.null_space = None if regions is None else NullSpace(regions, self.rows, transposed=False)
 
     def _plan(self, facts: Facts) -> Plan:
-        return Plan(Case(facts, self._precondition_part), self.choice)
+        return Plan(Case(facts, self._precondition_part, not self.choice.needs_grid), self.choice)
 
     def _precondition_part(self, matrix: scipy.sparse.csr_array) -> tuple[LinearOperator, str]:
         part = System(read_operator(matrix), replace(self.choice, fallback=False))

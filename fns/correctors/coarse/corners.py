@@ -1,9 +1,10 @@
 """Corners at which two conducting blocks of a 2D grid touch, inside one merged cell.
 
-Such a cell would tie the blocks together. So one of the two corner cells goes to the next merged cell of its own block.
+Such a cell would tie the blocks together. So the lighter block's share of it goes to that block's next merged cell.
 """
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,58 +12,102 @@ from fns.kernels.compiling import Array
 from fns.kernels.merging import Faces
 from fns.kernels.red_black import ColouredGrid
 
-_MOST = 200
+Cell = tuple[int, int]
+# A cell, and the step that takes it into its block.
+Move = tuple[Cell, Cell]
+_MOST = 100
+_STEPS = ((-1, 0), (1, 0), (0, -1), (0, 1))
+# A tie is strong if it is at least this share of the one that it is compared with.
+_STRONG = 0.03
 
 
-@dataclass(frozen=True)
 class Corners:
-    """The cells (i, k) that move, and the step along the first axis that takes each into its block."""
+    """Corrects the transfers of a grid for the cells that move."""
 
-    i: Array
-    k: Array
-    step: Array
-
-    def _homes(self) -> tuple[tuple[Array, int, Array], ...]:
-        return (self.i // 2, 0, self.k // 2), ((self.i + self.step) // 2, 0, self.k // 2)
-
-    def restrict(self, grid: ColouredGrid, x: Array, b: Array, coarse: Array) -> None:
+    def __init__(self, grid: ColouredGrid, moves: Sequence[Move]) -> None:
+        (i, k), (down, right) = np.array(moves).transpose(1, 2, 0)
         (w0, _, w2), diagonal, _ = grid.arrays
-        own = grid.places(self.i, 0, self.k)
-        up, down, left, right = (grid.places(self.i + i, 0, self.k + k) for i, k in ((-1, 0), (1, 0), (0, -1), (0, 1)))
-        r = (
-            b[own]
-            - diagonal[own] * x[own]
-            + w0[up] * x[up]
-            + w0[own] * x[down]
-            + w2[left] * x[left]
-            + w2[own] * x[right]
-        )
-        for home, sign in zip(self._homes(), (-1, 1), strict=True):
-            np.add.at(coarse[:, 0], home[::2], sign * r)
+        self._own = own = grid.places(i, 0, k)
+        self._around = around = np.array([*(grid.places(i + a, 0, k + b) for a, b in _STEPS), own])
+        self._entries = np.array([w0[around[0]], w0[own], w2[around[2]], w2[own], -diagonal[own]])
+        width = (grid.shape[2] + 1) // 2
+        self._old, self._new = i // 2 * width + k // 2, (i + down) // 2 * width + (k + right) // 2
 
-    def prolong(self, grid: ColouredGrid, x: Array, coarse: Array, gain: float) -> None:
-        old, new = self._homes()
-        x[grid.places(self.i, 0, self.k)] += gain * (coarse[new] - coarse[old])
+    def restrict(self, x: Array, b: Array, coarse: Array) -> None:
+        r = b[self._own] + (self._entries * x[self._around]).sum(0)
+        np.subtract.at(coarse.reshape(-1), self._old, r)
+        np.add.at(coarse.reshape(-1), self._new, r)
+
+    def prolong(self, x: Array, coarse: Array, gain: float) -> None:
+        x[self._own] += gain * (coarse.take(self._new) - coarse.take(self._old))
 
 
-def cut_corners(faces: Faces, mass: Array, unsound: Array) -> tuple[Corners, Faces] | None:
-    """The moves that mend the `unsound` merged cells, and the faces without the moved cells' ties. None if none do."""
-    rows, _, columns = np.nonzero(unsound)
-    if mass.shape[1] > 1 or len(rows) > _MOST:
+def _beside(cell: Cell, step: Cell) -> Cell:
+    return cell[0] + step[0], cell[1] + step[1]
+
+
+class _Ties:
+    """A copy of a grid's faces, by cell and step."""
+
+    def __init__(self, faces: Faces) -> None:
+        self.faces = faces[0].copy(), faces[1], faces[2].copy()
+
+    def _place(self, cell: Cell, step: Cell) -> tuple[Array, tuple[int, int, int]]:
+        return self.faces[2 * abs(step[1])], (cell[0] + min(step[0], 0), 0, cell[1] + min(step[1], 0))
+
+    def __call__(self, cell: Cell, step: Cell) -> float:
+        face, index = self._place(cell, step)
+        return float(face[index])
+
+    def limit(self, cell: Cell, step: Cell, most: float) -> None:
+        face, index = self._place(cell, step)
+        face[index] = min(face[index], most)
+
+
+def _block(ties: _Ties, seed: Cell, cells: list[Cell], least: float) -> list[Cell]:
+    block = [seed]
+    for cell, step in ((cell, step) for cell in block for step in _STEPS):
+        if (other := _beside(cell, step)) in cells and other not in block and ties(cell, step) >= least:
+            block.append(other)
+    return block
+
+
+def _mend(ties: _Ties, masses: dict[Cell, float]) -> list[Move]:
+    """Cut the lighter block out of one merged cell. No moves if its cells cannot do without the ties that they lose."""
+    heaviest = max(masses, key=masses.__getitem__)
+    lightest = _STRONG * min(sorted(masses.values())[-2], masses[heaviest]) / 4
+    rest = [cell for cell in masses if cell not in _block(ties, heaviest, list(masses), lightest)]
+    if not rest:
+        return []
+    seed = max(rest, key=masses.__getitem__)
+    block = _block(ties, seed, rest, _STRONG * masses[seed] / 4)
+    outer = [(cell, step) for cell in block for step in _STEPS if _beside(cell, step) not in masses]
+    shared = [step for step in _STEPS if all((cell, step) in outer for cell in block)]
+    if not shared:
+        return []
+    home = max(shared, key=lambda step: sum(ties(cell, step) for cell in block))
+    for cell, step in outer:
+        # Another way must lead from the new home to this neighbour.
+        detour = min(ties(cell, home), ties(_beside(cell, home), step), ties(_beside(cell, step), home))
+        if step != home and detour < 0.1 * ties(cell, step):
+            return []
+    edges = list(itertools.product(block, _STEPS))
+    weak = max(
+        ties(cell, step) for cell, step in edges if (cell, step) not in outer and _beside(cell, step) not in block
+    )
+    for cell, step in edges:
+        ties.limit(cell, step, weak)
+    return [(cell, home) for cell in block]
+
+
+def cut_corners(faces: Faces, mass: Array, unsound: Array) -> tuple[list[Move], Faces] | None:
+    """The moves that mend the `unsound` merged cells (row, column), and the faces without the moved cells' ties."""
+    if len(unsound) > _MOST or not ((unsound > 0) & (2 * unsound < np.array(mass.shape[::2]) - 2)).all():
         return None
-    w0, w2 = faces[0].copy(), faces[2].copy()
-    moves = []
-    for row, column in zip(2 * rows, 2 * columns, strict=True):
-        if not (0 < row < mass.shape[0] - 2 and 0 < column < mass.shape[2] - 2):
+    ties, moves = _Ties(faces), []
+    for row, column in (2 * unsound).tolist():
+        cells = itertools.product((row, row + 1), (column, column + 1))
+        if not (more := _mend(ties, {(i, k): float(mass[i, 0, k]) for i, k in cells})):
             return None
-        masses = mass[row : row + 2, 0, column : column + 2]
-        down, right = np.unravel_index(masses.argmax(), (2, 2))
-        i, k, step_i, step_k = row + down, column + right, 2 * down - 1, 2 * right - 1
-        # The cell may go only if its two outer neighbours stay well joined through the cell between them.
-        ties = (min(i, i + step_i), 0, k), (i, 0, min(k, k + step_k))
-        detour = min(w0[ties[0][0], 0, k + step_k], w2[i + step_i, 0, ties[1][2]], w0[ties[0]])
-        if detour < 0.2 * max(w0[ties[0]], w2[ties[1]]):
-            return None
-        w0[ties[0]] = w2[ties[1]] = max(w0[row, 0, k], w2[i, 0, column])
-        moves.append((i, k, step_i))
-    return Corners(*np.array(moves).T), (w0, faces[1], w2)
+        moves += more
+    return moves, ties.faces

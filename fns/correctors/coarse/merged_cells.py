@@ -8,15 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+import torch
+from torch import Tensor
 
 from fns.correctors.banded import ReorderedBand
-from fns.correctors.base import HostInverse
+from fns.correctors.base import HostInverse, OwnLayout
 from fns.correctors.coarse.aggregation import Aggregates
 from fns.correctors.coarse.corners import Corners, cut_corners
 from fns.correctors.coarse.cycle import AlgebraicCycle
 from fns.errors import Unsuitable
 from fns.kernels import merging
-from fns.kernels.compiling import Array, host
+from fns.kernels.compiling import NUMPY_TYPES, Array, host
 from fns.kernels.merging import Faces
 from fns.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, STORE, ColouredGrid
 from fns.operators.operator import Operator, unit_offset
@@ -26,7 +28,7 @@ _SMALLEST = 400
 # Limits on the two-grid bound of a merged pair, which is 2 to 3 in a uniform medium.
 _POOR, _MOST_POOR, _UNSOUND = 10.0, 0.02, 100.0
 # The relaxation weight, and that of the coarse correction.
-WEIGHTS = (1.25, 1.0)
+_WEIGHTS = (1.2, 1.0)
 
 
 @dataclass(frozen=True)
@@ -63,17 +65,18 @@ def _matrix(faces: Faces, surplus: Array) -> scipy.sparse.csr_array:
     return Operator.from_entries(entries, surplus.shape, wraps).sparse.matrix
 
 
-def _merged(faces: Faces, leak: Array, mass: Array, shifts: Array) -> tuple[Faces, Array, Array | None] | None:
-    """The coarse faces and surplus, and which cells are unsound, if any. None if it is past mending."""
-    axes, unsound = np.flatnonzero(shifts).tolist(), None
+def _merged(faces: Faces, leak: Array, mass: Array, shifts: Array) -> tuple[Faces, Array, Array] | None:
+    """The coarse faces and surplus, and the (row, column) of each unsound cell. None if it is past mending."""
+    axes, unsound = np.flatnonzero(shifts).tolist(), np.zeros((0, 2), int)
     for axis in axes:
         faces, leak, mass, bounds = merging.merge_pairs(faces, leak, mass, axis)
         if (worst := bounds.max()) > _POOR and np.count_nonzero(bounds > _POOR) > _MOST_POOR * bounds.size:
             return None
         if worst > _UNSOUND:
-            if axes != [0, 2] or axis == 0:
+            if axes != [0, 2] or mass.shape[1] > 1:
                 return None
-            unsound = bounds > _UNSOUND
+            rows, columns = np.divmod(np.flatnonzero(bounds > _UNSOUND), bounds.shape[2])
+            unsound = np.unique(np.r_[unsound, np.c_[rows, columns >> (axis == 0)]], axis=0)
     return faces, leak, unsound
 
 
@@ -85,20 +88,22 @@ def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None
     if odd_ring or min(surplus.shape[::2]) < 2 or not (shifts := _halved_axes(faces)).any():
         return None
     diagonal, leak, mass = merging.weigh_cells(faces, surplus)
-    merged, corners = _merged(faces, leak, mass, shifts), None
-    if merged and merged[2] is not None and (cut := cut_corners(faces, mass, merged[2])):
-        corners, merged = cut[0], _merged(cut[1], leak, merging.weigh_cells(cut[1], surplus)[2], shifts)
-    if not merged or merged[2] is not None:
+    merged, moves = _merged(faces, leak, mass, shifts), None
+    if merged and len(merged[2]) and (cut := cut_corners(faces, mass, merged[2])):
+        moves, merged = cut[0], _merged(cut[1], leak, merging.weigh_cells(cut[1], surplus)[2], shifts)
+    if not merged or len(merged[2]):
         return None
-    return _Level(ColouredGrid.of(faces, diagonal, shifts), corners, merged[1].shape), merged[0], merged[1]
+    del leak, mass
+    grid = ColouredGrid.of(faces, diagonal, shifts)
+    return _Level(grid, Corners(grid, moves) if moves else None, merged[1].shape), merged[0], merged[1]
 
 
-class MergedCells(HostInverse):
+class MergedCells(HostInverse, OwnLayout):
     """A V(2,2) cycle. It raises `Unsuitable` if A is no M-matrix, or if not even its own cells can be merged."""
 
     def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool) -> None:
         self._levels: list[_Level] = []
-        self.weights: Array = np.array(WEIGHTS, dtype)
+        self.weights: Array = np.array(_WEIGHTS, dtype)
         onward = np.array([A.offsets.index(unit_offset(A.dim, axis, 1)) for axis in range(A.dim)])
         read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
         if read is None:
@@ -108,6 +113,8 @@ class MergedCells(HostInverse):
         faces: Faces = (planes[0], planes[1] if A.dim == 3 else np.broadcast_to(dtype(0), shape), planes[-1])
         del read, planes
         while (surplus.size > _SMALLEST or not self._levels) and (coarsened := _coarsen(faces, surplus)):
+            if not self._levels:
+                self._surplus = coarsened[0].grid.coloured(surplus)
             level, faces, surplus = coarsened
             self._levels.append(level)
         if not self._levels:
@@ -127,17 +134,35 @@ class MergedCells(HostInverse):
     def _visit(self, depth: int, r: Array) -> Array:
         if depth == len(self._levels):
             return self._rest(r.ravel().astype(float)).astype(r.dtype).reshape(r.shape)
-        level = self._levels[depth]
-        grid, coarse = level.grid, np.zeros(level.coarse_shape, r.dtype)
-        x, b = grid.new_vector(), grid.new_vector()
-        grid.run(_DOWN, r, x, b, coarse, self.weights)
-        if level.corners:
-            level.corners.restrict(grid, x, b, coarse)
-        coarse, out = self._visit(depth + 1, coarse), np.empty_like(r)
-        if level.corners:
-            level.corners.prolong(grid, x, coarse, self.weights[1])
-        grid.run(_UP, out, x, b, coarse, self.weights)
+        out = np.empty_like(r)
+        self._cycle(depth, r, self._levels[depth].grid.new_vector(), out)
         return out
+
+    def _cycle(self, depth: int, r: Array, b: Array, out: Array) -> Array:
+        """The coloured result for the plain r, or if that is empty, for the coloured b. `out` takes the plain one."""
+        level = self._levels[depth]
+        x, coarse = level.grid.new_vector(), np.zeros(level.coarse_shape, b.dtype)
+        level.grid.run(_DOWN, r, x, b, coarse, self.weights)
+        if level.corners:
+            level.corners.restrict(x, b, coarse)
+        coarse = self._visit(depth + 1, coarse)
+        if level.corners:
+            level.corners.prolong(x, coarse, self.weights[1])
+        level.grid.run(_UP if out.size else _UP[:-1], out, x, b, coarse, self.weights)
+        return x
+
+    def enter(self, vector: Tensor, gain: float, dtype: torch.dtype) -> Tensor:
+        return torch.from_numpy(self._levels[0].grid.coloured(host(vector), NUMPY_TYPES[dtype], gain))
+
+    def leave(self, vector: Tensor) -> Tensor:
+        return torch.from_numpy(self._levels[0].grid.plain(vector.numpy()))
+
+    def product_inside(self, x: Tensor) -> Tensor:
+        return torch.from_numpy(self._levels[0].grid.product(x.numpy(), self._surplus))
+
+    def solve_inside(self, r: Tensor) -> Tensor:
+        b = r.numpy().astype(self.weights.dtype, copy=False)
+        return torch.from_numpy(self._cycle(0, b[:0], b, b[:0]))
 
     def adjoint(self) -> "MergedCells":
         return self

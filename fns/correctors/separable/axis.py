@@ -18,12 +18,16 @@ _MOST_GROWTH = 1e8
 
 def median(values: Array, axis: int | None = 0) -> Array:
     if np.iscomplexobj(values):
-        return np.median(values.real, axis) + 1j * np.median(values.imag, axis)
-    return np.median(values, axis)
+        return median(values.real, axis) + 1j * median(values.imag, axis)
+    # For a few samples, sorting is several times quicker than NumPy's own median.
+    ordered, count = np.sort(values, axis), values.size if axis is None else values.shape[axis]
+    return (ordered.take((count - 1) // 2, axis) + ordered.take(count // 2, axis)) / 2
 
 
 def median_bands(bands: Array) -> Array:
     """The median of banded matrices (samples, …, band) with that of their row sums, so that zero sums stay zero."""
+    if len(bands) == 1:
+        return bands[0].copy()
     typical = median(bands)
     typical[..., bands.shape[-1] // 2] += median(bands.sum(-1)) - typical.sum(-1)
     return typical

@@ -4,6 +4,7 @@ The grid sits in a periodic box, whose extra points must stay zero. Sources on t
 solve leaves there. Frequency zero, where the symbol may vanish, is an extra unknown of the same small system.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -14,13 +15,14 @@ from torch import Tensor
 
 from fns import transforms
 from fns.correctors.base import Approximation
-from fns.kernels.compiling import Array, host, jit, runs_compiled, trailing
+from fns.kernels.compiling import Array, as_3d, host, jit, runs_compiled, trailing
 from fns.kernels.threads import split, threaded_blas
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
 
 _DenseSolve = Callable[[Tensor], Tensor]
 _MOST_POINTS = 13_000
+_TILE = 64
 
 
 def periodic_box(A: Operator) -> tuple[int, ...]:
@@ -34,50 +36,48 @@ def is_affordable(A: Operator) -> bool:
 
 
 @jit
-def _gather(start: int, stop: int, out: Array, tiled: Array, rows: Array, columns: Array, sign: float) -> None:
-    for i in range(start, stop):
-        for j in range(columns.shape[1]):
-            out[i, j] = tiled[rows[i] - columns[0, j]]
-            if sign != 0:
-                out[i, j] += sign * tiled[rows[i] - columns[1, j]]
+def _gather(out: Array, green: Array, rows: Array, columns: Array, sign: int) -> None:
+    """out[i, j] = G[rowsᵢ − columns₀ⱼ] + sign · G[rowsᵢ − columns₁ⱼ]; a negative index wraps round by itself."""
+    # In tiles, because one side of the box runs across the lines of G.
+    for first in range(0, columns.shape[1], _TILE):
+        for i in range(len(rows)):
+            a, b, c = rows[i, 0], rows[i, 1], rows[i, 2]
+            for j in range(first, min(first + _TILE, columns.shape[1])):
+                out[i, j] = green[a - columns[0, j, 0], b - columns[0, j, 1], c - columns[0, j, 2]]
+                if sign:
+                    out[i, j] += sign * green[a - columns[1, j, 0], b - columns[1, j, 1], c - columns[1, j, 2]]
 
 
 class _Capacitance:
     """Solves [[C, 1], [1ᵀ, corner]] for C[i, j] = G[xᵢ − xⱼ]."""
 
     def __init__(self, green: Tensor, points: Array, corner: Tensor) -> None:
-        self._box = np.array(green.shape[1:])
-        # Two periods of G along each axis turn the wrapped difference of two points into a plain one.
-        repeats = (1, *(2,) * len(self._box))
-        self._tiled = (
-            torch.from_numpy(np.tile(host(green), repeats)) if runs_compiled(green) else green.tile(repeats)
-        ).flatten(1)
-        self._points, self._corner = points, corner
+        self._green, self._box, self._points, self._corner = green, np.array(green.shape[1:]), points, corner
 
     def _flat(self, points: Array) -> Array:
-        return np.ravel_multi_index(tuple(points.T), tuple(2 * self._box))
+        return np.ravel_multi_index(tuple(np.moveaxis(points, -1, 0)), tuple(self._box), mode="wrap")
 
     def differentiable(self) -> _DenseSolve:
-        index = self._flat(self._points + self._box)[:, None] - self._flat(self._points)
-        C = torch.nn.functional.pad(self._tiled[:, torch.from_numpy(index)], (0, 1, 0, 1), value=1.0)
+        index = torch.from_numpy(self._flat(self._points[:, None] - self._points))
+        C = torch.nn.functional.pad(self._green.flatten(1)[:, index], (0, 1, 0, 1), value=1.0)
         C[:, -1, -1] = self._corner
         factors, pivots, _ = torch.linalg.lu_factor_ex(C)
         return lambda right: torch.linalg.lu_solve(factors, pivots, right.unsqueeze(2)).squeeze(2)
 
-    def _factor(self, rows: Array, columns: Array, sign: float, border: Array | None) -> Callable[[Array], Array]:
-        tiled = host(self._tiled[0])
-        size = len(rows) + (border is not None)
-        C = np.empty((size, size), tiled.dtype)
-        split(_gather, len(rows), C.size, C, tiled, self._flat(rows + self._box), columns, sign)
+    def _factor(self, columns: Array, sign: int, border: float | None) -> Callable[[Array], Array]:
+        """The rows are those of the points `columns[0]`."""
+        green, size = host(self._green[0]), columns.shape[1] + (border is not None)
+        C, columns = np.empty((size, size), green.dtype), np.pad(columns, ((0, 0), (0, 0), (3 - green.ndim, 0)))
+        _gather(C, green.reshape(as_3d(green.shape, 1)), columns[0], columns, sign)
         if border is not None:
             C[-1], C[:-1, -1], C[-1, -1] = border, 1, self._corner.item()
-        with threaded_blas(C.size // 4):
-            # LAPACK factors the transposed view in place. A singular C shows later, as a solve that fails.
-            factors, pivots, _ = scipy.linalg.get_lapack_funcs("getrf", (C,))(C.T, overwrite_a=True)
+        # LAPACK factors the transposed view in place. A singular C shows later, as a solve that fails.
+        factors, pivots, _ = scipy.linalg.get_lapack_funcs("getrf", (C,))(C.T, overwrite_a=True)
         return lambda right: scipy.linalg.lu_solve((factors, pivots), right, trans=1, check_finite=False)
 
     def general(self) -> _DenseSolve:
-        solve = self._factor(self._points, self._flat(self._points)[None], 0.0, np.ones(1))
+        with threaded_blas(len(self._points) ** 2 // 4):
+            solve = self._factor(self._points[None], 0, 1)
         return lambda right: torch.from_numpy(solve(host(right).T).T)
 
     def point_symmetric(self, grid: tuple[int, ...]) -> _DenseSolve:
@@ -86,10 +86,11 @@ class _Capacitance:
         mirror = np.searchsorted(self._flat(points), self._flat((np.array(grid) - 1 - points) % self._box))
         index = np.arange(len(points))
         even, odd = index[index <= mirror], index[index < mirror]
-        solve_even, solve_odd = (
-            self._factor(points[half], np.stack([self._flat(points[half]), self._flat(points[mirror[half]])]), *how)
-            for half, how in ((even, (1.0, np.full(1, 2.0))), (odd, (-1.0, None)))
-        )
+        halves = [
+            (np.stack([points[half], points[mirror[half]]]), *how) for half, how in ((even, (1, 2)), (odd, (-1, None)))
+        ]
+        shares = split(lambda start, stop: [self._factor(*half) for half in halves[start:stop]], 2, len(points) ** 2)
+        solve_even, solve_odd = itertools.chain(*shares)
 
         def solve(right: Tensor) -> Tensor:
             values = host(right).T

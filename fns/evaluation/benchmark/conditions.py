@@ -1,4 +1,4 @@
-"""What a solve costs outside the best conditions: in a new process, and beside a busy one."""
+"""What a solve costs in other conditions: in a new process, beside a busy one, and among many right-hand sides."""
 
 import json
 import os
@@ -7,6 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
+
+import numpy as np
+import torch
 
 from fns.evaluation.benchmark.problems import entry
 from fns.evaluation.tables import Table
@@ -39,13 +42,30 @@ def start_up() -> Table:
     return Table(["255² problem", "process", "import (s)", "first call (s)", "second call (s)"], rows)
 
 
-def _median_time(family: str) -> float:
+def bandwidth() -> float:
+    """Bytes read and written per second when all threads copy 256 MiB, at best."""
+    source, target, times = torch.ones(2**25, dtype=torch.float64), torch.empty(2**25, dtype=torch.float64), []
+    for _ in range(8):
+        start = time.perf_counter()
+        target.copy_(source)
+        times.append(time.perf_counter() - start)
+    return 2 * source.nbytes / min(times)
+
+
+def _median_time(family: str, columns: int = 1) -> float:
     problem, times = entry(family, 255, 255).build(), []
+    b = problem.b if columns == 1 else np.random.default_rng(0).standard_normal((len(problem.b), columns))
     for _ in range(21):
         start = time.perf_counter()
-        solve(problem.A, problem.b)
+        solve(problem.A, b)
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def many_right_hand_sides() -> Table:
+    times = [(family, _median_time(family), _median_time(family, 16) / 16) for family in _FAMILIES]
+    rows = [[family, f"{1e3 * one:.1f}", f"{1e3 * each:.1f}", f"{each / one:.2f}"] for family, one, each in times]
+    return Table(["255² problem", "one b (ms)", "each of 16 (ms)", "share"], rows)
 
 
 def contention() -> Table:

@@ -57,7 +57,6 @@ class Hypre:
         problem.b.tofile(folder / "b")
         self._setting: list[str] = []
         self._runs: list[dict[str, Any]] = []
-        self._stopped = False
 
     @staticmethod
     def entering(problem: Problem, kind: str, folder: Path, seconds: float) -> "Hypre | None":
@@ -99,11 +98,11 @@ class Hypre:
         return best
 
     def take_turn(self) -> None:
-        if self._setting and not self._stopped and (run := self._run(self._setting, self._seconds)):
+        if self._setting and (run := self._run(self._setting, self._seconds)):
             self._runs.append(run)
 
     def stop(self) -> None:
-        self._stopped = True
+        """Nothing runs between its turns."""
 
     def result(self) -> dict[str, Any]:
         if not self._runs:

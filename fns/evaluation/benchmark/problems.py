@@ -15,12 +15,13 @@ from fns.equations.base import stream, white_noise
 from fns.equations.fields import gaussian_field
 from fns.equations.helmholtz_heterogeneous import point_source, wave_operator
 from fns.errors import require
+from fns.evaluation.benchmark import field_kinds
 from fns.evaluation.measure import Problem
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 
 Grid = tuple[int, ...]
-Builder = Callable[[Grid, Generator], tuple[Operator, Tensor]]
+Builder = Callable[[Grid, Generator], Problem]
 
 
 @dataclass(frozen=True)
@@ -34,24 +35,27 @@ class Entry:
     with_peers: bool = True
 
     def build(self) -> Problem:
-        A, f = self.builder(self.grid, stream("test", *self.grid))
-        return Problem(A.tocsr(), f.numpy().ravel(), A.grid)
+        return self.builder(self.grid, stream("test", *self.grid))
+
+
+def _assembled(A: Operator, f: Tensor) -> Problem:
+    return Problem(A.tocsr(), f.numpy().ravel(), A.grid)
 
 
 def _equation(name: str, **parameters: object) -> Builder:
-    def build(grid: Grid, rng: Generator) -> tuple[Operator, Tensor]:
+    def build(grid: Grid, rng: Generator) -> Problem:
         equation = build_equation({"name": name, "dim": len(grid)})
         values = {key: value(grid[0] + 1) if callable(value) else value for key, value in parameters.items()}
         A = equation.operator(grid[0] + 1, rng, values)
         A = replace(A, grid=grid) if A.is_constant else A
-        return A, equation.right_hand_side(A, rng)
+        return _assembled(A, equation.right_hand_side(A, rng))
 
     return build
 
 
-def _log_normal(sigma: float, grid: Grid, rng: Generator) -> tuple[Operator, Tensor]:
+def _log_normal(sigma: float, grid: Grid, rng: Generator) -> Problem:
     A = finite_volumes(np.exp(sigma * gaussian_field(grid, rng)))
-    return A, white_noise(A, rng)
+    return _assembled(A, white_noise(A, rng))
 
 
 _FAMILIES: dict[str, tuple[str, Builder]] = {
@@ -67,6 +71,15 @@ _FAMILIES: dict[str, tuple[str, Builder]] = {
     "variable anisotropy": ("definite", _equation("anisotropy_variable", xi=1e-2)),
     "recirculating ε=1e-2": ("general", _equation("convection_variable", epsilon=1e-2, wind="recirculating")),
     "recirculating ε=1e-4": ("general", _equation("convection_variable", epsilon=1e-4, wind="recirculating")),
+    "stretched, with a body": ("definite", field_kinds.stretched),
+    "polar": ("definite", field_kinds.polar),
+    "periodic log-normal": ("definite", field_kinds.periodic),
+    "porous": ("definite", field_kinds.porous),
+    "two reacting species": ("general", field_kinds.reacting),
+    "elasticity": ("definite", field_kinds.elasticity),
+    "topology optimisation": ("definite", field_kinds.topology),
+    "waveguide": ("general", field_kinds.waveguide),
+    "photonic design region": ("general", field_kinds.design_region),
 }
 _NAMES = list(_FAMILIES)
 _SCALABLE = ("Poisson", "rotated anisotropy", "log-normal σ=1")
@@ -78,16 +91,31 @@ def entry(family: str, *grid: int, with_peers: bool = True) -> Entry:
 
 SUITES: dict[str, list[Entry]] = {
     "headline": [
-        *(entry(family, 1023, 1023) for family in _NAMES[:6]),
+        *(entry(family, 1023, 1023) for family in (*_NAMES[:6], "jumps", _NAMES[11])),
         *(entry(family, 127, 127, 127) for family in ("Poisson", "log-normal σ=1")),
         entry("heterogeneous Helmholtz", 511, 511),
     ],
-    "variable": [entry(family, 511, 511) for family in (_NAMES[6], *_NAMES[8:])],
+    "variable": [entry(family, 511, 511) for family in (_NAMES[6], *_NAMES[9:11])],
+    "field": [
+        *(entry(family, 64, 64, 64) for family in ("stretched, with a body", "porous")),
+        *(entry(family, 512, 512) for family in _NAMES[13:16]),
+        *(entry(family, 256, 256) for family in _NAMES[16:]),
+    ],
     "small": [entry(family, n, n) for family in (*_SCALABLE, "heterogeneous Helmholtz") for n in (63, 255)],
     "sizes": [
         entry(family, *grid, with_peers=False)
         for family in _SCALABLE
         for grid in ((1023, 1023), (1000, 1000), (1020, 1020), (1030, 970), (3199, 3199))
+    ],
+    "scaling": [
+        entry(family, *[n] * dim, with_peers=False)
+        for family, dim, sizes in (
+            ("stretched, with a body", 3, (60, 130)),
+            ("porous", 3, (70, 151)),
+            ("elasticity", 2, (160, 506)),
+            ("log-normal σ=1", 3, (127, 255)),
+        )
+        for n in sizes
     ],
     "smoke": [entry(family, 31, 31) for family in ("Poisson", "heterogeneous Helmholtz")],
 }
@@ -100,8 +128,8 @@ def field_entry(family: str, field: Array, is_speed: bool) -> Entry:
     )
     require(usable, f"{family} must be a 2D or 3D array of positive, finite numbers")
 
-    def build(grid: Grid, rng: Generator) -> tuple[Operator, Tensor]:
+    def build(grid: Grid, rng: Generator) -> Problem:
         A = (wave_operator if is_speed else finite_volumes)(field.astype(float))
-        return A, (point_source if is_speed else white_noise)(A, rng)
+        return _assembled(A, (point_source if is_speed else white_noise)(A, rng))
 
     return Entry(family, field.shape, "indefinite" if is_speed else "definite", build)

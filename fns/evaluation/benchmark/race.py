@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fns.evaluation.benchmark import hypre
 from fns.evaluation.benchmark.peers import peers_for
 from fns.evaluation.benchmark.problems import Entry, entry
 from fns.evaluation.benchmark.timing import CONTROL, OURS, Contender, store
@@ -24,7 +25,7 @@ def _small_relative(system: Entry, is_complex: bool) -> Entry:
 
 def _likely_winner(system: Entry) -> str:
     """It runs first, so that the others can be cut short. The order does not change who wins."""
-    if system.family.startswith(("Poisson", "log-normal", "jumps")):
+    if system.family.startswith(("Poisson", "log-normal", "jumps", "stretched", "porous", "periodic")):
         return "PyAMG Ruge–Stüben light"
     return "PARDISO minimum degree" if "convection" not in system.family else "SuperLU symmetric mode"
 
@@ -37,28 +38,33 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
         is_complex = problem.A.dtype.kind == "c"
         store(problem, path)
         store(_small_relative(system, is_complex).build(), small)
-        del problem
-        field: dict[str, Contender] = {}
+        arrays = (problem.A.data, problem.A.indices, problem.A.indptr, problem.b, problem.b)
+        size = {"unknowns": len(problem.b), "bytes": sum(array.nbytes for array in arrays)}
+        structured = hypre.Hypre.entering(problem, system.kind, Path(folder), seconds) if system.with_peers else None
+        del problem, arrays
+        field: dict[str, Contender | hypre.Hypre] = {}
 
         def enter(name: str, cap: float) -> float:
-            field[name] = Contender(name, path, small, system.kind, cap, memory)
+            ready = structured if name == hypre.NAME else None
+            field[name] = ready or Contender(name, path, small, system.kind, cap, memory)
             stack.callback(field[name].stop)
             return field[name].warm_up()
 
         enter(OURS, 10 * seconds)
         if system.with_peers:
-            if "learned" in field[OURS].result().get("method", ""):
+            if field[OURS].result().get("method", "").startswith("learned"):
                 enter(CONTROL, seconds / 6)
             warm_ups: dict[str, float] = {}
             best = math.inf
-            for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)):
+            peers = peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system))
+            for name in [hypre.NAME] * (structured is not None) + peers:
                 warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3))
                 best = min(best, warm_ups[name])
                 for other, taken in warm_ups.items():
-                    if taken > _CUT_OFF * best:
+                    if taken > _CUT_OFF * best and other != hypre.NAME:
                         field[other].stop()
         for _ in range(repeats):
             for contender in field.values():
                 contender.take_turn()
     results = {name: contender.result() for name, contender in field.items()}
-    return {"family": system.family, "grid": list(system.grid), "results": results}
+    return {"family": system.family, "grid": list(system.grid), **size, "results": results}

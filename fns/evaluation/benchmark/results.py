@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from fns.evaluation.benchmark.peers import PEERS
+from fns.evaluation.benchmark import hypre
 from fns.evaluation.benchmark.race import Record
 from fns.evaluation.benchmark.timing import CONTROL, OURS
 from fns.evaluation.plotting import COLOURS, new_figure, save_figure
@@ -12,7 +12,8 @@ from fns.evaluation.tables import Table
 
 
 def _fastest_peer(record: Record) -> tuple[str, float] | None:
-    solved = {name: row["total"] for name, row in record["results"].items() if name in PEERS and "total" in row}
+    solved = {name: row["total"] for name, row in record["results"].items() if "total" in row}
+    solved = {name: total for name, total in solved.items() if name not in (OURS, CONTROL)}
     return min(solved.items(), key=lambda item: item[1], default=None)
 
 
@@ -21,48 +22,55 @@ def _size(record: Record) -> str:
     return f"{grid[0]}{'²³'[len(grid) - 2]}" if len(set(grid)) == 1 else "×".join(map(str, grid))
 
 
+def _cell(row: dict[str, Any], key: str) -> str:
+    return f"{row[key]:.3g}" if key in row else ""
+
+
 def _costs(row: dict[str, Any], record: Record) -> list[str]:
-    times = [f"{row[key]:.3g}" for key in ("total", "setup", "solve", "further")]
-    return [*times, f"{row['peak'] / math.prod(record['grid']):.0f}"]
+    peak = f"{row['peak'] / record['unknowns']:.0f}" if "peak" in row else ""
+    return [*(_cell(row, key) for key in ("total", "setup", "further")), peak]
 
 
-_COST_COLUMNS = ["total (s)", "set-up (s)", "first solve (s)", "further b (s)", "peak bytes per unknown"]
+_COST_COLUMNS = ["total (s)", "set-up (s)", "further b (s)", "peak bytes per unknown"]
+
+
+def _outcome(row: dict[str, Any]) -> str:
+    return f"{row['total']:.3g} s, {row['iterations']} it." if "total" in row else row["status"]
+
+
+def _ratio(record: Record, theirs: float | None) -> str:
+    ours = record["results"][OURS].get("total")
+    return f"{theirs / ours:.2f}" if ours and theirs else ""
 
 
 def summary_table(records: list[Record]) -> Table:
     rows = []
     for record in records:
-        ours, peer = record["results"][OURS], _fastest_peer(record)
-        cells = [ours["status"], *[""] * 6]
-        if "total" in ours:
-            cells = [*_costs(ours, record), str(ours["iterations"]), f"{ours['transform_multiple']:.1f}"]
-        versus = ["none solved it" if len(record["results"]) > 1 else "", "", ""]
+        results, peer = record["results"], _fastest_peer(record)
+        method = results[OURS].get("method", "").split(":")[0]
+        if CONTROL in results:
+            method += f"; unlearned {_outcome(results[CONTROL])}"
+        versus = ["none solved it" if len(results) > 1 else "", ""]
         if peer:
-            versus = [peer[0], f"{peer[1]:.3g}", f"{peer[1] / ours['total']:.2f}" if "total" in ours else ""]
-        control = record["results"].get(CONTROL, {"status": ""})
-        unlearned = (
-            f"{control['total']:.3g} s, {control['iterations']} it." if "total" in control else control["status"]
-        )
-        rows.append([record["family"], _size(record), *cells, unlearned, *versus])
-    return Table(
-        [
-            "problem",
-            "size",
-            *_COST_COLUMNS,
-            "iterations",
-            "× bare transforms",
-            "analytic",
-            "fastest peer",
-            "peer (s)",
-            "ratio",
-        ],
-        rows,
-    )
+            versus = [f"{peer[0]}, {peer[1]:.3g} s", _ratio(record, peer[1])]
+        structured = _ratio(record, results.get(hypre.NAME, {}).get("total"))
+        rows.append([record["family"], _size(record), _outcome(results[OURS]), method, *versus, structured])
+    return Table(["problem", "size", "fns", "method", "fastest peer", "ratio", "ratio to hypre"], rows)
+
+
+def costs_table(records: list[Record], bandwidth: float) -> Table:
+    """The floor is the time to read A and b once and write x, at `bandwidth` bytes per second."""
+    rows = []
+    for record in records:
+        ours = record["results"][OURS]
+        over_floor = f"{ours['total'] * bandwidth / record['bytes']:.0f}" if "total" in ours else ""
+        rows.append([record["family"], _size(record), str(record["unknowns"]), *_costs(ours, record), over_floor])
+    return Table(["problem", "size", "unknowns", *_COST_COLUMNS, "× bandwidth floor"], rows)
 
 
 def peers_table(records: list[Record]) -> Table:
     rows = [
-        [record["family"], _size(record), name, row["status"], *(_costs(row, record) if "total" in row else [""] * 5)]
+        [record["family"], _size(record), name, row["status"], *_costs(row, record)]
         for record in records
         for name, row in record["results"].items()
     ]

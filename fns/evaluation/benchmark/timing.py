@@ -8,12 +8,9 @@ import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import psutil
@@ -21,11 +18,10 @@ import scipy.sparse
 
 from fns.evaluation.benchmark.peers import PEERS, RTOL
 from fns.evaluation.measure import Problem
-from fns.kernels import fft
 from fns.solver.solver import Solver
 
-OURS, CONTROL = "fns", "fns analytic"
-_MODELS = {OURS: "auto", CONTROL: "analytic"}
+OURS, CONTROL = "fns", "fns unlearned"
+_MODELS = {OURS: "auto", CONTROL: "unlearned"}
 _LOADING_SECONDS = 600
 # The solver that ran before may have left threads spinning, which MKL's do for 0.2 s.
 _SETTLING_SECONDS = 0.25
@@ -41,25 +37,6 @@ def _load(path: Path) -> Problem:
         return Problem(scipy.sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"])), arrays["b"], ())
 
 
-@contextmanager
-def _transform_times() -> Iterator[list[float]]:
-    times: list[float] = []
-
-    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            out = function(*arguments)
-            times.append(time.perf_counter() - start)
-            return out
-
-        return call
-
-    with ExitStack() as stack:
-        for name in ("trigonometric", "forward", "inverse"):
-            stack.enter_context(mock.patch.object(fft, name, timed(getattr(fft, name))))
-        yield times
-
-
 def _once(
     name: str, problem: Problem, kind: str, connection: Connection | None = None, again: bool = True
 ) -> dict[str, Any]:
@@ -73,17 +50,12 @@ def _once(
     row["residual"] = problem.residual(first.x if name in _MODELS else first)
     if connection is not None:
         connection.send({"status": "finished"})
-    if again or name in _MODELS:
-        with _transform_times() as transforms:
-            start = time.perf_counter()
-            solve(problem.b)
-            row["further"] = time.perf_counter() - start
+    if again:
+        start = time.perf_counter()
+        solve(problem.b)
+        row["further"] = time.perf_counter() - start
     if name in _MODELS:
-        row |= {
-            "iterations": first.iterations,
-            "method": first.method,
-            "transform_multiple": row["further"] / sum(transforms),
-        }
+        row |= {"iterations": first.iterations, "method": first.method}
     getattr(solve, "release", lambda: None)()
     return row
 
@@ -172,6 +144,5 @@ class Contender:
             return {"status": self._failure}
         timed = self._runs[1:] or self._runs
         medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
-        for key in {"further", "transform_multiple"} & self._runs[0].keys():
-            medians[key] = statistics.median(run[key] for run in self._runs if key in run)
-        return {**timed[-1], **medians, "peak": self._runs[0]["peak"], "totals": [run["total"] for run in timed]}
+        once = {key: self._runs[0][key] for key in ("peak", "further")}
+        return {**timed[-1], **medians, **once, "totals": [run["total"] for run in timed]}

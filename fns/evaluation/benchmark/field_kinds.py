@@ -1,0 +1,136 @@
+"""Systems of the kinds that PDE libraries assemble: stretched, periodic and masked grids, elasticity and photonics."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse as sp
+from numpy.random import Generator
+
+from fns.equations.fields import gaussian_field
+from fns.evaluation.measure import Problem
+from fns.kernels.compiling import Array
+
+Grid = tuple[int, ...]
+
+
+def _problem(A: Any, b: Array, kept: Array | None = None) -> Problem:
+    A = sp.csr_array(A) if kept is None else sp.csr_array(A)[kept.ravel()][:, kept.ravel()]
+    A.sum_duplicates()
+    A.eliminate_zeros()
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    return Problem(A, b.ravel() if kept is None else b.ravel()[kept.ravel()], ())
+
+
+def _blobs(grid: Grid, rng: Generator, width: float) -> Array:
+    field = scipy.ndimage.gaussian_filter(rng.standard_normal(grid), width)
+    return field / field.std()
+
+
+def _cells(conductivities: Sequence[Array], periodic: int | None = None) -> Any:
+    """Finite volumes from each cell's conductance along each axis. The first layer of cells leaks to zero."""
+    index = np.arange(conductivities[0].size).reshape(conductivities[0].shape)
+    leak = np.zeros(index.shape)
+    leak[0] = 2 * conductivities[0][0]
+    A = sp.diags_array(leak.ravel())
+    for axis, k in enumerate(conductivities):
+        places = np.arange(k.shape[axis] - (axis != periodic))
+        i, j = (index.take(places + step, axis, mode="wrap").ravel() for step in (0, 1))
+        faces = 2 * k.flat[i] * k.flat[j] / np.maximum(k.flat[i] + k.flat[j], 1e-300)
+        A = A + sp.coo_array((np.r_[faces, faces, -faces, -faces], (np.r_[i, j, i, j], np.r_[i, j, j, i])), A.shape)
+    return A
+
+
+def stretched(grid: Grid, rng: Generator) -> Problem:
+    """A resistivity survey: padding cells that grow 30-fold, layers, and a body that conducts 100 times better."""
+    places = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid), indexing="ij", sparse=True)
+    widths = [30 ** np.clip(2 * np.abs(x) - 1, 0, None) for x in places]
+    sigma = np.where(places[0] > 0.2, 0.1, 1) * np.where(sum((x - 0.1) ** 2 for x in places) < 0.04, 100, 1)
+    volume = functools.reduce(np.multiply, widths)
+    return _problem(_cells([sigma * volume / width**2 for width in widths]), rng.standard_normal(grid))
+
+
+def polar(grid: Grid, rng: Generator) -> Problem:
+    radius = np.broadcast_to(np.linspace(1, 0.05, grid[0])[:, None], grid)
+    return _problem(_cells([radius, 1 / (2 * np.pi) ** 2 / radius], periodic=1), rng.standard_normal(grid))
+
+
+def periodic(grid: Grid, rng: Generator) -> Problem:
+    return _problem(_cells([np.exp(gaussian_field(grid, rng))] * len(grid), periodic=1), rng.standard_normal(grid))
+
+
+def porous(grid: Grid, rng: Generator) -> Problem:
+    """Only the pores that reach the first layer are unknowns."""
+    labels, _ = scipy.ndimage.label(_blobs(grid, rng, 2.5) > (0.1 if len(grid) == 3 else -0.5))
+    pores = np.isin(labels, labels[0][labels[0] > 0])
+    return _problem(_cells([pores.astype(float)] * len(grid)), rng.standard_normal(grid), pores)
+
+
+def reacting(grid: Grid, rng: Generator) -> Problem:
+    """An implicit step of two species that turn into each other, stacked."""
+    rate = sp.diags_array(0.01 * np.exp(gaussian_field(grid, rng)).ravel())
+    first, second = (_cells([np.full(grid, k)] * len(grid)) + 1e-4 * sp.eye_array(rate.shape[0]) for k in (1.0, 0.1))
+    return _problem(sp.block_array([[first + rate, -rate / 2], [-rate, second + rate / 2]]), rng.random((2, *grid)))
+
+
+def _square_element(poisson: float = 0.3) -> Array:
+    """The plane-stress stiffness of a bilinear unit square, by 2×2 Gauss quadrature."""
+    law = np.array([[1, poisson, 0], [poisson, 1, 0], [0, 0, (1 - poisson) / 2]]) / (1 - poisson**2)
+    stiffness = np.zeros((8, 8))
+    for y, x in itertools.product(0.5 + np.array([-0.5, 0.5]) / 3**0.5, repeat=2):
+        along_y, along_x = np.outer([-1, 1], [1 - x, x]).ravel(), np.outer([1 - y, y], [-1, 1]).ravel()
+        strain = np.zeros((3, 8))
+        strain[0, ::2], strain[1, 1::2], strain[2, ::2], strain[2, 1::2] = along_y, along_x, along_x, along_y
+        stiffness += strain.T @ law @ strain / 4
+    return stiffness
+
+
+def _plate(moduli: Array) -> Problem:
+    """Interleaved unknowns, without those of the clamped side, under the plate's own weight."""
+    nodes = np.arange((moduli.shape[0] + 1) * (moduli.shape[1] + 1)).reshape(moduli.shape[0] + 1, -1)
+    corners = nodes[:-1, :-1].reshape(-1, 1) + nodes[:2, :2].ravel()
+    unknowns = (2 * corners[..., None] + np.arange(2)).reshape(-1, 8)
+    entries = moduli.reshape(-1, 1) * _square_element().ravel()
+    A = sp.coo_array((entries.ravel(), (np.repeat(unknowns, 8, 1).ravel(), np.tile(unknowns, 8).ravel())))
+    load = np.bincount(unknowns[:, ::2].ravel(), np.repeat(moduli.ravel(), 4), A.shape[0])
+    return _problem(A, load, np.repeat(nodes % nodes.shape[1] > 0, 2))
+
+
+def elasticity(grid: Grid, rng: Generator) -> Problem:
+    return _plate(np.ones(grid))
+
+
+def topology(grid: Grid, rng: Generator) -> Problem:
+    """A design halfway through its optimisation: cubed densities over a void that is 1e9 times softer."""
+    density = np.clip(1.2 - np.abs(_blobs(grid, rng, grid[0] / 16)), 0, 1)
+    return _plate(1e-9 + density**3)
+
+
+def _photonics(permittivity: Array) -> Problem:
+    """Matched layers as frequency-domain codes write them: unsymmetric, and wrapped round."""
+    parts = []
+    for n in permittivity.shape:
+        place = np.arange(0, n, 0.5)
+        stretch = 1 + 8j * np.clip(1 - np.minimum(place, n - 1 - place) / 20, 0, 1) ** 3
+        step = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n) - sp.eye_array(n)
+        parts.append(sp.diags_array(1 / stretch[::2]) @ step.T @ sp.diags_array(1 / stretch[1::2]) @ step)
+    source = np.zeros(permittivity.shape, complex)
+    source[len(source) // 2, len(source[0]) // 4] = 1
+    return _problem(sp.kronsum(*parts[::-1]) - sp.diags_array((2 * np.pi / 40) ** 2 * permittivity.ravel()), source)
+
+
+def _guide(grid: Grid) -> Array:
+    return np.where(np.abs(np.indices(grid)[0] - grid[0] // 2) < 6, 12.0, 1.0)
+
+
+def waveguide(grid: Grid, rng: Generator) -> Problem:
+    return _photonics(_guide(grid))
+
+
+def design_region(grid: Grid, rng: Generator) -> Problem:
+    permittivity, middle = _guide(grid), tuple(slice(n // 3, n - n // 3) for n in grid)
+    permittivity[middle] = np.where(_blobs(grid, rng, 3) > 0, 12, 1)[middle]
+    return _photonics(permittivity)
