@@ -60,7 +60,8 @@ class Problem:
     grid: tuple[int, ...]
 
     def residual(self, x: Array) -> float:
-        return float(np.linalg.norm(self.b - self.A @ x) / np.linalg.norm(self.b))
+        # Not through BLAS, whose threads would go on spinning during the next timed run.
+        return math.sqrt(np.sum(np.abs(self.b - self.A @ x) ** 2) / np.sum(np.abs(self.b) ** 2))
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ Offsets = tuple[tuple[int, ...], ...]
 
 # Up to this many unknowns, NumPy reads a matrix in no time, and a first solve is spared compiling for that.
 SMALL = 10_000
+# Up to this many, the same holds for a product by SciPy.
+TINY = 1000
 
 NUMPY_TYPES = {
     torch.float32: np.float32,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
-from fns.kernels.threads import split
+from fns.kernels.threads import split, workers
 
 START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
 _SLICE_CELLS = 4096
@@ -231,9 +231,10 @@ class ColouredGrid:
         """START reads `plain`, if it is not empty, into b; STORE writes x to it. `weights` are as in `_pass`."""
         arguments = (plain.ravel(), x, b, coarse.ravel()), self.arrays, self.layout, weights
         slices, thinnest = -(-self.shape[0] // int(self.layout[8])), 2 * len(stages) + 4
-        if slices < thinnest:
-            for s in range(len(stages)):
-                _pass(0, slices, 0, stages[s : s + 1], *arguments)
+        if slices < thinnest or (workers(x.size // 2) == 1 and not self.layout[9]):
+            # Round a periodic first axis, a stage needs all of the one before.
+            for group in stages[:, None] if self.layout[9] else [stages]:
+                _pass(0, slices, 0, group, *arguments)
             return
         slabs = slices // thinnest
 

@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, Offsets, host, portable, runs_compiled, trailing
+from fns.kernels.compiling import TINY, Array, Offsets, host, portable, runs_compiled, trailing
 from fns.kernels.profile import LINKED, stencil_profile
 from fns.kernels.rows import off_diagonal_size
 from fns.kernels.sparse import from_stencil
@@ -198,8 +198,11 @@ class Operator:
         APPLIED.points += x.numel()
         if not runs_compiled(x, f) and runs_compiled(self.coefficients, weight) and x.is_cpu:
             return _FixedSweep.apply(self, x, f, weight)
-        # On very short grid lines, the product with a CSR matrix is several times faster.
-        if self.grid[-1] <= MOST_FIELDS < self.points // 1000 and weight is None and self._is_one_on_host(x, f):
+        # A CSR matrix is several times faster on very short grid lines, and if tiny, needs no compiling.
+        as_matrix = self.grid[-1] <= MOST_FIELDS < self.points // 1000 or (
+            self.points <= TINY and "sparse" in vars(self)
+        )
+        if as_matrix and weight is None and self._is_one_on_host(x, f):
             return self.sparse.residual(x.flatten(1), None if f is None else f.flatten(1)).view(x.shape)
         return stencil_sweep(self.coefficients, self.offsets, self.periodic, x, f, weight)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fns.kernels import sparse as kernels
-from fns.kernels.compiling import Array, host
+from fns.kernels.compiling import TINY, Array, host
 from fns.kernels.profile import sparse_profile
 
 # Assembly leaves differences of a few units in the last place between entries that are equal on paper.
@@ -86,6 +86,9 @@ class SparseOperator:
         return self.residual(x, None)
 
     def residual(self, x: Tensor, f: Tensor | None) -> Tensor:
+        if self.points <= TINY:
+            product = torch.from_numpy(np.ascontiguousarray((self.matrix @ host(x).T).T))
+            return product if f is None else f - product
         rows = [kernels.product(self.parts, host(v), None if f is None else host(f[k])) for k, v in enumerate(x)]
         return torch.from_numpy(rows[0][None] if len(rows) == 1 else np.stack(rows))
 

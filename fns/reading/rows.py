@@ -14,6 +14,9 @@ from fns.kernels.vectors import multiply, scaled
 from fns.operators.operator import AnyOperator, Operator
 from fns.reading.row_scaling import row_scale
 
+# Weights need few digits, so they are kept in single precision if their range allows.
+_SINGLE_RANGE = 1e7
+
 
 def power_of_two_scale(size: float, exponent: int = 24) -> float:
     """A factor that brings `size` near one if it is beyond 2^±`exponent`. Powers of two change no digits."""
@@ -119,4 +122,5 @@ def row_weights(sizes: Array, device: torch.device) -> Tensor | None:
         return None
     # Centred on one, so that the squares of a wide range neither overflow nor vanish.
     sizes, smallest = (sizes, smallest) if smallest else (np.where(sizes > 0, sizes, largest), largest)
-    return torch.from_numpy(math.sqrt(smallest) * math.sqrt(largest) / sizes)[None].to(device)
+    weights = np.empty(sizes.shape, np.float32 if largest < _SINGLE_RANGE * smallest else float)
+    return torch.from_numpy(np.divide(math.sqrt(smallest) * math.sqrt(largest), sizes, weights))[None].to(device)

@@ -22,16 +22,19 @@ def cycle(
     M: Approximation,
     work: torch.dtype,
     r: Tensor,
-    weights: Tensor | None,
+    weigh: Callable[[], Tensor | None],
     unit: float,
     monitor: Monitor,
 ) -> Tensor:
-    """One plain step (Algorithm 2 of the paper), or Krylov steps until the monitor stops. M works in `work`."""
+    """One plain step (Algorithm 2 of the paper), or Krylov steps until the monitor stops. M works in `work`.
+
+    `weigh` makes the residual's weights, so that a method that needs them in another form can let them go.
+    """
     if accelerate == "none":
         return M(r if work == r.dtype else scaled(r, 1.0, work)).to(r.dtype)
     if not norm(r) > 0:
         return torch.zeros_like(r)
-    return (cg_cycle if accelerate == "cg" else fgmres_cycle)(A, M, work, r, weights, unit, monitor)
+    return (cg_cycle if accelerate == "cg" else fgmres_cycle)(A, M, work, r, weigh(), unit, monitor)
 
 
 def iterate(

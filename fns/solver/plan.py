@@ -18,6 +18,8 @@ from fns.solver.selection import Case
 
 # Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
 _EARLY_STALL = (60, 0.9)
+# What slows one iteration down tends to slow the next one too.
+_DOUBT = 2.0
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,8 @@ class Turns:
         if method in self._left_once or not self._waiting:
             return method, Patience()
         window, factor = _EARLY_STALL if self._plan.facts.elliptic else (Patience.window, Patience.factor)
-        return method, Patience(window, factor, method.cost, min(self._waiting.values()))
+        costs = (cost * (1 if other.exact else _DOUBT) for other, cost in self._waiting.items())
+        return method, Patience(window, factor, method.cost, min(costs))
 
     def keep_only_the_last_resort(self) -> None:
         self._waiting = {

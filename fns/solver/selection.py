@@ -189,6 +189,8 @@ def _aggregation(case: Case) -> Method | None:
 
     iterations = 15 + 100 * facts.positive_share + 60 * convective + 200 * bool(facts.fourth_order or facts.points)
     iterations += 10 * (not facts.symmetric)
+    # On a grid, positive entries mean an anisotropy across the axes, which pairs of neighbours cannot follow.
+    iterations += 100 * facts.positive_share * (facts.stencil is not None and facts.symmetric)
     iterations *= 1 if facts.dominance > 0.05 or facts.symmetric else 30
     cost = case.cost(40 * case.row_length, 7 * case.row_length, iterations)
     return Method("coarse space", cost, build, case.krylov)

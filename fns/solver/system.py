@@ -104,7 +104,7 @@ class System:
                 if reason := self._inconsistency(target, self._left_null_vectors()):
                     return x, reason, [describe(method, inverse, steps[-1])]
                 x, reached = iterate(target, correct, x, monitor, patience)
-            if steps:
+            if steps and ran[-1:] != [describe(method, inverse, steps[-1])]:
                 ran.append(describe(method, inverse, steps[-1]))
             thorough = method.precision == torch.float64 and used[-1] != "none"
             advice = diagnosis.advice(self.plan, accelerate)
@@ -130,13 +130,16 @@ class System:
         M = M if null_space is None else null_space.bounded(M)
         work = precision.to_complex() if inner.dtype.is_complex else precision
 
+        def weigh() -> Tensor | None:
+            return self.rows.inner_weights(target.joint_weights(), self.transposed)
+
         def solve_inner(r: Tensor) -> Tensor:
             steps.append(accelerate := used[min(len(steps), len(used) - 1)])
-            weights = None if accelerate == "none" else self.rows.inner_weights(target.joint_weights(), self.transposed)
             if null_space is not None and null_space.limits_sources:
                 # What cannot be matched is left where it counts least.
-                r = null_space.regions.balanced(r, None if weights is None else weights.square().reciprocal_())
-            e = cycle(accelerate, inner, M, work, r, weights, target.sizes.plain, monitor)
+                weights = None if accelerate == "none" else weigh()
+                r = null_space.regions.balanced(r, None if weights is None else weights.double().pow(-2))
+            e = cycle(accelerate, inner, M, work, r, weigh, target.sizes.plain, monitor)
             return null_space.regions.balanced(e) if null_space is not None and null_space.in_solutions else e
 
         return self.rows.around(solve_inner, self.transposed)

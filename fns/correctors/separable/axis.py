@@ -142,7 +142,7 @@ class Axis:
             return 0.0, 10.0
         complex_factor = 3 if np.iscomplexobj(self.mass) else 1
         if not self.symmetric:
-            return 4.0 * complex_factor * self.n**3, 0.3 * complex_factor * self.n
+            return 1.5 * complex_factor * self.n**3, 0.3 * complex_factor * self.n
         return 90.0 * self.n**2 + 0.4 * self.n**3 * (not self._tridiagonal), 0.1 * self.n
 
     @property

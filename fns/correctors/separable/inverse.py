@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fns.correctors.separable.axis import band_columns
 from fns.correctors.separable.fit import SeparableFit
 from fns.kernels import tridiagonal
 from fns.kernels.compiling import Array, along, host, trailing
+from fns.kernels.threads import split
 from fns.operators.operator import Operator
 from fns.transforms import SeparableTransform
 
@@ -77,9 +79,19 @@ class _PivotedLines:
 
 
 def _times(matrix: Array, x: Array, axis: int) -> Array:
-    if axis == x.ndim - 1:
-        return (x.reshape(-1, x.shape[-1]) @ matrix.T).reshape(x.shape)
-    return (matrix @ x.reshape(*x.shape[: axis + 1], -1)).reshape(x.shape)
+    lines = x.reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
+    out = np.empty(lines.shape, np.result_type(matrix, x))
+
+    def share(start: int, stop: int) -> None:
+        if axis == x.ndim - 1:
+            np.matmul(lines[start:stop, :, 0], matrix.T, out=out[start:stop, :, 0])
+        elif axis:
+            np.matmul(matrix, lines[start:stop], out=out[start:stop])
+        else:
+            np.matmul(matrix[start:stop], lines[0], out=out[0, start:stop])
+
+    split(share, len(lines) if axis else len(matrix), x.size)
+    return out.reshape(x.shape)
 
 
 class SeparableInverse(HostInverse):
