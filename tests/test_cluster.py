@@ -27,11 +27,10 @@ def test_torchrun_inside_a_slurm_job(tmp_path):
     ]
     options = ["trainer=ddp", "trainer.accelerator=cpu", f"hydra.run.dir={tmp_path / 'ranks'}"]
     environment = {**os.environ, **SLURM, "SLURM_NTASKS": "1", "GLOO_SOCKET_IFNAME": loopback()}
-    output = subprocess.check_output(
-        [sys.executable, *launch, ROOT / "train.py", *QUIET, *options], env=environment, text=True, timeout=400
-    )
+    arguments = [sys.executable, *launch, ROOT / "train.py", *QUIET, *options]
+    output = subprocess.check_output(arguments, env=environment, stderr=subprocess.STDOUT, text=True, timeout=400)
     train_here(tmp_path / "single")
-    assert output.count("Checkpoint:") == 1
+    assert output.count("Checkpoint:") == 1 and "GLOBAL_RANK: 1, MEMBER: 2/2" in output
     torch.testing.assert_close(contents(tmp_path / "ranks")["weights"], contents(tmp_path / "single")["weights"])
 
 

@@ -89,7 +89,9 @@ def model_method(model: Model | str, accelerate: str) -> Method:
         solver = Solver(A, problem.grid, model, fallback=False)
         options = Options(limits.tolerance, limits.maxiter, accelerate, deadline=limits.deadline())
         result = solve_with(solver, problem.b, options)
-        return Run(result.x, result.residuals, (APPLIED.points - before) / len(problem.b), result.reason.split(":")[0])
+        # The unlearned coarse spaces have kernels of their own, whose products are not counted.
+        products = (APPLIED.points - before) / len(problem.b) if model != "unlearned" else None
+        return Run(result.x, result.residuals, products, result.reason.split(":")[0])
 
     return run
 

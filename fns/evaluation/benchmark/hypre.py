@@ -48,8 +48,8 @@ def driver() -> Path | None:
 class Hypre:
     """A contender that tries its settings in the warm-up and takes its turns with the best, on one rank per core."""
 
-    def __init__(self, problem: Problem, A: Operator, kind: str, folder: Path, seconds: float) -> None:
-        self._problem, self._folder, self._seconds, self._symmetric = problem, folder, seconds, kind == "definite"
+    def __init__(self, problem: Problem, A: Operator, kind: str, folder: Path) -> None:
+        self._problem, self._folder, self._symmetric = problem, folder, kind == "definite"
         padding = [1] * (3 - A.dim)
         offsets = [step for offset in A.offsets for step in (*offset[::-1], *[0] * len(padding))]
         (folder / "layout").write_text(" ".join(map(str, [A.dim, len(A.offsets), *A.grid[::-1], *padding, *offsets])))
@@ -59,7 +59,7 @@ class Hypre:
         self._runs: list[dict[str, Any]] = []
 
     @staticmethod
-    def entering(problem: Problem, kind: str, folder: Path, seconds: float) -> "Hypre | None":
+    def entering(problem: Problem, kind: str, folder: Path) -> "Hypre | None":
         """None unless the system is real, not indefinite, and a stencil of radius one on a box."""
         if kind == "indefinite" or driver() is None:
             return None
@@ -67,7 +67,7 @@ class Hypre:
         if not isinstance(A, Operator) or any(A.periodic) or A.dtype.is_complex:
             return None
         suits = A.dim > 1 and max(A.radii) == 1 and min(A.grid) > MOST_FIELDS
-        return Hypre(problem, A, kind, folder, seconds) if suits else None
+        return Hypre(problem, A, kind, folder) if suits else None
 
     def _run(self, setting: list[str], seconds: float) -> dict[str, Any] | None:
         np.zeros_like(self._problem.b).tofile(self._folder / "x")
@@ -87,26 +87,23 @@ class Hypre:
         setup, solve = float(words[-3]), float(words[-2])
         return {"setup": setup, "solve": solve, "total": setup + solve, "iterations": int(words[-1])}
 
-    def warm_up(self) -> float:
+    def warm_up(self, seconds: float) -> float:
         best = math.inf
         krylovs = ["cg", "alone"] if self._symmetric else ["bicgstab"]
         for krylov in krylovs:
             for name, *options in map(str.split, _CYCLES[: 2 if krylov == "alone" else None]):
                 setting = [name, krylov, *options, str(int(self._symmetric))]
-                if (run := self._run(setting, min(self._seconds, 1.2 * best))) and run["total"] < best:
+                if (run := self._run(setting, min(seconds, 1.2 * best))) and run["total"] < best:
                     best, self._setting, self._runs = run["total"], setting, [run]
         return best
 
     def take_turn(self) -> None:
-        if self._setting and (run := self._run(self._setting, self._seconds)):
+        if self._setting and (run := self._run(self._setting, 3 * self._runs[0]["total"])):
             self._runs.append(run)
-
-    def stop(self) -> None:
-        """Nothing runs between its turns."""
 
     def result(self) -> dict[str, Any]:
         if not self._runs:
-            return {"status": "no setting solved it"}
+            return {"status": "no setting solved it in time"}
         timed = self._runs[1:] or self._runs
         medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
         return {**timed[-1], **medians, "status": "solved", "method": " ".join(self._setting[:-1])}

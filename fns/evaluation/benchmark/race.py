@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -17,10 +18,10 @@ Record = dict[str, Any]
 _CUT_OFF = 1.5
 
 
-def _small_relative(system: Entry, is_complex: bool) -> Entry:
-    if max(system.grid) == min(system.grid):
-        return replace(system, grid=(47,) * 2 if len(system.grid) == 2 else (15,) * 3)
-    return entry("heterogeneous Helmholtz" if is_complex else "log-normal σ=1", 47, 47)
+def _small_relative(system: Entry, is_complex: bool, points: int) -> Entry:
+    if max(system.grid) != min(system.grid):
+        system = entry("heterogeneous Helmholtz" if is_complex else "log-normal σ=1", 47, 47)
+    return replace(system, grid=(round(points ** (1 / len(system.grid))) | 1,) * len(system.grid))
 
 
 def _likely_winner(system: Entry) -> str:
@@ -33,36 +34,39 @@ def _likely_winner(system: Entry) -> str:
 def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
     """After a warm-up, fns and the peers that might win take turns, so that a slow spell of the machine hits all."""
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        path, small = Path(folder, "system.npz"), Path(folder, "small.npz")
+        path, small, medium = (Path(folder, f"{name}.npz") for name in ("system", "small", "medium"))
         problem = system.build()
         is_complex = problem.A.dtype.kind == "c"
         store(problem, path)
-        store(_small_relative(system, is_complex).build(), small)
+        store(_small_relative(system, is_complex, 2200).build(), small)
+        # Ours loads some of its kernels only for long vectors.
+        store(_small_relative(system, is_complex, 20_000).build(), medium)
         arrays = (problem.A.data, problem.A.indices, problem.A.indptr, problem.b, problem.b)
         size = {"unknowns": len(problem.b), "bytes": sum(array.nbytes for array in arrays)}
-        structured = hypre.Hypre.entering(problem, system.kind, Path(folder), seconds) if system.with_peers else None
+        structured = hypre.Hypre.entering(problem, system.kind, Path(folder)) if system.with_peers else None
         del problem, arrays
         field: dict[str, Contender | hypre.Hypre] = {}
+        warm_ups: dict[str, float] = {}
+        stops: dict[str, Callable[[], None]] = {}
 
-        def enter(name: str, cap: float) -> float:
-            ready = structured if name == hypre.NAME else None
-            field[name] = ready or Contender(name, path, small, system.kind, cap, memory)
-            stack.callback(field[name].stop)
-            return field[name].warm_up()
+        def enter(name: str, cap: float, first: Path) -> float:
+            field[name] = contender = Contender(name, path, first, system.kind, cap, memory)
+            stops[name] = stack.callback(contender.stop)
+            return contender.warm_up()
 
-        enter(OURS, 10 * seconds)
-        if system.with_peers:
-            if field[OURS].result().get("method", "").startswith("learned"):
-                enter(CONTROL, seconds / 6)
-            warm_ups: dict[str, float] = {}
-            best = math.inf
-            peers = peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system))
-            for name in [hypre.NAME] * (structured is not None) + peers:
-                warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3))
-                best = min(best, warm_ups[name])
-                for other, taken in warm_ups.items():
-                    if taken > _CUT_OFF * best and other != hypre.NAME:
-                        field[other].stop()
+        enter(OURS, 10 * seconds, medium)
+        if system.with_peers and field[OURS].result().get("method", "").startswith("learned"):
+            enter(CONTROL, seconds / 6, medium)
+        best = math.inf
+        for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) * system.with_peers:
+            warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
+            best = min(best, warm_ups[name])
+            if structured and hypre.NAME not in field:
+                field[hypre.NAME] = structured
+                best = min(best, structured.warm_up(min(seconds, 2 * _CUT_OFF * best)))
+            for other, taken in warm_ups.items():
+                if taken > _CUT_OFF * best:
+                    stops[other]()
         for _ in range(repeats):
             for contender in field.values():
                 contender.take_turn()
