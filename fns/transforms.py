@@ -97,12 +97,12 @@ def _dense_basis(modes: _Modes, n: int, dtype: torch.dtype, device: torch.device
     return _through_fft(torch.eye(n, dtype=torch.float64), modes, inverse=False).to(device, dtype).contiguous()
 
 
-def _trigonometric(x: Tensor, modes: _Modes, axes: tuple[int, ...], inverse: bool) -> Tensor:
+def _trigonometric(x: Tensor, modes: _Modes, axes: tuple[int, ...], inverse: bool, overwrite: bool = False) -> Tensor:
     if x.is_complex():
         return torch.complex(*(_trigonometric(part, modes, axes, inverse) for part in (x.real, x.imag)))
     if runs_compiled(x):
         number = modes.inverse_type if inverse else modes.forward_type
-        return torch.from_numpy(fast.trigonometric(host(x), modes.family, number, axes))
+        return torch.from_numpy(fast.trigonometric(host(x), modes.family, number, axes, overwrite))
     for axis in axes:
         x = x.movedim(axis, -1)
         if x.shape[-1] <= _DENSE_LENGTH:
@@ -134,15 +134,15 @@ class SeparableTransform:
     def forward(self, x: Tensor) -> Tensor:
         return self._apply(x, inverse=False)
 
-    def inverse(self, spectrum: Tensor) -> Tensor:
-        return self._apply(spectrum, inverse=True)
+    def inverse(self, spectrum: Tensor, overwrite: bool = False) -> Tensor:
+        return self._apply(spectrum, inverse=True, overwrite=overwrite)
 
-    def _apply(self, x: Tensor, inverse: bool) -> Tensor:
+    def _apply(self, x: Tensor, inverse: bool, overwrite: bool = False) -> Tensor:
         first = x.ndim - len(self.grid)
         for side in sorted(set(self.sides) - {""}):
             axes = tuple(first + axis for axis, other in enumerate(self.sides) if other == side)
             if side == "periodic":
                 x = (torch.fft.ifftn if inverse else torch.fft.fftn)(x, dim=axes, norm="ortho")
             else:
-                x = _trigonometric(x, _MODES[side], axes, inverse)
+                x = _trigonometric(x, _MODES[side], axes, inverse, overwrite)
         return x

@@ -15,11 +15,12 @@ except ImportError:
     ducc = None
 
 
-def trigonometric(x: Array, family: str, number: int, axes: tuple[int, ...]) -> Array:
+def trigonometric(x: Array, family: str, number: int, axes: tuple[int, ...], overwrite: bool) -> Array:
     """The orthonormal "dst" or "dct" of type `number`, on real x."""
     if ducc is None:
-        return getattr(scipy.fft, family + "n")(x, number, axes=axes, norm="ortho", workers=workers(x.size))
-    return getattr(ducc, family)(x, number, axes=axes, inorm=1, nthreads=workers(x.size))
+        transform = getattr(scipy.fft, family + "n")
+        return transform(x, number, axes=axes, norm="ortho", overwrite_x=overwrite, workers=workers(x.size))
+    return getattr(ducc, family)(x, number, axes=axes, inorm=1, out=x if overwrite else None, nthreads=workers(x.size))
 
 
 def forward(x: Array, axes: tuple[int, ...], overwrite: bool = False) -> Array:

@@ -115,7 +115,8 @@ class Facts:
     @cached_property
     def patchy(self) -> bool:
         """Whether a five- or seven-point stencil is far from separable, which would make a coupling a product."""
-        assert self.stencil is not None
+        if self.stencil is None or self.stencil.is_constant:
+            return False
         places = np.ix_(*((n * np.linspace(0.07, 0.9, 8)).astype(int) for n in self.A.grid))
         logs = np.log(np.abs(host(self.stencil.coefficients[0, -1].expand(self.A.grid)[places])) + 1e-300)
         logs = logs.reshape(8, -1)

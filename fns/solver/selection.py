@@ -65,7 +65,7 @@ class Case:
         if A is None or not self.on_host:
             return None
         # The fit would take a tenth of the time of the cycle that beats it.
-        outclassed = self.facts.elliptic and is_five_point(A) and self.has_coarse_spaces and self.facts.patchy
+        outclassed = self.has_coarse_spaces and is_five_point(A) and self.facts.elliptic and self.facts.patchy
         return None if outclassed else fit_separable(A)
 
     def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:

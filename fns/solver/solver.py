@@ -215,7 +215,8 @@ def solve(
 ) -> Result:
     """Set up for A and solve A x = b. Takes the keywords of `Solver` and of `Solver.solve`."""
     options = checked_options(rtol, maxiter, accelerate, atol, callback, transpose)  # before the set-up
-    return Solver(A, grid, model, fallback)._solve(b, x0, options, check)
+    with own_threads():
+        return Solver(A, grid, model, fallback)._solve(b, x0, options, check)
 
 
 @opaque

@@ -75,6 +75,10 @@ class Axis:
         )
         return Axis(mass, stiffness, periodic, misfit)
 
+    def equals(self, other: "Axis") -> bool:
+        same_bands = np.array_equal(self.mass, other.mass) and np.array_equal(self.stiffness, other.stiffness)
+        return same_bands and (self.periodic, self.misfit) == (other.periodic, other.misfit)
+
     @property
     def n(self) -> int:
         return len(self.mass)

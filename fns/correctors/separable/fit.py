@@ -95,6 +95,8 @@ def fit_separable(A: Operator) -> SeparableFit | None:
         return None
     planes = np.broadcast_to(host(A.coefficients[0]), (len(A.offsets), *A.grid))
     fitted = [_fit_axis(A, planes, a) for a in range(A.dim)]
+    # Equal axes share the search for their modes.
+    fitted = [next(other for other in fitted if other is axis or other.equals(axis)) for axis in fitted]
     line = _line_axis(A, fitted)
     axes = {a: axis for a, axis in enumerate(fitted) if a != line}
     if not all(axis.has_modes and np.isfinite(axis.misfit) for axis in axes.values()):

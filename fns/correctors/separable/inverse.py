@@ -140,7 +140,7 @@ class SeparableInverse(HostInverse):
         x = self._transform.forward(torch.from_numpy(x)).numpy()
         lines = np.ascontiguousarray(np.moveaxis(x, self._line_axis, 0))
         x = np.moveaxis(self._lines.solve(lines.reshape(len(lines), -1)).reshape(lines.shape), 0, self._line_axis)
-        x = self._transform.inverse(torch.from_numpy(np.ascontiguousarray(x))).numpy()
+        x = self._transform.inverse(torch.from_numpy(np.ascontiguousarray(x)), overwrite=True).numpy()
         for axis, (_, synthesis) in self._matrices.items():
             x = _times(synthesis, x, axis)
         x = x if self._after is None else x * self._after

@@ -30,7 +30,7 @@ _CYCLES = [
     "pfmg 2 1 1 2",
     "smg 0 0 0 1",
 ]
-_START_SECONDS = 4.0
+_START_SECONDS = 2.0
 
 
 @functools.cache
@@ -69,15 +69,16 @@ class Hypre:
         suits = A.dim > 1 and max(A.radii) == 1 and min(A.grid) > MOST_FIELDS
         return Hypre(problem, A, kind, folder) if suits else None
 
-    def _run(self, setting: list[str], seconds: float) -> dict[str, Any] | None:
+    def _run(self, setting: list[str], seconds: float, runs: int) -> dict[str, Any] | None:
         np.zeros_like(self._problem.b).tofile(self._folder / "x")
         command = ["mpirun", "-n", str(torch.get_num_threads()), str(driver()), str(self._folder), *setting]
+        command.append(str(runs))
         environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         if hasattr(os, "geteuid") and os.geteuid() == 0:  # as in most containers
             environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as process:
             try:
-                words = process.communicate(timeout=2 * seconds + _START_SECONDS)[0].split()
+                words = process.communicate(timeout=runs * seconds + _START_SECONDS)[0].split()
             except subprocess.TimeoutExpired:
                 process.terminate()  # unlike a kill, this lets mpirun stop its ranks
                 return None
@@ -93,12 +94,12 @@ class Hypre:
         for krylov in krylovs:
             for name, *options in map(str.split, _CYCLES[: 2 if krylov == "alone" else None]):
                 setting = [name, krylov, *options, str(int(self._symmetric))]
-                if (run := self._run(setting, min(seconds, 1.2 * best))) and run["total"] < best:
+                if (run := self._run(setting, min(seconds, 1.2 * best), 1)) and run["total"] < best:
                     best, self._setting, self._runs = run["total"], setting, [run]
         return best
 
     def take_turn(self) -> None:
-        if self._setting and (run := self._run(self._setting, 3 * self._runs[0]["total"])):
+        if self._setting and (run := self._run(self._setting, 3 * self._runs[0]["total"], 2)):
             self._runs.append(run)
 
     def result(self) -> dict[str, Any]:

@@ -1,11 +1,11 @@
 /* One timed run of a structured solver of hypre, with the slowest axis shared out among the MPI ranks.
  *
- *   driver FOLDER CYCLE KRYLOV RELAXATION COARSE_OPERATOR SKIP SWEEPS SYMMETRIC
+ *   driver FOLDER CYCLE KRYLOV RELAXATION COARSE_OPERATOR SKIP SWEEPS SYMMETRIC RUNS
  *
  * FOLDER holds "layout" (text: dimensions, entries, three sides, then the offsets; fastest axis first), and
  * "coefficients" (points by entries) and "b" as raw doubles. The solution goes to "x". The clock starts once hypre's
- * matrix is filled. The run is made twice, so that the second finds its memory mapped, and rank 0 prints the set-up
- * and solve seconds and the iterations of the faster one.
+ * matrix is filled. Rank 0 prints the set-up and solve seconds and the iterations of the last run; a second run finds
+ * its memory mapped.
  */
 #include <HYPRE_struct_ls.h>
 #include <mpi.h>
@@ -103,7 +103,7 @@ int main(int count, char **words) {
   MPI_Comm_size(MPI_COMM_WORLD, &ranks);
   MPI_Comm_rank(MPI_COMM_WORLD, &rank);
   HYPRE_Init();
-  if (count != 9) MPI_Abort(MPI_COMM_WORLD, 2);
+  if (count != 10) MPI_Abort(MPI_COMM_WORLD, 2);
 
   HYPRE_StructStencil stencil;
   FILE *layout = open_in(words[1], "layout", "r");
@@ -139,9 +139,9 @@ int main(int count, char **words) {
   HYPRE_StructVectorAssemble(b);
   HYPRE_StructVectorAssemble(x);
 
-  double set_up = 1e300, solve = 0;
+  double set_up = 0, solve = 0;
   int iterations = 0, alone = strcmp(words[3], "alone") == 0;
-  for (int run = 0; run < 2; run++) {
+  for (int run = 0; run < atoi(words[9]); run++) {
     HYPRE_StructVectorSetConstantValues(x, 0);
     double start = together();
     Solver cycle = multigrid(words, alone), outer = alone ? cycle : accelerated(words[3], cycle);
@@ -149,7 +149,7 @@ int main(int count, char **words) {
     double ready = together();
     outer.solve(outer.handle, A, b, x);
     double end = together();
-    if (end - start < set_up + solve) set_up = ready - start, solve = end - ready;
+    set_up = ready - start, solve = end - ready;
     outer.count(outer.handle, &iterations);
     if (!alone) outer.destroy(outer.handle);
     cycle.destroy(cycle.handle);

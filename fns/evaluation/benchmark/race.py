@@ -63,7 +63,7 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
             best = min(best, warm_ups[name])
             if structured and hypre.NAME not in field:
                 field[hypre.NAME] = structured
-                best = min(best, structured.warm_up(min(seconds, 2 * _CUT_OFF * best)))
+                best = min(best, structured.warm_up(min(seconds, _CUT_OFF * best + 1)))
             for other, taken in warm_ups.items():
                 if taken > _CUT_OFF * best:
                     stops[other]()
