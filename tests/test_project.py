@@ -49,6 +49,11 @@ def test_links_lead_somewhere():
     assert links and not [target for page, target in links if not (page.parent / target).exists()]
 
 
+def test_no_table_has_more_than_eight_columns():
+    rules = [rule for page in PAGES for rule in re.findall(r"^\|(?: ?-+ ?\|)+$", page.read_text(), re.MULTILINE)]
+    assert rules and max(rule.count("|") - 1 for rule in rules) <= 8
+
+
 def test_imports_point_down():
     level = {name: index for index, names in enumerate(LAYERS) for name in names}
     for path in (ROOT / "fns").rglob("*.py"):
