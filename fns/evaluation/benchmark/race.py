@@ -38,7 +38,7 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
         problem = system.build()
         is_complex = problem.A.dtype.kind == "c"
         store(problem, path)
-        store(_small_relative(system, is_complex, 2200).build(), small)
+        store(_small_relative(system, is_complex, 4000).build(), small)
         # Ours loads some of its kernels only for long vectors.
         store(_small_relative(system, is_complex, 20_000).build(), medium)
         arrays = (problem.A.data, problem.A.indices, problem.A.indptr, problem.b, problem.b)

@@ -9,6 +9,7 @@ from fns.evaluation.benchmark.race import Record
 from fns.evaluation.benchmark.timing import CONTROL, OURS
 from fns.evaluation.plotting import COLOURS, new_figure, save_figure
 from fns.evaluation.tables import Table
+from fns.solver.selection import HANDED_OVER
 
 
 def _fastest_peer(record: Record) -> tuple[str, float] | None:
@@ -40,15 +41,16 @@ def _outcome(row: dict[str, Any]) -> str:
 
 def _ratio(record: Record, theirs: float | None) -> str:
     ours = record["results"][OURS].get("total")
-    return f"{theirs / ours:.2f}" if ours and theirs else ""
+    is_ours = HANDED_OVER not in record["results"][OURS].get("method", "")
+    return f"{theirs / ours:.2f}" if ours and theirs and is_ours else ""
 
 
 def summary_table(records: list[Record]) -> Table:
     rows = []
     for record in records:
         results, peer = record["results"], _fastest_peer(record)
-        method = results[OURS].get("method", "").split(":")[0]
-        if CONTROL in results:
+        method = results[OURS].get("method", "").split("; then ")[-1].split(":")[0]
+        if CONTROL in results and method != HANDED_OVER:
             method += f"; unlearned {_outcome(results[CONTROL])}"
         versus = ["none solved it" if len(results) > 1 else "", ""]
         if peer:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
@@ -62,11 +63,12 @@ def _once(
 
 def _worker(name: str, path: Path, small: Path, kind: str, connection: Connection) -> None:
     warnings.simplefilter("ignore")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # PyAMG's compiled code prints a line for each row that it dislikes
     np.seterr(all="ignore")  # PyAMG turns its warnings back on, and overflows at every step when it diverges
     try:
         _once(name, _load(small), kind)  # imports and compiled code belong to neither time nor memory
     except Exception as error:
-        print(f"  ({name} failed on the small warm-up system: {type(error).__name__})")
+        print(f"  ({name} failed on the small warm-up system: {type(error).__name__})", file=sys.stderr)
     problem = _load(path)
     baseline = psutil.Process().memory_info().rss
     connection.send({"status": "ready"})
