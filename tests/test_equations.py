@@ -153,3 +153,8 @@ def test_solve_pde_names_bad_input(arguments, cause):
 def test_splits_are_seeded_and_separate():
     draws = [stream(split, 0, 1).uniform() for split in ("train", "validation", "test", "train")]
     assert draws[0] == draws[3] and len(set(draws)) == 3
+
+
+def test_the_wave_tests_do_not_depend_on_what_training_draws():
+    plain, varied = (build_equation({"name": "helmholtz_heterogeneous", "varied": share}) for share in (0.0, 1.0))
+    assert plain.cases() == varied.cases() and not plain.cases()[0].parameters

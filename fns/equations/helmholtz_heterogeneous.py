@@ -67,6 +67,10 @@ class HeterogeneousHelmholtz(Equation):
             return {"varied": True}
         return {"layered": rng.uniform() < self.layered}
 
+    def test_parameters(self) -> dict[str, Parameters]:
+        """A smooth medium, whatever the training draws."""
+        return {self.name: {}}
+
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
         grid = (n - 1,) * self.dim
         if parameters.get("varied"):

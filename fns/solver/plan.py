@@ -105,8 +105,10 @@ class Turns:
         if method in self._left_once or not self._waiting:
             return method, Patience()
         window, factor = _EARLY_STALL if self._plan.facts.elliptic else (Patience.window, Patience.factor)
-        costs = (cost * (1 if other.exact else _DOUBT) for other, cost in self._waiting.items())
-        return method, Patience(window, factor, method.cost, min(costs))
+        return method, Patience(window, factor, method.cost, min(self._doubted()))
+
+    def _doubted(self) -> list[float]:
+        return [cost * (1 if method.exact else _DOUBT) for method, cost in self._waiting.items()]
 
     def keep_only_the_last_resort(self) -> None:
         self._waiting = {
@@ -118,6 +120,7 @@ class Turns:
         estimate = math.inf
         if monitor.stop == "slow":
             self._left_once.add(method)
+            self._waiting = dict(zip(self._waiting, self._doubted(), strict=True))
             self._waiting[method] = estimate = method.cost.of(iterations + min(monitor.iterations_left(), 1e9))
         elif self._plan.choice.model is None and (method.accelerate, method.precision) != ("fgmres", torch.float64):
             wide = method.build if method.precision == torch.float64 else lambda _: method.build(True)
