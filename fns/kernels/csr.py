@@ -1,14 +1,13 @@
 """Reading a CSR matrix into its diagonals. Rows may be unsorted and may hold duplicates and explicit zeros."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit
 from fns.kernels.threads import split
 
-FINE, UNKNOWN_DIAGONAL, NOT_FINITE, EMPTY_ROW = range(4)
+FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
 
 
 @jit
@@ -21,9 +20,7 @@ def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indice
 
 
 @jit
-def _fill(
-    start: int, stop: int, out: Array, slots: Array, indptr: Array, indices: Array, data: Array
-) -> tuple[int, Any]:
+def _fill(start: int, stop: int, out: Array, slots: Array, indptr: Array, indices: Array, data: Array) -> int:
     n = np.uint64(len(indptr) - 1)
     for row in range(np.uint64(start), np.uint64(stop)):
         used = False
@@ -32,15 +29,15 @@ def _fill(
             if value == 0:
                 continue
             if value - value != 0:
-                return NOT_FINITE, np.int64(row)
+                return FAULTY
             slot = slots[column + n - row] if column < n else 0
             if slot == 0:
-                return UNKNOWN_DIAGONAL, np.int64(row)
+                return UNKNOWN_DIAGONAL
             out[np.uint64(slot - 1), row] += value
             used = True
         if not used:
-            return EMPTY_ROW, np.int64(row)
-    return FINE, 0
+            return FAULTY
+    return FINE
 
 
 def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) -> Array:
@@ -56,14 +53,14 @@ def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) ->
     return np.flatnonzero(seen) - n
 
 
-def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tuple[Array, int, int]:
-    """out[d, i] = A[i, i + steps[d]], then a status and the row it refers to."""
+def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tuple[Array, int]:
+    """out[d, i] = A[i, i + steps[d]], and a status. A row is FAULTY if it is empty or not finite."""
     n = len(indptr) - 1
     slots = np.zeros(2 * n, np.int16)
     slots[steps + n] = np.arange(1, len(steps) + 1)
     out = np.zeros((len(steps), n), data.dtype)
     outcomes = split(_fill, n, n, out, slots, indptr, indices, data)
-    return out, *next((outcome for outcome in outcomes if outcome[0] != FINE), (FINE, 0))
+    return out, next((outcome for outcome in outcomes if outcome != FINE), FINE)
 
 
 @jit

@@ -7,7 +7,7 @@ from fns.kernels.sparse import Parts
 from fns.kernels.threads import split
 
 # HEAVY: the diagonal fixes the value. BALANCED: the sum is zero to rounding. LINKED: coupled to an earlier row.
-HEAVY, BALANCED, LINKED, NEGATIVE, HOLLOW = 1, 2, 4, 8, 16
+HEAVY, BALANCED, LINKED, HOLLOW = 1, 2, 4, 8
 # Leaving out the couplings of a heavy row costs the iteration this factor per round at most.
 _PENALTY = 1e4
 _ROUNDING = 4 * np.finfo(float).eps
@@ -26,7 +26,6 @@ def _kind(diagonal: complex, total: complex, others: float, earlier: float) -> i
         HEAVY * (size > _PENALTY * others)
         + BALANCED * (_size(total) <= _ROUNDING * (size + others))
         + LINKED * (earlier > 0)
-        + NEGATIVE * (diagonal.real < 0)
         + HOLLOW * (size == 0)
     )
 

@@ -45,7 +45,7 @@ def _on_a_grid(indptr: Array, indices: Array, data: Array, grid: Grid | None, th
             return None
         if size > SMALL and (constant := _constant_stencil(indptr, indices, data, steps.tolist(), grid)):
             return constant
-        diagonals, status, _ = csr.to_diagonals(indptr, indices, data, steps)
+        diagonals, status = csr.to_diagonals(indptr, indices, data, steps)
         if status != csr.UNKNOWN_DIAGONAL:
             break
     return operator_from_diagonals(diagonals, steps.tolist(), grid) if status == csr.FINE else None

@@ -24,6 +24,7 @@ from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
 from fns.formats.limits import memory_limit
+from fns.operators.operator import Operator
 from fns.reading.facts import Facts
 from fns.reading.points import Points
 from fns.solver import direct
@@ -145,17 +146,21 @@ def _mean_symbol(case: Case) -> Method | None:
     return model_method("analytic", _model(smoother), facts, case.cost(40, work, iterations))
 
 
+def _merging(cycle: type[MergedCells | MergedFlow], A: Operator, facts: Facts, cost: Cost, accelerate: str) -> Method:
+    single = facts.contrast < 1e7
+
+    def build(linear: bool) -> MergedCells | MergedFlow:
+        return cycle(A, np.float32 if single and not linear else np.float64, facts.floating is not None, linear)
+
+    return Method("coarse space", cost, build, accelerate, torch.float32 if single else torch.float64)
+
+
 def _merged_cells(case: Case) -> Method | None:
     """Needs a symmetric five- or seven-point M-matrix."""
     facts, A = case.facts, case.facts.stencil
     if A is None or not (case.on_host and is_five_point(A) and facts.symmetric and facts.elliptic):
         return None
-    single = facts.contrast < 1e7
-
-    def build(linear: bool) -> MergedCells:
-        return MergedCells(A, np.float32 if single and not linear else np.float64, facts.floating is not None, linear)
-
-    return Method("coarse space", case.cost(30, 7, 10), build, "cg", torch.float32 if single else torch.float64)
+    return _merging(MergedCells, A, facts, case.cost(30, 7, 10), "cg")
 
 
 def _merged_flow(case: Case) -> Method | None:
@@ -165,13 +170,8 @@ def _merged_flow(case: Case) -> Method | None:
         return None
     if facts.oscillatory or not facts.positive_diagonal or facts.dominance < 0.05 or facts.largest_jump > 200:
         return None
-    single = facts.contrast < 1e7
-
-    def build(linear: bool) -> MergedFlow:
-        return MergedFlow(A, np.float32 if single and not linear else np.float64, facts.floating is not None, linear)
-
     cost = case.cost(40, 15, 15 + 100 * facts.positive_share + 60 * (facts.positive_share > 0.02))
-    return Method("coarse space", cost, build, "fgmres", torch.float32 if single else torch.float64)
+    return _merging(MergedFlow, A, facts, cost, "fgmres")
 
 
 def _aggregation(case: Case) -> Method | None:

@@ -104,8 +104,8 @@ class System:
                 if reason := self._inconsistency(target, self._left_null_vectors()):
                     return x, reason, [describe(method, inverse, steps[-1])]
                 x, reached = iterate(target, correct, x, monitor, patience)
-            if steps and ran[-1:] != [describe(method, inverse, steps[-1])]:
-                ran.append(describe(method, inverse, steps[-1]))
+            if steps and ran[-1:] != [description := describe(method, inverse, steps[-1])]:
+                ran.append(description)
             thorough = method.precision == torch.float64 and used[-1] != "none"
             advice = diagnosis.advice(self.plan, accelerate)
             reason, final = diagnosis.diagnose(target, x, reached, monitor, thorough, advice)

@@ -74,9 +74,9 @@ def _block(ties: _Ties, seed: Cell, cells: list[Cell], least: float) -> list[Cel
 
 def _mend(ties: _Ties, masses: dict[Cell, float]) -> list[Move]:
     """Cut the lighter block out of one merged cell. No moves if its cells cannot do without the ties that they lose."""
-    heaviest = max(masses, key=masses.__getitem__)
-    lightest = _STRONG * min(sorted(masses.values())[-2], masses[heaviest]) / 4
-    rest = [cell for cell in masses if cell not in _block(ties, heaviest, list(masses), lightest)]
+    *_, second, heaviest = sorted(reversed(masses), key=masses.__getitem__)
+    staying = _block(ties, heaviest, list(masses), _STRONG * masses[second] / 4)
+    rest = [cell for cell in masses if cell not in staying]
     if not rest:
         return []
     seed = max(rest, key=masses.__getitem__)
