@@ -81,15 +81,13 @@ def peers_table(records: list[Record]) -> Table:
 
 def plot_times(records: list[Record], path: Path) -> None:
     """Families measured at several 2D sizes; if there are none, all of them."""
-    flat = sorted((r for r in records if len(r["grid"]) == 2), key=lambda r: math.prod(r["grid"]))
+    flat = sorted((r for r in records if len(r["grid"]) == 2), key=lambda r: r["unknowns"])
     names = [record["family"] for record in flat]
     figure, (axes,) = new_figure(1, 1, width=9, height=5)
     for k, family in enumerate(sorted({name for name in names if names.count(name) > 1} or set(names))):
         own = [record for record in flat if record["family"] == family]
-        ours = [
-            (math.prod(r["grid"]), r["results"][OURS].get("total", math.nan)) for r in own if len(set(r["grid"])) == 1
-        ]
-        peers = [(math.prod(r["grid"]), peer[1]) for r in own if (peer := _fastest_peer(r))]
+        ours = [(r["unknowns"], r["results"][OURS].get("total", math.nan)) for r in own if len(set(r["grid"])) == 1]
+        peers = [(r["unknowns"], peer[1]) for r in own if (peer := _fastest_peer(r))]
         for points, style, label in ((ours, "o-", "fns"), (peers, "s--", "fastest peer")):
             if points:
                 axes.loglog(*zip(*points, strict=True), style, color=COLOURS[k % 7], label=f"{family}: {label}")
