@@ -11,6 +11,8 @@ from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fns.kernels import pages
+
 Array = NDArray[Any]
 # An index into the grid axes of an array.
 Box = tuple[Any, ...]
@@ -86,8 +88,8 @@ def host(tensor: Tensor) -> Array:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """An uninitialised CPU tensor. NumPy asks for huge pages, which makes first touch several times cheaper."""
-    return torch.from_numpy(np.empty(tuple(shape), NUMPY_TYPES[dtype]))
+    """An uninitialised CPU tensor."""
+    return torch.from_numpy(pages.empty(tuple(shape), NUMPY_TYPES[dtype]))
 
 
 def empty_beside(like: Tensor, *shape: int) -> Tensor:

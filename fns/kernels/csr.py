@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fns.kernels import pages
 from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit
 from fns.kernels.threads import split
 
@@ -20,20 +21,34 @@ def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indice
 
 
 @jit
-def _fill(start: int, stop: int, out: Array, slots: Array, indptr: Array, indices: Array, data: Array) -> int:
-    n = np.uint64(len(indptr) - 1)
+def _fill(start: int, stop: int, out: Array, steps: Array, indptr: Array, indices: Array, data: Array) -> int:
+    n, count = np.uint64(len(indptr) - 1), np.uint64(len(steps))
     for row in range(np.uint64(start), np.uint64(stop)):
-        used = False
-        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
-            value, column = data[entry], np.uint64(indices[entry])
+        first, end = np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])
+        # Most rows have one entry on each diagonal, in order.
+        if end - first == count and -steps[0] <= np.int64(row) < len(indptr) - 1 - steps[-1]:
+            astray, total = 0, data.dtype.type(0)
+            for slot in range(count):
+                astray |= indices[first + slot] - np.int64(row) - steps[slot]
+                out[slot, row] = data[first + slot]
+                total += data[first + slot] * data[first + slot]
+            if astray == 0 and total != 0 and total - total == 0:
+                continue
+        for slot in range(count):
+            out[slot, row] = 0
+        used, place = False, 0
+        for entry in range(first, end):
+            value, step = data[entry], np.int64(indices[entry]) - np.int64(row)
             if value == 0:
                 continue
             if value - value != 0:
                 return FAULTY
-            slot = slots[column + n - row] if column < n else 0
-            if slot == 0:
+            place = place if steps[place] <= step else 0
+            while steps[place] < step and place + 1 < len(steps):
+                place += 1
+            if steps[place] != step or not np.uint64(indices[entry]) < n:
                 return UNKNOWN_DIAGONAL
-            out[np.uint64(slot - 1), row] += value
+            out[place, row] += value
             used = True
         if not used:
             return FAULTY
@@ -47,7 +62,7 @@ def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) ->
         columns = indices[: indptr[-1]]
         steps = columns - np.repeat(np.arange(n), np.diff(indptr))
         return np.union1d(steps[(data[: indptr[-1]] != 0) & (columns >= 0) & (columns < n)], 0)
-    seen = np.zeros(2 * n, bool)
+    seen = pages.zeros(2 * n, bool)
     seen[n] = True
     split(_mark, -(-n // stride), n // stride, seen, stride, indptr, indices, data)
     return np.flatnonzero(seen) - n
@@ -56,10 +71,8 @@ def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) ->
 def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tuple[Array, int]:
     """out[d, i] = A[i, i + steps[d]], and a status. A row is FAULTY if it is empty or not finite."""
     n = len(indptr) - 1
-    slots = np.zeros(2 * n, np.int16)
-    slots[steps + n] = np.arange(1, len(steps) + 1)
-    out = np.zeros((len(steps), n), data.dtype)
-    outcomes = split(_fill, n, n, out, slots, indptr, indices, data)
+    out = pages.empty((len(steps), n), data.dtype)
+    outcomes = split(_fill, n, n, out, steps, indptr, indices, data)
     return out, next((outcome for outcome in outcomes if outcome != FINE), FINE)
 
 

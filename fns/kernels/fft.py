@@ -6,6 +6,7 @@ licence is the GPL.
 
 import scipy.fft
 
+from fns.kernels import pages
 from fns.kernels.compiling import Array
 from fns.kernels.threads import workers
 
@@ -15,12 +16,16 @@ except ImportError:
     ducc = None
 
 
+def _target(x: Array, overwrite: bool) -> Array:
+    return x if overwrite else pages.empty(x.shape, x.dtype)
+
+
 def trigonometric(x: Array, family: str, number: int, axes: tuple[int, ...], overwrite: bool) -> Array:
     """The orthonormal "dst" or "dct" of type `number`, on real x."""
     if ducc is None:
         transform = getattr(scipy.fft, family + "n")
         return transform(x, number, axes=axes, norm="ortho", overwrite_x=overwrite, workers=workers(x.size))
-    return getattr(ducc, family)(x, number, axes=axes, inorm=1, out=x if overwrite else None, nthreads=workers(x.size))
+    return getattr(ducc, family)(x, number, axes=axes, inorm=1, out=_target(x, overwrite), nthreads=workers(x.size))
 
 
 def forward(x: Array, axes: tuple[int, ...], overwrite: bool = False) -> Array:
@@ -30,7 +35,7 @@ def forward(x: Array, axes: tuple[int, ...], overwrite: bool = False) -> Array:
         transform = scipy.fft.fftn if x.dtype.kind == "c" else scipy.fft.rfftn
         return transform(x, axes=axes, workers=threads, overwrite_x=overwrite)
     if x.dtype.kind == "c":
-        return ducc.c2c(x, axes=axes[::-1], nthreads=threads, out=x if overwrite else None)
+        return ducc.c2c(x, axes=axes[::-1], nthreads=threads, out=_target(x, overwrite))
     return ducc.r2c(x, axes=axes, nthreads=threads)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fns.kernels import pages
 from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
 from fns.kernels.threads import split
 
@@ -73,7 +74,7 @@ def merge_pairs(faces: Faces, leak: Array, mass: Array, axis: int) -> tuple[Face
     shape = (*mass.shape[:axis], (n + 1) // 2, *mass.shape[axis + 1 :])
     others = [a for a in range(3) if a != axis and mass.shape[a] > 1]
     sums = tuple(field.ravel() for field in (leak, mass, *(faces[a] for a in others)))
-    out = np.empty((len(sums) + 2, int(np.prod(shape))), mass.dtype)
+    out = pages.empty((len(sums) + 2, int(np.prod(shape))), mass.dtype)
     lines = out.shape[1] // (shape[axis] if inner == 1 else inner)
     split(_pair, lines, mass.size // 2, out[1:], out[0], faces[axis].ravel(), sums[1], sums, (n, inner))
     bounds, along, leak, mass, *across = out.reshape(-1, *shape)
@@ -107,7 +108,7 @@ def _weigh(start: int, stop: int, out: Any, faces: Faces, surplus: Array, shape:
 
 def weigh_cells(faces: Faces, surplus: Array) -> tuple[Array, ...]:
     """Each cell's diagonal (negative if it is coupled to nothing), its leak once merged, and the sum of its faces."""
-    out, shape = tuple(np.empty(surplus.size, surplus.dtype) for _ in range(3)), surplus.shape
+    out, shape = tuple(pages.empty(surplus.size, surplus.dtype) for _ in range(3)), surplus.shape
     flat = tuple(faces[axis if shape[axis] > 1 else 2].ravel() for axis in range(3))
     split(_weigh, shape[0] * shape[1], surplus.size // 2, out, flat, surplus.ravel(), shape)
     return tuple(field.reshape(shape) for field in out)
@@ -138,7 +139,7 @@ def _read(start: int, stop: int, faces: Array, surplus: Array, planes: Array, on
 
 def read_faces(planes: Array, onward: Array, centre: int, dtype: Any) -> tuple[Array, Array] | None:
     """Minus the planes `onward`, and the row sums. None if any is negative, beyond the rounding of a sum."""
-    faces: Array = np.empty((len(onward), planes.shape[1]), dtype)
-    surplus = np.empty_like(faces[0])
+    faces: Array = pages.empty((len(onward), planes.shape[1]), dtype)
+    surplus = pages.empty(planes.shape[1], dtype)
     usable = all(split(_read, len(surplus), len(surplus), faces, surplus, planes, onward, centre))
     return (faces, surplus) if usable else None

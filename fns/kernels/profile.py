@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fns.kernels import pages
 from fns.kernels.compiling import Array, jit
 from fns.kernels.sparse import Parts
 from fns.kernels.threads import split
@@ -31,7 +32,10 @@ def _kind(diagonal: complex, total: complex, others: float, earlier: float) -> i
 
 
 @jit
-def _of_planes(start: int, stop: int, sizes: Array, kinds: Array, planes: Array, centre: int, links: Array) -> None:
+def _of_planes(
+    start: int, stop: int, sizes: Array, kinds: Array, planes: Array, centre: int, links: Array, steps: Array
+) -> bool:
+    unequal = int(not len(steps))
     total, others, earlier = np.empty(_BLOCK, planes.dtype), np.empty(_BLOCK), np.empty(_BLOCK)
     for first in range(start, stop, _BLOCK):
         count = min(_BLOCK, stop - first)
@@ -48,6 +52,12 @@ def _of_planes(start: int, stop: int, sizes: Array, kinds: Array, planes: Array,
                 largest[k] = max(largest[k], size)
         for k in range(count):
             kind[k] = _kind(diagonal[k], total[k], others[k], earlier[k])
+        for s in range(len(steps) * (unequal == 0)):
+            skipped = max(steps[s] - first, 0)
+            own, mirrored = planes[s, first + skipped :], planes[-1 - s, first + skipped - steps[s] :]
+            for k in range(count - skipped):
+                unequal += own[k] != np.conj(mirrored[k])
+    return unequal == 0
 
 
 @jit
@@ -67,14 +77,17 @@ def _of_rows(start: int, stop: int, sizes: Array, kinds: Array, A: Parts) -> Non
         sizes[i], kinds[i] = largest, _kind(diagonal, total, others, earlier)
 
 
-def stencil_profile(planes: Array, centre: int, links: Array) -> tuple[Array, Array]:
-    """The largest entry and the kind of each row. `links` is 1 for the offsets that always point to an earlier row."""
-    sizes, kinds = np.empty(planes.shape[1]), np.empty(planes.shape[1], np.uint8)
-    split(_of_planes, len(sizes), len(sizes), sizes, kinds, planes, centre, links)
-    return sizes, kinds
+def stencil_profile(planes: Array, centre: int, links: Array, steps: Array) -> tuple[Array, Array, bool]:
+    """The largest entry and the kind of each row, and whether the operator was seen to be exactly Hermitian.
+
+    `links` is 1 for the offsets that always point to an earlier row. `steps` says how many rows back the planes up to
+    the centre point, if the later ones mirror them; otherwise it is empty.
+    """
+    sizes, kinds = pages.empty(planes.shape[1]), pages.empty(planes.shape[1], np.uint8)
+    return sizes, kinds, all(split(_of_planes, len(sizes), len(sizes), sizes, kinds, planes, centre, links, steps))
 
 
 def sparse_profile(A: Parts) -> tuple[Array, Array]:
-    sizes, kinds = np.empty(len(A[0]) - 1), np.empty(len(A[0]) - 1, np.uint8)
+    sizes, kinds = pages.empty(len(A[0]) - 1), np.empty(len(A[0]) - 1, np.uint8)
     split(_of_rows, len(sizes), len(sizes), sizes, kinds, A)
     return sizes, kinds

@@ -10,53 +10,66 @@ from typing import Any
 
 import numpy as np
 
+from fns.kernels import pages
 from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
 from fns.kernels.threads import split, workers
 
 START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
-_SLICE_CELLS = 4096
+_SLICE_CELLS = 2048
 _UNIT = np.zeros(3, np.int64)
 
 
 @jit_inlined
 def _transfer(
-    mode: int, plain: Array, coloured: Array, gain: Any, shifts: Array, box: Any, origin: Any, layers: Any
+    inward: bool, plain: Array, coloured: Array, gain: Any, shifts: Array, box: Any, origin: Any, layers: Any
 ) -> None:
     """Between `layers` of a coloured array and the plain array of a grid that is halved where `shifts` says so.
 
-    Mode 0 adds to the coloured one, 1 adds to the plain one, and 2 overwrites it. `origin` is where each colour starts.
+    Values are added if any axis is halved, and otherwise copied. `origin` is where each colour starts.
     """
     _, n1, n2 = box
     m1, m2, evens, odds = -(-n1 >> shifts[1]), -(-n2 >> shifts[2]), np.uint64((n2 + 1) // 2), np.uint64(n2 // 2)
-    one = np.uint64(1)
+    one, copies = np.uint64(1), shifts[0] + shifts[1] + shifts[2] == 0
     for i in range(layers[0], layers[1]):
         for j in range(n1):
             cell, row = (i * (n1 | 1) + j) * (n2 | 1), np.uint64(((i >> shifts[0]) * m1 + (j >> shifts[1])) * m2)
             even, odd = np.uint64(origin[cell & 1] + (cell >> 1)), np.uint64(origin[~cell & 1] + (cell + 1 >> 1))
-            if shifts[2] and mode == 0:
-                for k in range(evens):
-                    coloured[even + k] += gain * plain[row + k]
+            last = row + (odds if shifts[2] else odds + odds)
+            if inward and copies:
                 for k in range(odds):
-                    coloured[odd + k] += gain * plain[row + k]
-            elif shifts[2]:
+                    coloured[even + k], coloured[odd + k] = gain * plain[row + k + k], gain * plain[row + k + k + one]
+                coloured[even + odds] = gain * plain[last] if evens > odds else 0
+            elif copies:
                 for k in range(odds):
-                    plain[row + k] += coloured[even + k] + coloured[odd + k]
+                    plain[row + k + k], plain[row + k + k + one] = coloured[even + k], coloured[odd + k]
                 if evens > odds:
-                    plain[row + odds] += coloured[even + odds]
-            elif mode == 0:
-                for k in range(evens):
+                    plain[last] = coloured[even + odds]
+            elif inward:
+                for k in range(odds if shifts[2] else np.uint64(0)):
+                    coloured[even + k] += gain * plain[row + k]
+                    coloured[odd + k] += gain * plain[row + k]
+                for k in range(np.uint64(0) if shifts[2] else odds):
                     coloured[even + k] += gain * plain[row + k + k]
-                for k in range(odds):
                     coloured[odd + k] += gain * plain[row + k + k + one]
+                if evens > odds:
+                    coloured[even + odds] += gain * plain[last]
             else:
-                if mode == 2:
-                    for k in range(np.uint64(n2)):
-                        plain[row + k] = 0
-                for k in range(odds):
+                for k in range(odds if shifts[2] else np.uint64(0)):
+                    plain[row + k] += coloured[even + k] + coloured[odd + k]
+                for k in range(np.uint64(0) if shifts[2] else odds):
                     plain[row + k + k] += coloured[even + k]
                     plain[row + k + k + one] += coloured[odd + k]
                 if evens > odds:
-                    plain[row + odds + odds] += coloured[even + odds]
+                    plain[last] += coloured[even + odds]
+
+
+@jit_inlined
+def _clear(coloured: Array, origin: Any, layers: Any, plane: int) -> None:
+    """For the line of padding that an even n1 needs."""
+    for colour in range(2):
+        first, end = layers[0] * plane + 1 - colour >> 1, layers[1] * plane + 1 - colour >> 1
+        for k in range(np.uint64(origin[colour] + first), np.uint64(origin[colour] + end)):
+            coloured[k] = 0
 
 
 @jit_inlined
@@ -66,8 +79,10 @@ def _weight(omega: Any, diagonal: Any) -> Any:
 
 
 @jit_inlined
-def _defect(r: Array, place: int, x: Array, b: Array, grid: Any, box: Any, origin: Any, colour: int, span: Any) -> None:
-    """r[place:] ← b − A x for one colour's cells in `span`."""
+def _defect(
+    r: Array, place: int, x: Array, b: Array, grid: Any, box: Any, origin: Any, colour: int, span: Any, omega: Any
+) -> None:
+    """For one colour's cells in `span`: relax with the weight `omega`, or if that is zero, r[place:] ← b − A x."""
     (w0, w1, w2), d, (cells, partners, links) = grid
     _, n1, n2 = box
     own, other, count, out = origin[colour] + span[0], origin[1 - colour] + span[0], span[1] - span[0], np.uint64(place)
@@ -75,15 +90,23 @@ def _defect(r: Array, place: int, x: Array, b: Array, grid: Any, box: Any, origi
     low0, high0 = np.uint64(other + (colour - plane >> 1)), np.uint64(other + (colour + plane >> 1))
     low1, high1 = np.uint64(other + (colour - row >> 1)), np.uint64(other + (colour + row >> 1))
     low2, high2 = np.uint64(other + colour - 1), np.uint64(other + colour)
-    for k in range(np.uint64(count)):
+    source, at = b, c
+    if n1 > 1 or len(cells):
+        source, at = r, np.uint64(len(r) - count)
+        for k in range(np.uint64(count * (n1 == 1))):
+            r[at + k] = b[c + k]
+        for k in range(np.uint64(count * (n1 > 1))):
+            r[at + k] = b[c + k] + w1[low1 + k] * x[low1 + k] + w1[c + k] * x[high1 + k]
+        for link in range(np.searchsorted(cells, own), np.searchsorted(cells, own + count)):
+            r[len(r) - count + cells[link] - own] += links[link] * x[partners[link]]
+    for k in range(np.uint64(count * (omega != 0))):
         across = w0[low0 + k] * x[low0 + k] + w0[c + k] * x[high0 + k]
         along = w2[low2 + k] * x[low2 + k] + w2[c + k] * x[high2 + k]
-        r[out + k] = b[c + k] + across + along - abs(d[c + k]) * x[c + k]
-    for k in range(np.uint64(count * (n1 > 1))):
-        r[out + k] += w1[low1 + k] * x[low1 + k] + w1[c + k] * x[high1 + k]
-    if len(cells):
-        for link in range(np.searchsorted(cells, own), np.searchsorted(cells, own + count)):
-            r[place + cells[link] - own] += links[link] * x[partners[link]]
+        x[c + k] += _weight(omega, d[c + k]) * ((source[at + k] + across + along) / abs(d[c + k]) - x[c + k])
+    for k in range(np.uint64(count * (omega == 0))):
+        across = w0[low0 + k] * x[low0 + k] + w0[c + k] * x[high0 + k]
+        along = w2[low2 + k] * x[low2 + k] + w2[c + k] * x[high2 + k]
+        r[out + k] = source[at + k] + across + along - abs(d[c + k]) * x[c + k]
 
 
 @jit_reordered
@@ -92,16 +115,16 @@ def _pass(
 ) -> None:
     """Stage s covers the slices from first + slope · s up to end − slope · s.
 
-    `weights` are those of the relaxation and of the coarse correction.
+    `weights[s]` is the weight of its relaxation or coarse correction.
     """
     (plain, x, b, coarse), d = vectors, grid[1]
     box, origin, shifts = (layout[0], layout[1], layout[2]), (layout[3], layout[4]), layout[5:8]
     thickness, wraps, plane = layout[8], layout[9], (box[1] | 1) * (box[2] | 1)
-    slices, half, omega, unit = -(-box[0] // thickness), thickness * plane // 2 + 2, weights[0], x.dtype.type(1)
-    r = np.empty(2 * half, x.dtype)
+    slices, half, unit = -(-box[0] // thickness), thickness * plane // 2 + 2, x.dtype.type(1)
+    r = np.empty(3 * half, x.dtype)
     for front in range(first, end + 2 * len(stages)):
         for s in range(len(stages)):
-            index, stage = front - s, stages[s]
+            index, stage, omega = front - s, stages[s], weights[s]
             if not first + slope * s <= index < end - slope * s or not (wraps or 0 <= index < slices):
                 continue
             layers = index % slices * thickness, min((index % slices + 1) * thickness, box[0])
@@ -115,31 +138,33 @@ def _pass(
                 for k in range(others[0], others[1]):
                     x[k] = 0
                 if len(plain):
-                    for k in range(count):
-                        b[own + k] = 0
-                    for k in range(others[0], others[1]):
-                        b[k] = 0
-                    _transfer(0, plain, b, unit, _UNIT, box, origin, layers)
+                    if not box[1] & 1:
+                        _clear(b, origin, layers, plane)
+                    _transfer(True, plain, b, unit, _UNIT, box, origin, layers)
                 for k in range(count):
                     x[own + k] = _weight(omega, d[own + k]) * b[own + k] / abs(d[own + k])
             elif stage == PROLONG:
-                _transfer(0, coarse, x, weights[1], shifts, box, origin, layers)
+                _transfer(True, coarse, x, omega, shifts, box, origin, layers)
             elif stage == STORE:
-                _transfer(2, plain, x, unit, _UNIT, box, origin, layers)
+                _transfer(False, plain, x, unit, _UNIT, box, origin, layers)
             else:
+                omega = omega if stage != RESTRICT else unit - unit
                 for done in range(1 + (stage == RESTRICT)):
-                    _defect(r, done * half, x, b, grid, box, origin, colour + done, blacks if colour + done else reds)
+                    span = blacks if colour + done else reds
+                    _defect(r, done * half, x, b, grid, box, origin, colour + done, span, omega)
                 if stage == RESTRICT:
-                    _transfer(1, coarse, r, unit, shifts, box, (-reds[0], half - blacks[0]), layers)
-                    continue
-                for k in range(count):
-                    x[own + k] += _weight(omega, d[own + k]) * r[k] / abs(d[own + k])
+                    _transfer(False, coarse, r, unit, shifts, box, (-reds[0], half - blacks[0]), layers)
 
 
 @jit_reordered
-def _recolour(start: int, stop: int, mode: int, plain: Array, coloured: Array, gain: float, layout: Array) -> None:
+def _recolour(start: int, stop: int, inward: bool, plain: Array, coloured: Array, gain: float, layout: Array) -> None:
     box, origin = (layout[0], layout[1], layout[2]), (layout[3], layout[4])
-    _transfer(mode, plain, coloured, plain.dtype.type(gain), _UNIT, box, origin, (start, stop))
+    plane, thickness = (box[1] | 1) * (box[2] | 1), layout[8]
+    for first in range(start, stop, thickness):
+        layers = first, min(first + thickness, stop)
+        if inward and not box[1] & 1:
+            _clear(coloured, origin, layers, plane)
+        _transfer(inward, plain, coloured, plain.dtype.type(gain), _UNIT, box, origin, layers)
 
 
 @jit
@@ -201,18 +226,18 @@ class ColouredGrid:
         )
 
     def coloured(self, plain: Array, dtype: Any = None, gain: float = 1.0) -> Array:
-        out = np.zeros(2 * self.layout[4] - self.layout[3], dtype or plain.dtype)
-        split(_recolour, self.shape[0], plain.size, 0, plain.ravel(), out, gain, self.layout)
+        out = self.new_vector(dtype or plain.dtype)
+        split(_recolour, self.shape[0], plain.size, True, plain.ravel(), out, gain, self.layout)
         return out
 
     def plain(self, coloured: Array) -> Array:
-        out = np.empty(self.shape, coloured.dtype)
-        split(_recolour, self.shape[0], out.size, 2, out.ravel(), coloured, 1.0, self.layout)
+        out = pages.empty(self.shape, coloured.dtype)
+        split(_recolour, self.shape[0], out.size, False, out.ravel(), coloured, 1.0, self.layout)
         return out
 
     def product(self, x: Array, surplus: Array) -> Array:
         """A x for coloured arrays. `surplus` holds the sums of A's rows."""
-        out, (faces, _, (cells, partners, links)) = self.new_vector(), self.arrays
+        out, (faces, _, (cells, partners, links)) = self.new_vector(x.dtype), self.arrays
         split(_product, self.layout[4] - 2 * self.layout[3], x.size // 2, out, x, faces, surplus, self.layout)
         np.add.at(out, cells, links * (x[cells] - x[partners]))
         return out
@@ -222,27 +247,30 @@ class ColouredGrid:
         cell = (i * (self.shape[1] | 1) + j) * (self.shape[2] | 1) + k
         return self.layout[3:5][cell & 1] + (cell >> 1)
 
-    def new_vector(self) -> Array:
-        vector, (margin, second) = np.empty_like(self.arrays[1]), self.layout[3:5]
+    def new_vector(self, dtype: Any) -> Array:
+        margin, second = self.layout[3:5].tolist()
+        vector = pages.empty(2 * second - margin, dtype)
         vector[:margin] = vector[second - margin - 2 : second] = vector[-margin - 2 :] = 0
         return vector
 
     def run(self, stages: Array, plain: Array, x: Array, b: Array, coarse: Array, weights: Array) -> None:
         """START reads `plain`, if it is not empty, into b; STORE writes x to it. `weights` are as in `_pass`."""
-        arguments = (plain.ravel(), x, b, coarse.ravel()), self.arrays, self.layout, weights
+        arguments = (plain.ravel(), x, b, coarse.ravel()), self.arrays, self.layout
         slices, thinnest = -(-self.shape[0] // int(self.layout[8])), 2 * len(stages) + 4
         if slices < thinnest or (workers(x.size // 2) == 1 and not self.layout[9]):
             # Round a periodic first axis, a stage needs all of the one before.
-            for group in stages[:, None] if self.layout[9] else [stages]:
-                _pass(0, slices, 0, group, *arguments)
+            for group in map(slice, range(len(stages)), range(1, len(stages) + 1)) if self.layout[9] else [slice(None)]:
+                _pass(0, slices, 0, stages[group], *arguments, weights[group])
             return
-        slabs = slices // thinnest
+        slabs = min(workers(x.size // 2), slices // thinnest)
+        seams = [slab * slices // slabs for slab in range(slabs + 1)]
+        if not self.layout[9]:
+            seams[0], seams[-1] = -len(stages), slices + len(stages)
 
-        def narrowing(start: int, stop: int) -> int:
-            _pass(start * slices // slabs, stop * slices // slabs, 1, stages, *arguments)
-            return start * slices // slabs
+        def narrowing(start: int, stop: int) -> None:
+            _pass(seams[start], seams[stop], 1, stages, *arguments, weights)
 
         # Each thread's slab narrows from stage to stage, so they never meet. The wedges between them come last.
-        seams = split(narrowing, slabs, x.size // 2)
-        for seam in seams if self.layout[9] else [*seams, slices]:
-            _pass(seam, seam, -1, stages, *arguments)
+        split(narrowing, slabs, x.size // 2)
+        for seam in seams[1 - self.layout[9] : -1]:
+            _pass(seam, seam, -1, stages, *arguments, weights)

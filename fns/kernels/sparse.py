@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
+from fns.kernels import pages
 from fns.kernels.compiling import Array, Offsets, jit
 from fns.kernels.stencil import grid_layout
 from fns.kernels.threads import split
@@ -36,7 +37,7 @@ def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) ->
 
 def product(A: Parts, x: Array, f: Array | None = None) -> Array:
     """A x; with `f`, f − A x."""
-    out = np.empty(len(A[0]) - 1, np.result_type(A[2], x))
+    out = pages.empty(len(A[0]) - 1, np.result_type(A[2], x))
     split(_product, len(out), len(A[2]) // 4, out, A, x, out[:0] if f is None else f.astype(out.dtype, copy=False))
     return out
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fns.kernels import pages
 from fns.kernels.compiling import NUMPY_TYPES, Array, Box, Offsets, as_3d, host, jit, runs_compiled
 from fns.kernels.threads import split
 
@@ -164,7 +165,7 @@ def stencil_sweep(
 
     points = math.prod(grid)
     xs = host(x).reshape(-1, points)
-    out = np.empty(xs.shape, NUMPY_TYPES[dtype])
+    out = pages.empty(xs.shape, NUMPY_TYPES[dtype])
     planes = host(coefficients)
     planes = planes.reshape(len(planes), len(offsets), -1)
     fs = out if f is None else host(f).reshape(-1, points)

@@ -16,6 +16,8 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller lis
 import torch
 from threadpoolctl import ThreadpoolController
 
+from fns.kernels.pages import lend_unused
+
 # Below this many grid points, waking a thread costs more than it saves.
 PARALLEL_POINTS = 120_000
 # Below this many, a solve spends its time in Python, which threads cannot share.
@@ -77,6 +79,7 @@ def own_threads() -> Iterator[None]:
             if allowance > 1:
                 torch.set_num_threads(allowance)
         _local.allowance = 0
+        lend_unused()
 
 
 def workers(points: int) -> int:

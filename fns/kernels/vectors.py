@@ -30,6 +30,15 @@ def _dot(start: int, stop: int, x: Array, y: Array) -> complex:
     return total
 
 
+@jit_reordered
+def _two_dots(start: int, stop: int, x: Array, y: Array, z: Array) -> tuple[complex, complex]:
+    first, second = 0.0 * x[0] * y[0], 0.0 * x[0] * z[0]
+    for k in range(np.uint64(start), np.uint64(stop)):
+        first += np.conj(1.0 * x[k]) * y[k]
+        second += np.conj(1.0 * x[k]) * z[k]
+    return first, second
+
+
 @jit
 def _update(start: int, stop: int, y: Array, keep: complex, x: Array, weight: complex) -> None:
     for k in range(np.uint64(start), np.uint64(stop)):
@@ -75,6 +84,14 @@ def dot(x: Tensor, y: Tensor) -> complex:
     return torch.vdot(x.reshape(-1).to(dtype), y.reshape(-1).to(dtype)).item()
 
 
+def two_dots(x: Tensor, y: Tensor, z: Tensor) -> tuple[complex, complex]:
+    """xᴴ y and xᴴ z."""
+    if not _is_large(x, y, z):
+        return dot(x, y), dot(x, z)
+    firsts, seconds = zip(*split(_two_dots, x.numel(), x.numel(), _flat(x), _flat(y), _flat(z)), strict=True)
+    return sum(firsts), sum(seconds)
+
+
 def norm(x: Tensor, weights: Tensor | None = None) -> float:
     """‖x‖, or ‖weights ⊙ x‖."""
     if weights is not None:
@@ -83,6 +100,13 @@ def norm(x: Tensor, weights: Tensor | None = None) -> float:
         return math.sqrt(sum(split(_weighted_square, x.numel(), x.numel(), _flat(x), _flat(weights))))
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
     return math.sqrt(dot(parts, parts).real)
+
+
+def extremes(x: Tensor) -> tuple[float, float]:
+    """The least and the largest entry of real x; NaN if it holds one."""
+    flat = x.detach().reshape(-1)
+    shares = split(lambda a, b: tuple(map(float, flat[a:b].aminmax())), len(flat), len(flat) * x.is_cpu)
+    return float(np.min(shares)), float(np.max(shares))
 
 
 def update(y: Tensor, x: Tensor, weight: complex = 1.0, keep: complex = 1.0) -> None:

@@ -180,7 +180,13 @@ class Operator:
         planes = host(self.per_point().coefficients[0])
         # A wrapped neighbour comes later, so on periodic axes the first layer is not linked.
         links = [offset < opposite(offset) and not np.dot(np.abs(offset), self.periodic) for offset in self.offsets]
-        flat = stencil_profile(planes.reshape(len(planes), -1), self.centre, np.array(links, float))
+        mirrored = not any(self.periodic) and self.offsets == tuple(map(opposite, reversed(self.offsets)))
+        strides = [math.prod(self.grid[axis + 1 :]) for axis in range(self.dim)]
+        steps = -np.dot(self.offsets[: self.centre + 1], strides)
+        steps = steps if mirrored and (steps >= 0).all() else steps[:0]
+        *flat, hermitian = stencil_profile(planes.reshape(len(planes), -1), self.centre, np.array(links, float), steps)
+        if hermitian:
+            vars(self)["hermitian"] = True
         sizes, kinds = (values.reshape(self.grid) for values in flat)
         for axis in np.flatnonzero(self.periodic).tolist():
             if (offset := unit_offset(self.dim, axis, -1)) in self.offsets:

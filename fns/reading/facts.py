@@ -8,6 +8,7 @@ import torch
 from fns.kernels.compiling import Array, host
 from fns.kernels.profile import HOLLOW
 from fns.kernels.sparse import widest_front
+from fns.kernels.vectors import extremes
 from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator
 from fns.reading.points import Points, find_points
 from fns.reading.regions import FloatingRegions, floating_regions
@@ -65,7 +66,7 @@ class Facts:
 
     @cached_property
     def positive_diagonal(self) -> bool:
-        return bool(self.A.diagonal.real.amin() > 0)
+        return extremes(self.A.diagonal.real)[0] > 0
 
     @cached_property
     def nonzero_diagonal(self) -> bool:

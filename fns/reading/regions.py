@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fns.kernels import pages
 from fns.kernels.compiling import Array
 from fns.kernels.profile import BALANCED, LINKED
 from fns.kernels.sparse import connected_regions
@@ -42,7 +43,8 @@ class FloatingRegions:
 def floating_regions(A: AnyOperator, kinds: Array) -> FloatingRegions | None:
     kinds = kinds.ravel()
     # Links lead from every row to a root, so each region holds one.
-    roots = np.flatnonzero((kinds & LINKED) == 0)
+    unlinked = np.bitwise_and(kinds, LINKED, out=pages.empty(len(kinds), np.uint8))
+    roots = np.flatnonzero(np.logical_not(unlinked, out=unlinked.view(bool)))
     if not (kinds[roots] & BALANCED).any():
         return None
     grounded = (kinds & BALANCED) == 0

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fns.kernels import pages
 from fns.kernels.compiling import Array, Box, trailing
 from fns.kernels.profile import HEAVY
-from fns.kernels.vectors import multiply, scaled
+from fns.kernels.threads import split
+from fns.kernels.vectors import extremes, multiply, scaled
 from fns.operators.operator import AnyOperator, Operator
 from fns.reading.row_scaling import row_scale
 
@@ -117,10 +119,13 @@ class PreparedRows:
 
 
 def row_weights(sizes: Array, device: torch.device) -> Tensor | None:
-    smallest, largest = sizes.min(), sizes.max()
+    flat = sizes.ravel()
+    smallest, largest = extremes(torch.from_numpy(flat))
     if largest <= (1 + 1e-12) * smallest:
         return None
     # Centred on one, so that the squares of a wide range neither overflow nor vanish.
-    sizes, smallest = (sizes, smallest) if smallest else (np.where(sizes > 0, sizes, largest), largest)
-    weights = np.empty(sizes.shape, np.float32 if largest < _SINGLE_RANGE * smallest else float)
-    return torch.from_numpy(np.divide(math.sqrt(smallest) * math.sqrt(largest), sizes, weights))[None].to(device)
+    flat, smallest = (flat, smallest) if smallest else (np.where(flat > 0, flat, largest), largest)
+    weights = pages.empty(flat.size, np.float32 if largest < _SINGLE_RANGE * smallest else float)
+    middle = math.sqrt(smallest) * math.sqrt(largest)
+    split(lambda a, b: np.divide(middle, flat[a:b], weights[a:b]), flat.size, flat.size)
+    return torch.from_numpy(weights).view(1, *sizes.shape).to(device)

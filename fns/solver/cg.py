@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from fns.correctors.base import Approximation, OwnLayout
-from fns.kernels.vectors import advance, dot, norm, scaled, update
+from fns.kernels.vectors import advance, dot, norm, scaled, two_dots, update
 from fns.operators.operator import AnyOperator
 from fns.solver.monitor import Monitor
 
@@ -51,10 +51,10 @@ def _steps(
             update(direction, z, keep=-dot(z, image).conjugate() / curvature)
         image = z = None  # type: ignore[assignment]  # frees two vectors before the product
         image = product(direction)
-        curvature = dot(direction, image).real
-        if not abs(curvature) > 0:
+        energy, slope = two_dots(direction, image, r)
+        if not abs(curvature := energy.real) > 0:
             break
-        size = advance(x, r, direction, image, dot(direction, r) / curvature, length, weights)
+        size = advance(x, r, direction, image, slope / curvature, length, weights)
         if not monitor.record(size * length / unit) or size < 2 * torch.finfo(r.dtype).eps * first:
             break
     return x

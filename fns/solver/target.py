@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fns.kernels.vectors import norm
+from fns.kernels.vectors import norm, scaled
 from fns.operators.operator import AnyOperator
 
 EPS = torch.finfo(torch.float64).eps
@@ -71,4 +71,4 @@ class Target:
         if self.weights is None:
             return None
         factor = self.sizes.plain / self.sizes.even * self.limits.plain / self.limits.even
-        return (self.weights * factor).clamp_min_(1)
+        return scaled(self.weights, factor, self.weights.dtype).clamp_min_(1)

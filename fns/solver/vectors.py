@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fns.errors import InputError
 from fns.kernels.compiling import portable
+from fns.kernels.vectors import extremes
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def as_columns(name: str, value: Any, size: int, grid: tuple[int, ...] | None) -
 
 
 def largest_entry(name: str, vector: Tensor) -> float:
-    low, high = torch.aminmax(torch.view_as_real(vector) if vector.is_complex() else vector)
-    if not (low.isfinite() and high.isfinite()):
+    low, high = extremes(torch.view_as_real(vector) if vector.is_complex() else vector)
+    if not (math.isfinite(low) and math.isfinite(high)):
         raise InputError(f"{name} has a NaN or inf at index {int(vector.isfinite().flatten().int().argmin())}")
-    return max(-float(low), float(high))
+    return max(-low, high)

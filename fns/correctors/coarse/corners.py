@@ -47,10 +47,10 @@ def _beside(cell: Cell, step: Cell) -> Cell:
 
 
 class _Ties:
-    """A copy of a grid's faces, by cell and step."""
+    """A grid's faces, by cell and step."""
 
     def __init__(self, faces: Faces) -> None:
-        self.faces = faces[0].copy(), faces[1], faces[2].copy()
+        self.faces = faces
 
     def _place(self, cell: Cell, step: Cell) -> tuple[Array, tuple[int, int, int]]:
         return self.faces[2 * abs(step[1])], (cell[0] + min(step[0], 0), 0, cell[1] + min(step[1], 0))
@@ -100,14 +100,17 @@ def _mend(ties: _Ties, masses: dict[Cell, float]) -> list[Move]:
     return [(cell, home) for cell in block]
 
 
-def cut_corners(faces: Faces, mass: Array, unsound: Array) -> tuple[list[Move], Faces] | None:
-    """The moves that mend the `unsound` merged cells (row, column), and the faces without the moved cells' ties."""
-    if len(unsound) > _MOST or not ((unsound > 0) & (2 * unsound < np.array(mass.shape[::2]) - 2)).all():
-        return None
+def can_cut(shape: tuple[int, ...], unsound: Array) -> bool:
+    """Whether the `unsound` merged cells (row, column) are few, and away from the sides."""
+    return len(unsound) <= _MOST and bool(((unsound > 0) & (2 * unsound < np.array(shape[::2]) - 2)).all())
+
+
+def cut_corners(faces: Faces, mass: Array, unsound: Array) -> list[Move] | None:
+    """The moves that mend the `unsound` merged cells. The moved cells' ties are taken out of `faces`."""
     ties, moves = _Ties(faces), []
     for row, column in (2 * unsound).tolist():
         cells = itertools.product((row, row + 1), (column, column + 1))
         if not (more := _mend(ties, {(i, k): float(mass[i, 0, k]) for i, k in cells})):
             return None
         moves += more
-    return moves, ties.faces
+    return moves

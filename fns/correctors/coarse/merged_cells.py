@@ -5,6 +5,7 @@ islands, or cut across an anisotropy, pairwise aggregation takes over.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -14,21 +15,20 @@ from torch import Tensor
 from fns.correctors.banded import ReorderedBand
 from fns.correctors.base import HostInverse, OwnLayout
 from fns.correctors.coarse.aggregation import Aggregates
-from fns.correctors.coarse.corners import Corners, cut_corners
+from fns.correctors.coarse.corners import Corners, Move, can_cut, cut_corners
 from fns.correctors.coarse.cycle import AlgebraicCycle
 from fns.errors import Unsuitable
-from fns.kernels import merging
+from fns.kernels import merging, pages
 from fns.kernels.compiling import NUMPY_TYPES, Array, host
 from fns.kernels.merging import Faces
 from fns.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, STORE, ColouredGrid
 from fns.operators.operator import Operator, unit_offset
 
-_DOWN, _UP = np.array([START, BLACK, RED, BLACK, RESTRICT]), np.array([PROLONG, BLACK, RED, BLACK, RED, STORE])
 _SMALLEST = 400
 # Limits on the two-grid bound of a merged pair, which is 2 to 3 in a uniform medium.
 _POOR, _MOST_POOR, _UNSOUND = 10.0, 0.02, 100.0
-# The relaxation weight, and that of the coarse correction.
-_WEIGHTS = (1.2, 1.0)
+# The weight of the coarse correction, then that of each half sweep. Sweeps within a pass cost little.
+_FINEST, _COARSER = (1.0, *[1.17] * 6), (1.0, *[1.45] * 8)
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,13 @@ class _Level:
     grid: ColouredGrid
     corners: Corners | None
     coarse_shape: tuple[int, ...]
+
+
+def _passes(weights: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The stages and their weights on the way down and up, from the coarse correction's weight and each colour's."""
+    colours = np.resize([RED, BLACK], len(weights) - 1)
+    down, up = np.r_[START, colours[1:], RESTRICT], np.r_[PROLONG, colours[::-1], STORE]
+    return (down, np.roll(weights, -1)), (up, np.r_[weights[:1], weights[:0:-1], weights[:1]])
 
 
 def is_five_point(A: Operator) -> bool:
@@ -65,19 +72,46 @@ def _matrix(faces: Faces, surplus: Array) -> scipy.sparse.csr_array:
     return Operator.from_entries(entries, surplus.shape, wraps).sparse.matrix
 
 
-def _merged(faces: Faces, leak: Array, mass: Array, shifts: Array) -> tuple[Faces, Array, Array] | None:
+def _merged(
+    faces: Faces, leak: Array, mass: Array, shifts: Array, most_poor: float = _MOST_POOR
+) -> tuple[Faces, Array, Array] | None:
     """The coarse faces and surplus, and the (row, column) of each unsound cell. None if it is past mending."""
     axes, unsound = np.flatnonzero(shifts).tolist(), np.zeros((0, 2), int)
     for axis in axes:
         faces, leak, mass, bounds = merging.merge_pairs(faces, leak, mass, axis)
-        if (worst := bounds.max()) > _POOR and np.count_nonzero(bounds > _POOR) > _MOST_POOR * bounds.size:
+        if bounds.max() <= _POOR:
+            continue
+        poor = np.flatnonzero(bounds > _POOR)
+        if len(poor) > most_poor * bounds.size:
             return None
-        if worst > _UNSOUND:
+        if len(poor := poor[bounds.take(poor) > _UNSOUND]):
             if axes != [0, 2] or mass.shape[1] > 1:
                 return None
-            rows, columns = np.divmod(np.flatnonzero(bounds > _UNSOUND), bounds.shape[2])
-            unsound = np.unique(np.r_[unsound, np.c_[rows, columns >> (axis == 0)]], axis=0)
-    return faces, leak, unsound
+            rows, columns = np.divmod(poor, bounds.shape[2])
+            unsound = np.r_[unsound, np.c_[rows, columns >> (axis == 0)]]
+    return faces, leak, np.unique(unsound, axis=0) if len(unsound) else unsound
+
+
+def _mended(faces: Faces, mass: Array, shifts: Array, coarse: Faces, unsound: Array) -> list[Move] | None:
+    """The moves that make the `unsound` cells sound. The rows around them are merged again, into `coarse`."""
+    if not can_cut(mass.shape, unsound):
+        return None
+    near = np.unique(unsound[:, :1] + np.arange(-1, 2))
+    rows = (2 * near[:, None] + np.arange(2)).ravel()
+    rows = rows[rows < len(mass)]
+    faces, mass = tuple(face[rows] for face in faces), mass[rows]
+    if not (moves := cut_corners(faces, mass, np.c_[np.searchsorted(near, unsound[:, 0]), unsound[:, 1]])):
+        return None
+    # A row that follows a gap has lost the row before it, and keeps its mass.
+    follows = np.diff(rows, prepend=-2) == 1
+    mass[follows] = merging.weigh_cells(faces, mass)[2][follows]
+    merged = _merged(faces, mass, mass, shifts, most_poor=1.0)
+    if not merged or len(merged[2]):
+        return None
+    changed = np.unique(unsound[:, :1] + np.arange(-1, 1))
+    for axis in (0, 2):
+        coarse[axis][changed] = merged[0][axis][np.searchsorted(near, changed)]
+    return [((int(rows[i]), k), step) for (i, k), step in moves]
 
 
 def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None:
@@ -89,9 +123,7 @@ def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None
         return None
     diagonal, leak, mass = merging.weigh_cells(faces, surplus)
     merged, moves = _merged(faces, leak, mass, shifts), None
-    if merged and len(merged[2]) and (cut := cut_corners(faces, mass, merged[2])):
-        moves, merged = cut[0], _merged(cut[1], leak, merging.weigh_cells(cut[1], surplus)[2], shifts)
-    if not merged or len(merged[2]):
+    if not merged or (len(merged[2]) and not (moves := _mended(faces, mass, shifts, merged[0], merged[2]))):
         return None
     del leak, mass
     grid = ColouredGrid.of(faces, diagonal, shifts)
@@ -99,11 +131,11 @@ def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None
 
 
 class MergedCells(HostInverse, OwnLayout):
-    """A V(2,2) cycle. It raises `Unsuitable` if A is no M-matrix, or if not even its own cells can be merged."""
+    """A V-cycle. It raises `Unsuitable` if A is no M-matrix, or if not even its own cells can be merged."""
 
     def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool) -> None:
         self._levels: list[_Level] = []
-        self.weights: Array = np.array(_WEIGHTS, dtype)
+        self._dtype = dtype
         onward = np.array([A.offsets.index(unit_offset(A.dim, axis, 1)) for axis in range(A.dim)])
         read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
         if read is None:
@@ -120,6 +152,7 @@ class MergedCells(HostInverse, OwnLayout):
         if not self._levels:
             raise Unsuitable("its cells cannot be merged")
         self.description = f"merged cells on {len(self._levels) + 1} grids, red–black relaxation"
+        self.set_weights([_FINEST] + [_COARSER] * (len(self._levels) - 1))
         matrix = _matrix(faces, surplus)
         if surplus.size <= _SMALLEST:
             self._rest = ReorderedBand(matrix, null_pivot=1e-9 if singular else 1e-14).solve
@@ -128,27 +161,30 @@ class MergedCells(HostInverse, OwnLayout):
             self._rest = below.accelerated
             self.description += f", over {below.description}"
 
+    def set_weights(self, weights: Any) -> None:
+        self._passes = [_passes(np.asarray(row, self._dtype)) for row in weights]
+
     def solve(self, r: Array) -> Array:
-        return self._visit(0, r.astype(self.weights.dtype, copy=False)).ravel()
+        return self._visit(0, r.astype(self._dtype, copy=False)).ravel()
 
     def _visit(self, depth: int, r: Array) -> Array:
         if depth == len(self._levels):
             return self._rest(r.ravel().astype(float)).astype(r.dtype).reshape(r.shape)
-        out = np.empty_like(r)
-        self._cycle(depth, r, self._levels[depth].grid.new_vector(), out)
+        out = pages.empty(r.shape, r.dtype)
+        self._cycle(depth, r, self._levels[depth].grid.new_vector(r.dtype), out)
         return out
 
     def _cycle(self, depth: int, r: Array, b: Array, out: Array) -> Array:
         """The coloured result for the plain r, or if that is empty, for the coloured b. `out` takes the plain one."""
-        level = self._levels[depth]
-        x, coarse = level.grid.new_vector(), np.zeros(level.coarse_shape, b.dtype)
-        level.grid.run(_DOWN, r, x, b, coarse, self.weights)
+        level, (down, up) = self._levels[depth], self._passes[depth]
+        x, coarse = level.grid.new_vector(b.dtype), pages.zeros(level.coarse_shape, b.dtype)
+        level.grid.run(down[0], r, x, b, coarse, down[1])
         if level.corners:
             level.corners.restrict(x, b, coarse)
         coarse = self._visit(depth + 1, coarse)
         if level.corners:
-            level.corners.prolong(x, coarse, self.weights[1])
-        level.grid.run(_UP if out.size else _UP[:-1], out, x, b, coarse, self.weights)
+            level.corners.prolong(x, coarse, up[1][0])
+        level.grid.run(up[0] if out.size else up[0][:-1], out, x, b, coarse, up[1])
         return x
 
     def enter(self, vector: Tensor, gain: float, dtype: torch.dtype) -> Tensor:
@@ -161,7 +197,7 @@ class MergedCells(HostInverse, OwnLayout):
         return torch.from_numpy(self._levels[0].grid.product(x.numpy(), self._surplus))
 
     def solve_inside(self, r: Tensor) -> Tensor:
-        b = r.numpy().astype(self.weights.dtype, copy=False)
+        b = r.numpy().astype(self._dtype, copy=False)
         return torch.from_numpy(self._cycle(0, b[:0], b, b[:0]))
 
     def adjoint(self) -> "MergedCells":

@@ -11,7 +11,7 @@ import scipy.sparse
 from fns.correctors.banded import ReorderedBand
 from fns.correctors.coarse.k_cycle import KCycle, Level
 from fns.errors import Unsuitable
-from fns.kernels import downwind
+from fns.kernels import downwind, pages
 from fns.kernels.compiling import Array, host
 from fns.kernels.threads import split
 from fns.operators.operator import Operator, opposite, unit_offset
@@ -51,15 +51,15 @@ class _Grid:
         return [(n + 1) // 2 for n in self.diagonal.shape]
 
     def _product(self, x: Array) -> Array:
-        out = np.empty_like(x)
+        out = pages.empty(x.shape, x.dtype)
         split(downwind.product, len(x), x.size // 2, out, x, self.weights, self.diagonal)
         return out
 
     def down(self, b: Array) -> tuple[Array, Array]:
-        b, x = b.reshape(self.diagonal.shape), np.zeros_like(self.diagonal)
+        b, x = b.reshape(self.diagonal.shape), pages.zeros(self.diagonal.shape, self.diagonal.dtype)
         for signs in _DOWN:
             downwind.sweep(x, b, self.weights, self.diagonal, signs)
-        coarse = np.zeros(self._coarse_shape, x.dtype)
+        coarse = pages.zeros(self._coarse_shape, x.dtype)
         split(downwind.restrict, len(coarse), x.size // 4, coarse, b, self._product(x))
         return x.ravel(), coarse.ravel()
 

@@ -12,7 +12,7 @@ from fns.correctors.banded import BandedInverse, folded_order
 from fns.correctors.base import HostInverse
 from fns.correctors.separable.axis import band_columns
 from fns.correctors.separable.fit import SeparableFit
-from fns.kernels import tridiagonal
+from fns.kernels import pages, tridiagonal
 from fns.kernels.compiling import Array, along, host, trailing
 from fns.kernels.threads import split
 from fns.operators.operator import Operator
@@ -80,7 +80,7 @@ class _PivotedLines:
 
 def _times(matrix: Array, x: Array, axis: int) -> Array:
     lines = x.reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
-    out = np.empty(lines.shape, np.result_type(matrix, x))
+    out = pages.empty(lines.shape, np.result_type(matrix, x))
 
     def share(start: int, stop: int) -> None:
         if axis == x.ndim - 1:

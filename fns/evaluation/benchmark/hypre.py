@@ -74,6 +74,8 @@ class Hypre:
         command = ["mpirun", "-n", str(torch.get_num_threads()), str(driver()), str(self._folder), *setting]
         command.append(str(runs))
         environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        # Like ours, its later runs then find their memory already touched.
+        environment |= dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), "2000000000")
         if hasattr(os, "geteuid") and os.geteuid() == 0:  # as in most containers
             environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as process:
