@@ -104,8 +104,10 @@ def norm(x: Tensor, weights: Tensor | None = None) -> float:
 
 def extremes(x: Tensor) -> tuple[float, float]:
     """The least and the largest entry of real x; NaN if it holds one."""
-    flat = x.detach().reshape(-1)
-    shares = split(lambda a, b: tuple(map(float, flat[a:b].aminmax())), len(flat), len(flat) * x.is_cpu)
+    if not x.is_cpu:
+        return float(x.amin()), float(x.amax())
+    flat = _flat(x)
+    shares = split(lambda a, b: (flat[a:b].min(), flat[a:b].max()), len(flat), len(flat))
     return float(np.min(shares)), float(np.max(shares))
 
 
