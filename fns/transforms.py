@@ -6,6 +6,7 @@ All act on the trailing axes of a tensor, so leading batch and term axes pass th
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import scipy.fft
 import torch
@@ -97,12 +98,34 @@ def _dense_basis(modes: _Modes, n: int, dtype: torch.dtype, device: torch.device
     return _through_fft(torch.eye(n, dtype=torch.float64), modes, inverse=False).to(device, dtype).contiguous()
 
 
+def _compiled(x: Tensor, modes: _Modes, axes: tuple[int, ...], inverse: bool, overwrite: bool) -> Tensor:
+    values, number = host(x), modes.inverse_type if inverse else modes.forward_type
+    if not x.is_complex():
+        return torch.from_numpy(fast.trigonometric(values, modes.family, number, axes, overwrite))
+    parts = fast.trigonometric(values[..., None].view(values.real.dtype), modes.family, number, axes, overwrite)
+    return torch.from_numpy(parts.view(values.dtype)[..., 0])
+
+
+class _Orthogonal(torch.autograd.Function):
+    """The compiled transform where a gradient is needed; its adjoint is its inverse."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, modes: _Modes, axes: tuple[int, ...], inverse: bool) -> Tensor:
+        ctx.back = modes, axes, not inverse
+        return _compiled(x, modes, axes, inverse, overwrite=False)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        return _trigonometric(grad, *ctx.back), None, None, None
+
+
 def _trigonometric(x: Tensor, modes: _Modes, axes: tuple[int, ...], inverse: bool, overwrite: bool = False) -> Tensor:
+    if runs_compiled(x):
+        return _compiled(x, modes, axes, inverse, overwrite)
+    if x.is_complex() and x.is_cpu:
+        return _Orthogonal.apply(x, modes, axes, inverse)
     if x.is_complex():
         return torch.complex(*(_trigonometric(part, modes, axes, inverse) for part in (x.real, x.imag)))
-    if runs_compiled(x):
-        number = modes.inverse_type if inverse else modes.forward_type
-        return torch.from_numpy(fast.trigonometric(host(x), modes.family, number, axes, overwrite))
     for axis in axes:
         x = x.movedim(axis, -1)
         if x.shape[-1] <= _DENSE_LENGTH:
@@ -131,8 +154,8 @@ class SeparableTransform:
                 angles.append(math.pi * (index + _MODES[side].mode_shift) / (n + _MODES[side].extra))
         return angles
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._apply(x, inverse=False)
+    def forward(self, x: Tensor, overwrite: bool = False) -> Tensor:
+        return self._apply(x, inverse=False, overwrite=overwrite)
 
     def inverse(self, spectrum: Tensor, overwrite: bool = False) -> Tensor:
         return self._apply(spectrum, inverse=True, overwrite=overwrite)

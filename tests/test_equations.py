@@ -6,12 +6,14 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 import skfem
 from numpy import cos, exp, pi, sin
+from skfem.helpers import ddot, div, sym_grad
 from systems import diffusion, kron_sum, laplacian, noise, second_difference
 
 import fns
 from fns.equations import build_equation
 from fns.equations.assembly import bilinear_elements, convection_diffusion, finite_volumes
 from fns.equations.base import Case, stream
+from fns.equations.elasticity import clamped_plate
 
 
 @pytest.mark.parametrize("angle", [0.0, 0.3, noise(6, 6)], ids=["aligned", "rotated", "per cell"])
@@ -44,6 +46,32 @@ def test_difference_schemes_match_kronecker_products():
         (helmholtz, n**2 * laplacian((n - 1, n - 1)) - 25 * sp.eye_array((n - 1) ** 2)),
     ]:
         np.testing.assert_allclose(ours.tocsr().toarray(), expected.toarray(), atol=1e-12)
+
+
+def test_the_plate_matches_scikit_fem():
+    n, moduli = 4, np.exp(noise(4, 4))
+    mesh = skfem.MeshQuad.init_tensor(*[np.arange(n + 1.0)] * 2)
+
+    @skfem.BilinearForm
+    def form(u, v, w):
+        stiffness = moduli[w.x[0].astype(int), w.x[1].astype(int)] / (1 - 0.3**2)
+        return stiffness * (0.7 * ddot(sym_grad(u), sym_grad(v)) + 0.3 * div(u) * div(v))
+
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+    free = basis.nodal_dofs.T[np.lexsort(mesh.p[::-1]).reshape(n + 1, n + 1)[:, 1:]].ravel()
+    np.testing.assert_allclose(
+        clamped_plate(moduli)[0].toarray(), form.assemble(basis)[free][:, free].toarray(), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("kind", ["rough", "stretched", "masked", "periodic", "sides"])
+def test_mixed_diffusion_is_definite_and_conserves_inside(kind, dim):
+    A = build_equation({"name": "diffusion_mixed", "dim": dim}).test_system(Case("", 8, {"kind": kind}), 0)[0]
+    dense = A.tocsr().toarray()
+    sums = (dense.sum(1) * ((dense != 0).sum(1) > 1)).reshape(A.grid)[(slice(1, -1),) * dim]
+    assert np.allclose(dense, dense.T) and np.linalg.eigvalsh(dense)[0] > 1e-8 and np.allclose(sums, 0)
+    assert any(A.periodic) == (kind == "periodic")
 
 
 def test_convection_right_hand_side_carries_the_boundary_values():

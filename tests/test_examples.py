@@ -36,6 +36,12 @@ def test_inverse_problem(tmp_path):
     assert float(output.split()[-1]) < 0.3 and (tmp_path / "conductivity.png").stat().st_size > 5000
 
 
+def test_design_loop(tmp_path):
+    steps = ["--first-steps", "3", "--later-steps", "1"]
+    output = output_of("design_loop.py", "--size", "64", *steps, "--minutes", "0.02", folder=tmp_path)
+    assert "On 1 held-out" in output and float(output.split()[-1]) > 0
+
+
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
     """Runs a command of the unpacked wheel in a copy of the example's folder."""

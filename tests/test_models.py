@@ -22,9 +22,12 @@ from fns.solver.model import Model
 from fns.solver.model_files import SHIPPED, load_model, model_contents, shipped_model
 from fns.training.settings import build_experiment, fit_to_equation, run_of
 
+# One needs files, and the other is a mixture of the rest.
+OTHERS = ("matrices", "diffusion_mixed")
+
 
 def group(name):
-    return sorted(path.stem for path in (ROOT / "conf" / name).glob("*.yaml") if path.stem != "matrices")
+    return sorted(path.stem for path in (ROOT / "conf" / name).glob("*.yaml") if path.stem not in OTHERS)
 
 
 CONSTANT = ["poisson", "anisotropy", "anisotropy_rotated", "convection_diffusion", "convection_dominated", "helmholtz"]
@@ -32,11 +35,12 @@ THREE_D = ["poisson", "helmholtz", "diffusion_random", "helmholtz_heterogeneous"
 
 
 def expect_refusal(equation, dim, smoother, corrector):
-    is_complex = equation == "helmholtz_heterogeneous"
+    is_complex, is_periodic = equation in ("helmholtz_heterogeneous", "photonics"), equation == "diffusion_periodic"
     return (
-        (smoother in ("krylov", "conv", "stencil_conv") and (dim == 3 or is_complex))
+        (smoother in ("krylov", "conv", "stencil_conv") and (dim == 3 or is_complex or equation == "elasticity"))
         or (corrector == "paper" and (dim == 3 or equation not in CONSTANT))
-        or (corrector == "multigrid" and is_complex)
+        or (corrector == "multigrid" and (is_complex or is_periodic))
+        or (corrector == "merged_cells" and not (equation.startswith("diffusion") or equation == "poisson"))
         or (equation == "convection_dominated" and smoother in ("jacobi", "chebyshev", "gauss_seidel"))
     )
 
@@ -78,6 +82,10 @@ def test_every_combination_runs_with_all_gradients_or_is_refused(equation, dim):
         "convection_variable",
         "helmholtz_heterogeneous",
         "helmholtz_heterogeneous corrector.passes=3",
+        "helmholtz_heterogeneous corrector.form=standing_waves corrector.passes=3",
+        "helmholtz_heterogeneous corrector.form=standing_waves corrector.passes=2 equation.acoustic=1",
+        "helmholtz_heterogeneous corrector.form=standing_waves corrector.passes=2 equation.acoustic=1 equation.dim=3",
+        "diffusion_rough corrector=merged_cells",
     ],
 )
 def test_training_form_equals_solving_form_and_has_correct_gradients(equation):
@@ -117,6 +125,8 @@ def test_analytic_is_exact_on_constant_stencils(name):
     [
         ("diffusion_2d", {"name": "diffusion_random"}, Case("", 64, {"sigma": 2}), 8),
         ("diffusion_3d", {"name": "diffusion_random", "dim": 3}, Case("", 32, {"sigma": 1}), 12),
+        ("cells_2d", {"name": "diffusion_mixed"}, Case("", 64, {"kind": "sides"}), 7),
+        ("cells_3d", {"name": "diffusion_mixed", "dim": 3}, Case("", 24, {"kind": "masked"}), 7),
         ("jumps", {"name": "diffusion_jumps"}, Case("", 64, {"pattern": "blocks"}), 25),
         ("anisotropy", {"name": "anisotropy_variable"}, Case("", 64, {"xi": 1e-2}), 40),
         ("convection", {"name": "convection_variable"}, Case("", 64, {"epsilon": 1e-4, "wind": "recirculating"}), 40),
@@ -134,7 +144,7 @@ def test_the_shipped_model_beats_analytic(model, equation, case, most):
 
 def test_auto_moves_on_when_a_model_stalls(monkeypatch):
     broken = shipped_model("helmholtz_2d").untrained()
-    broken.corrector.form.steps.data.fill_(torch.nan)
+    broken.corrector.form.constants["step"].data.fill_(torch.nan)
     monkeypatch.setattr("fns.solver.selection.shipped_model", lambda name: broken)
     problem = make_problem(build_equation({"name": "helmholtz_heterogeneous"}), Case("", 64), 0)
     result = fns.solve(problem.A, problem.b, fallback=False)

@@ -2,19 +2,51 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import noise, smooth_speed, waves
+from systems import blobs, kron_sum, noise, smooth_speed, waves
 
 import fns
 from fns.correctors.waves.low_band import Band
-from fns.equations.wave_media import varied_waves
+from fns.equations.wave_media import matched_waves, varied_waves
 
 SMOOTH = smooth_speed((90, 110))
 BODY = np.hypot(*np.ogrid[-40:50, -60:50]) < 18
+
+
+def unsymmetric(squared, strength, width, density=1.0):
+    """-∇·(∇u/ρ) − κ²u/ρ with the layers as frequency-domain codes write them: unsymmetric, and wrapped round."""
+    inverse, A = np.broadcast_to(1 / density, squared.shape).ravel(), 0
+    for axis, n in enumerate(squared.shape):
+        place = np.arange(0.5, n + 0.5, 0.5)
+        shrink = 1 / (1 + 1j * strength * np.clip(1 - np.minimum(place, n - place) / width, 0, 1) ** 3)
+        onward = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n)
+        step, mean, at_points, at_faces = (
+            kron_sum([part if other == axis else sp.csr_array((m, m)) for other, m in enumerate(squared.shape)])
+            for part in (
+                onward - sp.eye_array(n),
+                (onward + sp.eye_array(n)) / 2,
+                *map(sp.diags_array, shrink.reshape(-1, 2).T),
+            )
+        )
+        A = A + at_points @ step.T @ at_faces @ sp.diags_array(1 / (mean @ (1 / inverse))) @ step
+    return sp.csr_array(A - sp.diags_array(squared.ravel() * inverse))
+
+
+def device(shape, region):
+    permittivity = np.ones(shape)
+    permittivity[:, shape[1] // 2 - 4 : shape[1] // 2 + 4] = 12
+    permittivity[region] = np.where(blobs(shape) > 0, 12, 1)[region]
+    return unsymmetric(0.03 * permittivity, -12, 15)
+
+
 MEDIA = {
+    "strong unsymmetric layer": unsymmetric(0.4 / SMOOTH**2, 15, 12),
+    "variable density": unsymmetric(0.4 / SMOOTH**2, -4, 12, density=np.where(BODY, 2, 1) * SMOOTH),
+    "3D unsymmetric layer": unsymmetric(0.4 / smooth_speed((26, 24, 22)) ** 2, 4, 6),
     "sponge": waves(SMOOTH),
     "matched layer": waves(SMOOTH, matched=True),
     "free surface": waves(SMOOTH, free_surface=True),
@@ -32,6 +64,40 @@ def test_shipped_model_matches_the_direct_solve(name):
     result, expected = fns.solve(A, b, rtol=1e-9, fallback=False), spla.spsolve(A, b)
     assert result.method.startswith("learned (helmholtz") and "then" not in result.method
     np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("name", MEDIA)
+def test_the_control_needs_no_weights_and_few_iterations(name):
+    result = fns.solve(MEDIA[name], noise(MEDIA[name].shape[0]), model="unlearned", fallback=False, maxiter=70)
+    assert "learned (" not in result.method
+
+
+@pytest.mark.parametrize("region", [np.s_[50:80, 35:65], np.s_[20:44, 16:40]], ids=["on the guide", "by the layer"])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_design_region_is_patched(region, transpose):
+    A = device((130, 100), region)
+    b = noise(A.shape[0]) + 0j
+    result = fns.solve(A, b, rtol=1e-8, fallback=False, transpose=transpose, maxiter=15)
+    expected = spla.spsolve(sp.csc_array(A.T if transpose else A), b)
+    assert "after sparse LU" in result.method and "SuperLU" not in result.method
+    np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    "A", [device((90, 80), np.s_[35:55, 30:50]), MEDIA["variable density"]], ids=["patch", "frame"]
+)
+def test_the_preconditioner_has_its_adjoint(A):
+    M, (u, v) = (
+        fns.Solver(A, fallback=False).aspreconditioner(),
+        noise(2, A.shape[0]) + 1j * noise(2, A.shape[0], seed=1),
+    )
+    assert np.vdot(v, M @ u) == pytest.approx(np.vdot(M.rmatvec(v), u), rel=1e-6)
+
+
+def test_generated_matched_layers_match_a_product_of_differences():
+    squared, density = 0.4 / SMOOTH**2, np.exp(blobs(SMOOTH.shape))
+    ours = matched_waves(squared, 1 / density, 12, 7, wrapped=True).tocsr()
+    assert abs(ours - unsymmetric(squared, 7, 12, density)).max() < 1e-12
 
 
 def test_passes_stay_stable_on_long_paths_through_a_uniform_medium():

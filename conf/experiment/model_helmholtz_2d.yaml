@@ -4,19 +4,22 @@ defaults:
   - override /equation: helmholtz_heterogeneous
 trainer:
   threads: 1
-recipe:
-  passes: 4
 corrector:
-  terms: 4
+  form: standing_waves
+  terms: 6
+  passes: 7
 hparams:
-  steps: 3200
-  learning_rate: 0.004   # with more passes, a higher rate makes them diverge in the first steps
+  steps: 2200
+  learning_rate: 0.005
+  clip: 0.2   # so low that every system's gradient counts the same, and hard media are not given up
   batch_size: 1
   k_start: 2
-  k_end: 3
-  warm_iterations: 8
-  validate_every: 400
-  validation_systems: 6
+  k_end: 2
+  warm_iterations: 6
+  validate_every: 550
+  validation_systems: 4
+  validation_iterations: 25
 equation:
-  varied: 0.5
-  train_sizes: [128, 256, 192, 384, 128, 96, 192, 512]
+  varied: 0.35
+  acoustic: 0.1
+  train_sizes: [128, 256, 192, 384, 256, 512, 160, 320, 800]

@@ -4,17 +4,23 @@ defaults:
   - override /equation: helmholtz_heterogeneous
 trainer:
   threads: 1
-recipe:
-  passes: 3
+corrector:
+  form: standing_waves
+  terms: 4
+  passes: 7
 hparams:
-  steps: 1000
+  steps: 900
+  learning_rate: 0.006
+  clip: 0.2
   batch_size: 1
   k_start: 2
-  k_end: 3
-  warm_iterations: 5
-  validate_every: 250
-  validation_systems: 8
+  k_end: 2
+  warm_iterations: 4
+  validate_every: 300
+  validation_systems: 4
+  validation_iterations: 15
 equation:
   dim: 3
-  varied: 0.5
-  train_sizes: [32, 48, 40, 64]
+  varied: 0.4
+  acoustic: 0.05
+  train_sizes: [48, 64, 40, 48, 80]

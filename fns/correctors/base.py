@@ -46,6 +46,21 @@ class HostInverse:
     def __call__(self, r: Tensor) -> Tensor:
         return torch.from_numpy(self.solve(host(r).reshape(-1))).view(r.shape).to(r.device)
 
+    def with_gradient(self, r: Tensor) -> Tensor:
+        """For a batch, in r's type. The inverse must be linear."""
+        return _OnHost.apply(self, r)
+
+
+class _OnHost(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, inverse: HostInverse, r: Tensor) -> Tensor:
+        ctx.inverse = inverse
+        return torch.cat([inverse(own) for own in r.split(1)]).to(r.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, _OnHost.apply(ctx.inverse.adjoint(), grad)
+
 
 class OwnLayout:
     """An approximate inverse that keeps A in a layout of its own. CG is faster there, with no vector to convert."""
@@ -80,6 +95,10 @@ class Corrector(nn.Module, Part):
     def settings_for(cls, settings: dict[str, Any], A: Operator) -> dict[str, Any]:
         """Its settings, with those that depend on the kind of operator filled in from an example."""
         return settings
+
+    def linearised(self) -> "Corrector":
+        """The nearest corrector whose H is linear, as a preconditioner needs."""
+        return self
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction | Approximation:
         raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A, smoother) that returns H")

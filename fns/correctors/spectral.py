@@ -1,5 +1,6 @@
 """The learned corrector H r = Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)), in the form that suits the equation."""
 
+import copy
 from typing import Any
 
 from fns.correctors.base import Correction, Corrector
@@ -7,6 +8,7 @@ from fns.correctors.coarse.halving import can_coarsen
 from fns.correctors.separable.learned_multiplier import LearnedMultiplier
 from fns.correctors.waves.green_terms import FullGridWaves
 from fns.correctors.waves.passes import BandWaves
+from fns.correctors.waves.standing_waves import StandingWaves
 from fns.correctors.windows.deflated import DeflatedWindows
 from fns.errors import require
 from fns.operators.operator import Operator
@@ -18,6 +20,8 @@ from fns.smoothers.base import Smoother
 class Spectral(Corrector):
     """`form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, "waves" for Helmholtz.
 
+    "standing_waves" is the faster form for Helmholtz, with transforms that fit the sides.
+
     Training also takes "auto", and puts the form that suits the equation in its place.
     """
 
@@ -27,20 +31,23 @@ class Spectral(Corrector):
         self, form: str = "multiplier", terms: int = 1, width: int = 16, halvings: int = 2, passes: int = 0
     ) -> None:
         super().__init__()
-        require_choice("corrector.form", form, ("multiplier", "windows", "waves"))
-        require_count("corrector.terms", terms, 1, 1 if form == "multiplier" else 32)
-        require_count("corrector.width", width, 1, 256)
+        require_choice("corrector.form", form, ("multiplier", "windows", "waves", "standing_waves"))
+        standing, waves = form == "standing_waves", form.endswith("waves")
+        require_count("corrector.terms", terms, 1 + standing, 1 if form == "multiplier" else 32)
+        require_count("corrector.width", width, 1 - standing, 256)
         require_count("corrector.halvings", halvings, 1, 6)
-        require_count("corrector.passes", passes, 0, 32)
-        require(form == "waves" or not passes, "corrector.passes applies only to corrector.form=waves; leave it at 0")
+        require_count("corrector.passes", passes, int(standing), 32)
+        require(waves or not passes, "corrector.passes applies only to the forms for waves; leave it at 0")
         self.batched = form == "multiplier"
         self.multilevel = form == "windows"
-        self.symmetric = form != "waves"
-        self.form: LearnedMultiplier | DeflatedWindows | FullGridWaves | BandWaves
+        self.symmetric = not waves
+        self.form: LearnedMultiplier | DeflatedWindows | FullGridWaves | BandWaves | StandingWaves
         if form == "multiplier":
             self.form = LearnedMultiplier(width)
         elif form == "windows":
             self.form = DeflatedWindows(terms, width, halvings)
+        elif standing:
+            self.form = StandingWaves(terms, width, passes)
         else:
             self.form = BandWaves(terms, width, passes) if passes else FullGridWaves(terms, width)
 
@@ -51,6 +58,13 @@ class Spectral(Corrector):
         facts = Facts(A)
         form = "waves" if facts.oscillatory and facts.absorbing_sides else "multiplier"
         return {**settings, "form": "windows" if can_coarsen(A) and facts.elliptic and not A.uniform else form}
+
+    def linearised(self) -> "Spectral":
+        if not isinstance(self.form, StandingWaves):
+            return self
+        other = copy.deepcopy(self)
+        vars(other.form)["linear"] = True
+        return other
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         return self.form.setup(A, smoother)

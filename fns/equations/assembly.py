@@ -30,6 +30,20 @@ def finite_volumes(a: Array) -> Operator:
     return Operator.from_entries({(0,) * a.ndim: -sum(entries.values()), **entries}, a.shape)
 
 
+def cell_conductances(conductances: Sequence[Array], leaks: Array, periodic: Sequence[bool]) -> Operator:
+    """Finite volumes from each cell's conductance along each axis, and its leak to zero. Other sides are closed."""
+    entries: Entries = {}
+    for (axis, own), step in itertools.product(enumerate(conductances), (-1, 1)):
+        beside = np.roll(own, -step, axis)
+        face = 2 * own * beside / np.maximum(own + beside, 1e-300)
+        np.moveaxis(face, axis, 0)[-1 if step > 0 else 0] *= periodic[axis]
+        entries[unit_offset(own.ndim, axis, step)] = -face
+    diagonal = leaks - sum(entries.values())
+    return Operator.from_entries(
+        {(0,) * leaks.ndim: np.where(diagonal > 0, diagonal, 1), **entries}, leaks.shape, periodic
+    )
+
+
 def bilinear_elements(n: int, strength: Any, angle: Any) -> Operator:
     """−∇·(C∇u), where C conducts 1 along `angle` and `strength` across it: numbers, or one value per cell (n, n)."""
     cos, sin = np.cos(angle), np.sin(angle)

@@ -11,7 +11,7 @@ from torch import Tensor
 from fns.equations.assembly import laplacian
 from fns.equations.base import Equation, Parameters
 from fns.equations.fields import gaussian_field, turned
-from fns.equations.wave_media import varied_waves
+from fns.equations.wave_media import acoustic_waves, varied_waves
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 from fns.registry import require_number
@@ -41,7 +41,8 @@ def point_source(A: Operator, rng: Generator) -> Tensor:
 class HeterogeneousHelmholtz(Equation):
     """Speed 1 + clip(0.5 + field/4, 0, 1).
 
-    A share `varied` of the training systems have other media and sides. Of the rest, a share `layered` are rougher.
+    A share `acoustic` of the training systems have a varying density in a matched layer. Of the rest, a share `varied`
+    have other media and sides, and of what is left, a share `layered` are rougher.
     """
 
     name = "helmholtz_heterogeneous"
@@ -49,6 +50,7 @@ class HeterogeneousHelmholtz(Equation):
     points_per_wavelength: float = 10.0
     layered: float = 0.3
     varied: float = 0.0
+    acoustic: float = 0.0
 
     def __post_init__(self) -> None:
         if self.dim == 2:
@@ -59,12 +61,13 @@ class HeterogeneousHelmholtz(Equation):
 
     def check(self) -> None:
         require_number("equation.points_per_wavelength", self.points_per_wavelength, 2, 1e4)
-        require_number("equation.layered", self.layered, -1e-9, 1)
-        require_number("equation.varied", self.varied, -1e-9, 1)
+        for key in ("layered", "varied", "acoustic"):
+            require_number(f"equation.{key}", getattr(self, key), -1e-9, 1)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
-        if self.varied and rng.uniform() < self.varied:
-            return {"varied": True}
+        for kind in ("acoustic", "varied"):
+            if getattr(self, kind) and rng.uniform() < getattr(self, kind):
+                return {kind: True}
         return {"layered": rng.uniform() < self.layered}
 
     def test_parameters(self) -> dict[str, Parameters]:
@@ -73,6 +76,8 @@ class HeterogeneousHelmholtz(Equation):
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
         grid = (n - 1,) * self.dim
+        if parameters.get("acoustic"):
+            return acoustic_waves(grid, rng, self.points_per_wavelength)
         if parameters.get("varied"):
             return varied_waves(grid, rng, self.points_per_wavelength)
         if not parameters.get("layered"):

@@ -1,7 +1,9 @@
 """Wave problems beyond the smooth medium in a standard layer, so that a model meets in training what users bring."""
 
 import functools
+import itertools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -26,6 +28,39 @@ def _speed(grid: tuple[int, ...], rng: Generator) -> Array:
         beds = 1 + rng.uniform(0, 2) * np.linspace(0, 1, 30) + rng.uniform(0, 0.4, 30)
         return speed * turned(beds[np.clip(depth * 30, 0, 29).astype(int)], rng)
     return speed
+
+
+def matched_waves(
+    squared: Array, stiffness: Any, width: float, strength: float, wrapped: bool = False, symmetric: bool = False
+) -> Operator:
+    """−∇·(a∇u) − aκ²u with a = `stiffness`, in a perfectly matched layer whose stretch rises as a cube.
+
+    Frequency-domain codes write it unsymmetric, and often wrapped round.
+    """
+    grid, dim = squared.shape, squared.ndim
+
+    def stretch(axis: int, shift: float = 0.0) -> Array:
+        position = (np.arange(grid[axis]) + shift + 0.5) % grid[axis]
+        depth = np.clip(1 - np.minimum(position, grid[axis] - position) / min(width, min(grid) / 4), 0, 1)
+        return along(1 + 1j * strength * depth**3, axis, dim)
+
+    a, entries = np.broadcast_to(stiffness, grid), {}
+    volume = math.prod(map(stretch, range(dim))) if symmetric else 1
+    for axis, step in itertools.product(range(dim), (-1, 1)):
+        beside = a.take(np.arange(grid[axis]) + step, axis, mode="wrap" if wrapped else "clip")
+        face = 2 * a * beside / (a + beside)
+        entries[unit_offset(dim, axis, step)] = -face * (volume / (stretch(axis) * stretch(axis, step / 2)))
+    entries[(0,) * dim] = -sum(entries.values()) - a * squared * volume
+    return Operator.from_entries(entries, grid, (wrapped,) * dim)
+
+
+def acoustic_waves(grid: tuple[int, ...], rng: Generator, points_per_wavelength: float) -> Operator:
+    """A density that rises with the speed or by itself, in a matched layer. In 2D that may be a strong one."""
+    speed, flat = _speed(grid, rng), len(grid) == 2
+    density = speed ** rng.uniform(0, 0.8) * np.exp(rng.uniform(0, 0.3) * gaussian_field(grid, rng))
+    squared = (2 * np.pi / (points_per_wavelength * log_uniform(rng, (0.7, 2))) * speed.min() / speed) ** 2
+    stiffness, strength = 1 / density if rng.uniform() < 0.7 else 1.0, log_uniform(rng, (2, 16) if flat else (1.5, 5))
+    return matched_waves(squared, stiffness, rng.uniform(8, 25), strength, symmetric=not flat)
 
 
 def varied_waves(grid: tuple[int, ...], rng: Generator, points_per_wavelength: float) -> Operator:

@@ -34,8 +34,8 @@ def _kind(diagonal: complex, total: complex, others: float, earlier: float) -> i
 @jit
 def _of_planes(
     start: int, stop: int, sizes: Array, kinds: Array, planes: Array, centre: int, links: Array, steps: Array
-) -> bool:
-    unequal = int(not len(steps))
+) -> tuple[bool, bool]:
+    unequal = unconjugate = int(not len(steps))
     total, others, earlier = np.empty(_BLOCK, planes.dtype), np.empty(_BLOCK), np.empty(_BLOCK)
     for first in range(start, stop, _BLOCK):
         count = min(_BLOCK, stop - first)
@@ -52,12 +52,13 @@ def _of_planes(
                 largest[k] = max(largest[k], size)
         for k in range(count):
             kind[k] = _kind(diagonal[k], total[k], others[k], earlier[k])
-        for s in range(len(steps) * (unequal == 0)):
+        for s in range(len(steps) * (unequal * unconjugate == 0)):
             skipped = max(steps[s] - first, 0)
             own, mirrored = planes[s, first + skipped :], planes[-1 - s, first + skipped - steps[s] :]
             for k in range(count - skipped):
-                unequal += own[k] != np.conj(mirrored[k])
-    return unequal == 0
+                unequal += own[k] != mirrored[k]
+                unconjugate += own[k] != np.conj(mirrored[k])
+    return unequal == 0, unconjugate == 0
 
 
 @jit
@@ -77,14 +78,18 @@ def _of_rows(start: int, stop: int, sizes: Array, kinds: Array, A: Parts) -> Non
         sizes[i], kinds[i] = largest, _kind(diagonal, total, others, earlier)
 
 
-def stencil_profile(planes: Array, centre: int, links: Array, steps: Array) -> tuple[Array, Array, bool]:
-    """The largest entry and the kind of each row, and whether the operator was seen to be exactly Hermitian.
+def stencil_profile(planes: Array, centre: int, links: Array, steps: Array) -> tuple[Array, Array, Array]:
+    """The largest entry and the kind of each row, and whether the operator was seen to be symmetric, and Hermitian.
 
     `links` is 1 for the offsets that always point to an earlier row. `steps` says how many rows back the planes up to
     the centre point, if the later ones mirror them; otherwise it is empty.
     """
     sizes, kinds = pages.empty(planes.shape[1]), pages.empty(planes.shape[1], np.uint8)
-    return sizes, kinds, all(split(_of_planes, len(sizes), len(sizes), sizes, kinds, planes, centre, links, steps))
+    return (
+        sizes,
+        kinds,
+        np.all(split(_of_planes, len(sizes), len(sizes), sizes, kinds, planes, centre, links, steps), 0),
+    )
 
 
 def sparse_profile(A: Parts) -> tuple[Array, Array]:

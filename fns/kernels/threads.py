@@ -105,6 +105,17 @@ def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) 
     return [kernel(0, edges[1], *arguments), *(future.result() for future in pending)]
 
 
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """For a kernel's share that calls other kernels: the other threads are busy with theirs."""
+    allowance = getattr(_local, "allowance", 0)
+    _local.allowance = min(allowance, 1)
+    try:
+        yield
+    finally:
+        _local.allowance = allowance
+
+
 def side_by_side(job: Callable[[int], Any], indices: range, points: int) -> list[Any]:
     """`job` for each index. Jobs too small to split their own kernels share the threads among them instead."""
     threads = min(getattr(_local, "allowance", 0), len(indices))

@@ -131,11 +131,11 @@ def advance(
     return norm(r.sub_(image, alpha=step), weights)
 
 
-def scaled(x: Tensor, weight: float, dtype: torch.dtype) -> Tensor:
-    """weight · x as a new tensor of `dtype`."""
+def scaled(x: Tensor, weight: float, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
+    """weight · x in `dtype`, as a new tensor or in the contiguous `out`."""
     if not _is_large(x):
-        return (x * weight).to(dtype)
-    out = empty(x.shape, dtype)
+        return (x * weight).to(dtype) if out is None else out.copy_(x * weight)
+    out = empty(x.shape, dtype) if out is None else out
     split(_scale, x.numel(), x.numel(), _flat(out), _flat(x), float(weight))
     return out
 

@@ -72,6 +72,8 @@ class Operator:
     coefficients: Tensor
     grid: tuple[int, ...]
     periodic: tuple[bool, ...]
+    # Whether `profile` has found A = Aᵀ, without conjugation.
+    known_symmetric = False
 
     @staticmethod
     def from_entries(
@@ -122,6 +124,12 @@ class Operator:
     @cached_property
     def radii(self) -> tuple[int, ...]:
         return tuple(max(abs(offset[axis]) for offset in self.offsets) for axis in range(self.dim))
+
+    @property
+    def is_star(self) -> bool:
+        """Whether it has five points in 2D or seven in 3D."""
+        star = {unit_offset(self.dim, axis, step) for axis in range(self.dim) for step in (-1, 0, 1)}
+        return self.dim > 1 and set(self.offsets) == star
 
     @property
     def centre(self) -> int:
@@ -184,9 +192,10 @@ class Operator:
         strides = [math.prod(self.grid[axis + 1 :]) for axis in range(self.dim)]
         steps = -np.dot(self.offsets[: self.centre + 1], strides)
         steps = steps if mirrored and (steps >= 0).all() else steps[:0]
-        *flat, hermitian = stencil_profile(planes.reshape(len(planes), -1), self.centre, np.array(links, float), steps)
-        if hermitian:
-            vars(self)["hermitian"] = True
+        *flat, seen = stencil_profile(planes.reshape(len(planes), -1), self.centre, np.array(links, float), steps)
+        vars(self).update(
+            {fact: True for fact, holds in zip(("known_symmetric", "hermitian"), seen, strict=True) if holds}
+        )
         sizes, kinds = (values.reshape(self.grid) for values in flat)
         for axis in np.flatnonzero(self.periodic).tolist():
             if (offset := unit_offset(self.dim, axis, -1)) in self.offsets:

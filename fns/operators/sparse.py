@@ -25,7 +25,7 @@ class SparseOperator:
 
     matrix: scipy.sparse.csr_array
     device = torch.device("cpu")
-    is_constant = uniform = False
+    is_constant = uniform = known_symmetric = False
 
     @property
     def points(self) -> int:

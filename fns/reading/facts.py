@@ -60,8 +60,17 @@ class Facts:
         return True
 
     @cached_property
+    def trapping(self) -> float:
+        """The largest κ² over the typical one, outside the absorbing layers. Slow bodies guide and trap waves."""
+        sums = self.relative_sums
+        free = -sums.real[np.abs(sums.imag) < -0.2 * sums.real]
+        return float(free.max() / np.median(free)) if len(free) else 1.0
+
+    @cached_property
     def symmetric(self) -> bool:
         """Whether A is Hermitian enough for CG, as after assembly in single precision or a trip through a file."""
+        if (np.abs(self._sample[0].imag) > 1e-6 * self._sizes).any():
+            return False
         return self.A.hermitian or (not self.A.is_constant and self.A.sparse.is_hermitian_within(1e-6))
 
     @cached_property

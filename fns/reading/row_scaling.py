@@ -17,8 +17,15 @@ def _symmetrising(A: SparseOperator, sizes: Array) -> Array | None:
     for conjugate in (True, False)[: 1 + A.dtype.is_complex]:
         scale = balancing_scale(A.parts, A.mirrored, host(A.diagonal[0]), conjugate, _TOLERANCE)
         if len(scale) and (scaled := np.abs(scale) * sizes).max() < _WIDEST_RANGE * scaled.min():
-            return scale
+            return scale if conjugate else _turned_back(scale)
     return None
+
+
+def _turned_back(scale: Array) -> Array:
+    """The scale with the phase that leaves the most rows unturned, such as those inside a matched layer."""
+    phases = np.sign(scale[:: len(scale) // 1024 | 1])
+    _, first, counts = np.unique(phases.round(5), return_index=True, return_counts=True)
+    return scale / phases[first[counts.argmax()]]
 
 
 def _asymmetry(A: SparseOperator, scale: Array) -> float:

@@ -68,7 +68,8 @@ class PreparedRows:
             self._take_out(fixed)
             sizes, self.kinds = self.inner.profile()
         inner = self.inner
-        if not inner.hermitian and not inner.uniform and (scale := row_scale(inner.sparse, sizes.ravel())) is not None:
+        may_hide_symmetry = not (inner.known_symmetric or inner.hermitian or inner.uniform)
+        if may_hide_symmetry and (scale := row_scale(inner.sparse, sizes.ravel())) is not None:
             self.scale = torch.from_numpy(scale).view(1, *inner.grid).to(inner.device)
             self.inner = inner.scaled(self.scale)
 

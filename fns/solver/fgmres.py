@@ -16,6 +16,8 @@ from fns.solver.monitor import Monitor
 # The restart length is what fits in this much memory. On the CPU only the part that is used gets touched.
 _BASIS_BYTES = 1.5e9
 _SHORTEST, _LONGEST = 10, 2500
+# Most solves end within this many steps, and so small a basis comes from memory that is in use already.
+_FIRST_ROOM = 16
 # Weights within this ratio are not worth two more passes per iteration; the true residual decides in the end.
 _EVEN = 8.0
 
@@ -57,17 +59,21 @@ def fgmres_cycle(
     x, eps, size = scaled(r, 0.0, r.dtype), torch.finfo(work).eps, norm(r)
     restart = int(np.clip(_BASIS_BYTES / (2 * A.points * work.itemsize), _SHORTEST, _LONGEST))
     restart = min(restart, A.points, monitor.maxiter - monitor.iterations)
-    basis = empty_beside(r.new_empty(0, dtype=work), restart, A.points)
+    basis = empty_beside(r.new_empty(0, dtype=work), min(restart, _FIRST_ROOM), A.points)
     directions: list[Tensor] = []
     columns: list[list[complex]] = []
     rotations: list[tuple[complex, float]] = []
     right: list[complex] = [size]
     w, length = r.flatten(), size
     for j in range(restart):
-        basis[j] = w.mul_(1 / length) if j else scaled(w, 1 / length, work)
+        if j == len(basis):
+            basis, full = empty_beside(basis, restart, A.points), basis
+            basis[:j] = full
+            del full
+        scaled(w, 1 / length, work, out=basis[j])
         z = M(basis[j].view_as(r) if inverse is None else multiply(basis[j].view_as(r), inverse))
         w = A.apply(z) if weights is None else multiply(A.apply(z), weights, overwrite=True)
-        w = w.to(work).flatten()
+        w = (w if w.dtype == work else scaled(w, 1.0, work)).flatten()
         column = _orthogonalise(w, basis[: j + 1]).tolist()
         length, whole = column[-1].real, float(np.linalg.norm(column))
         for i, (cos, sin) in enumerate(rotations):

@@ -40,6 +40,7 @@ class Method:
     precision: torch.dtype = torch.float64
     exact: bool = False
     symmetric: bool = True
+    model: Model | None = None
 
 
 class ModelInverse:
@@ -66,9 +67,7 @@ def linear_form(model: Model, facts: Facts) -> Model:
         return model.symmetrised()
     message = 'this model is not symmetric, so it cannot precondition a definite A; use model="auto"'
     require(not (facts.A.hermitian and facts.elliptic), message)
-    if model.smoother.linear:
-        return model
-    return model.with_smoother({"name": "jacobi" if model.corrector.multilevel else "none"}, False)
+    return model.linearised()
 
 
 def _set_up(model: Model, facts: Facts, precision: torch.dtype, linear: bool) -> ModelInverse:
@@ -88,4 +87,4 @@ def model_method(label: str, model: Model, facts: Facts, cost: Cost, exact: bool
     precision = model_precision(facts) if facts.nonzero_diagonal else torch.float64
     accelerate = "cg" if model.symmetric and facts.symmetric and facts.elliptic else "fgmres"
     build = functools.partial(_set_up, model, facts, precision)
-    return Method(label, cost, build, accelerate, precision, exact, model.corrector.symmetric)
+    return Method(label, cost, build, accelerate, precision, exact, model.corrector.symmetric, model)

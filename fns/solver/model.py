@@ -73,6 +73,14 @@ class Model(nn.Module):
         neutral = {"name": "jacobi", "safe": True} if self.corrector.multilevel else {"name": "none"}
         return self.with_smoother(self.settings["smoother"] if self.smoother.symmetric else neutral, post_smooth=True)
 
+    def linearised(self) -> "Model":
+        """The nearest model whose iteration is a linear operator."""
+        neutral = {"name": "jacobi" if self.corrector.multilevel else "none"}
+        model = self.with_corrector(self.settings["corrector"], self.post_smooth)
+        model = model if self.smoother.linear else self.with_smoother(neutral, post_smooth=False)
+        model.corrector = self.corrector.linearised()
+        return model
+
     def untrained(self) -> "Model":
         """The same model as it was before its first training step."""
         return Model(**self.settings)

@@ -10,10 +10,10 @@ import torch
 
 from fns.errors import InputError, Unsuitable, require
 from fns.solver import selection
-from fns.solver.method import Inverse, Method, model_method
+from fns.solver.method import Inverse, Method
 from fns.solver.model import Model
 from fns.solver.model_files import find_model, load_model
-from fns.solver.monitor import Cost, Monitor, Patience
+from fns.solver.monitor import Monitor, Patience
 from fns.solver.selection import Case
 
 # Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
@@ -55,7 +55,7 @@ class Plan:
     def __init__(self, case: Case, choice: Choice) -> None:
         self.facts, self.choice = case.facts, choice
         if choice.model is not None:
-            methods = [model_method(choice.name, choice.model, case.facts, Cost(0, 1, 1))]
+            methods = selection.forms_of(choice.model, choice.name, case)
         else:
             rows = (row for row in selection.TABLE[choice.name] if choice.fallback or row is not selection.hand_over)
             methods = [method for row in rows if (method := row(case))]

@@ -6,7 +6,7 @@ Costs are nanoseconds, from measurements on two cores. Only their ratios matter.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,16 +20,18 @@ from fns.correctors.coarse.halving import can_coarsen
 from fns.correctors.coarse.interpolation import InterpolatedPoints, nearest_neighbours
 from fns.correctors.coarse.merged_cells import MergedCells, is_five_point
 from fns.correctors.coarse.merged_flow import MergedFlow
+from fns.correctors.cycle_weights import CycleWeights
 from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
+from fns.correctors.separable.patch import InTurn, Patch
 from fns.formats.limits import memory_limit
 from fns.operators.operator import Operator
 from fns.reading.facts import Facts
 from fns.reading.points import Points
 from fns.solver import direct
 from fns.solver.constraints import Bordered, Preconditioning
-from fns.solver.method import Method, model_method
+from fns.solver.method import Inverse, Method, model_method
 from fns.solver.model import Model
 from fns.solver.model_files import shipped_model
 from fns.solver.monitor import Cost
@@ -39,7 +41,7 @@ _SMOOTHERS: dict[str, dict[str, Any]] = {
     "jacobi": {"name": "jacobi", "sweeps": 2, "omega": 0.85, "safe": True},
     "gauss_seidel": {"name": "gauss_seidel", "sweeps": 2},
 }
-_NARROW, _TINY = 16, 256
+_NARROW, _TINY, _WORTH_A_NETWORK = 16, 256, 200_000
 _SETUP_OVERHEAD, _ITERATION_OVERHEAD = 2e6, 1e5
 
 
@@ -69,6 +71,13 @@ class Case:
         outclassed = self.has_coarse_spaces and is_five_point(A) and self.facts.elliptic and self.facts.patchy
         return None if outclassed else fit_separable(A)
 
+    @cached_property
+    def patch(self) -> Patch | None:
+        facts, A = self.facts, self.facts.stencil
+        if A is None or not (facts.oscillatory and facts.absorbing_sides and A.is_star):
+            return None
+        return Patch.find(A, self.fit) if self.fit is not None and self.fit.share < 0.4 else None
+
     def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:
         """From nanoseconds per unknown. The product with A and the Krylov method's own work are added here."""
         A, width = self.facts.A, 1 if self.facts.real else 2
@@ -84,6 +93,12 @@ class Case:
 @functools.cache
 def _model(smoother: str, corrector: str = "analytic") -> Model:
     return Model(_SMOOTHERS[smoother], {"name": corrector}, post_smooth=True)
+
+
+@functools.cache
+def _waves(terms: int) -> Model:
+    corrector = {"name": "spectral", "form": "standing_waves", "terms": terms, "width": 0, "passes": 7}
+    return Model(_SMOOTHERS["none"], corrector)
 
 
 def _banded(case: Case) -> Method | None:
@@ -104,7 +119,7 @@ def _banded(case: Case) -> Method | None:
 def _separable(case: Case) -> Method | None:
     """Needs a grid on whose axes the modes can be computed. Exact if the operator is separable."""
     facts, A, fit = case.facts, case.facts.stencil, case.fit
-    if A is None or fit is None:
+    if A is None or fit is None or case.patch is not None:
         return None
     simple = facts.elliptic and facts.real and is_tridiagonal(A, fit)
     modes, transforms = np.sum([axis.cost for axis in fit.axes.values()], 0)
@@ -115,6 +130,19 @@ def _separable(case: Case) -> Method | None:
     cost = case.cost(0 if simple else 60, transforms + (3 if simple else 40), iterations, modes)
     build = functools.partial(SeparableInverse, A, fit, facts.elliptic, windowed=facts.elliptic and not local)
     return Method("analytic", cost, lambda _: build(), case.krylov, exact=fit.exact)
+
+
+def _patched(case: Case) -> Method | None:
+    """Needs waves with absorbing sides, in a medium that is separable outside one box."""
+    if (patch := case.patch) is None or (fit := case.fit) is None:
+        return None
+    modes, transforms = np.sum([axis.cost for axis in fit.axes.values()], 0)
+    sign = -math.copysign(1, case.facts.relative_sums.imag.sum())
+
+    def build(_: bool) -> InTurn:
+        return InTurn(patch.A, patch.inverse(sign), SeparableInverse(patch.A, fit, definite=False))
+
+    return Method("analytic", case.cost(60, transforms / 2 + 30, 8, modes + patch.nanoseconds), build, "fgmres")
 
 
 def _fitting_symbol(case: Case) -> Method | None:
@@ -161,6 +189,24 @@ def _merged_cells(case: Case) -> Method | None:
     if A is None or not (case.on_host and is_five_point(A) and facts.symmetric and facts.elliptic):
         return None
     return _merging(MergedCells, A, facts, case.cost(30, 7, 10), "cg")
+
+
+def _with_weights(method: Method, label: str, model: Model) -> Method:
+    def build(linear: bool) -> Inverse:
+        cycle = method.build(linear)
+        assert isinstance(cycle, MergedCells) and isinstance(model.corrector, CycleWeights)
+        model.corrector.tune(cycle)
+        return cycle
+
+    return replace(method, label=label, build=build, model=model)
+
+
+def _learned_cells(case: Case) -> Method | None:
+    """The merged cells, with learned weights where the grid is large enough to pay for the network."""
+    if (method := _merged_cells(case)) is None or case.facts.A.points < _WORTH_A_NETWORK:
+        return method
+    name = f"cells_{len(case.facts.A.grid)}d"
+    return _with_weights(method, f"learned ({name})", shipped_model(name))
 
 
 def _merged_flow(case: Case) -> Method | None:
@@ -219,26 +265,26 @@ def _bordered(case: Case) -> Method | None:
     return Method("bordered", case.cost(400, 40, 15), lambda _: build(), "fgmres", symmetric=False)
 
 
-def _wave_model(case: Case) -> Model | None:
+def _wave_cost(case: Case, factor: float) -> Cost | None:
     facts = case.facts
     if facts.stencil is None or not (facts.oscillatory and facts.absorbing_sides) or facts.A.uniform:
         return None
-    return shipped_model(f"helmholtz_{max(facts.stencil.dim, 2)}d")
+    return case.cost(80, 35 * factor, 10 * facts.trapping**0.8)
 
 
 def _learned_waves(case: Case) -> Method | None:
     """Needs complex waves with absorbing sides."""
-    if (model := _wave_model(case)) is None:
+    if (cost := _wave_cost(case, 1.0)) is None:
         return None
-    label = f"learned (helmholtz_{max(len(case.facts.A.grid), 2)}d)"
-    return model_method(label, model, case.facts, case.cost(120, 50, 20))
+    name = f"helmholtz_{max(len(case.facts.A.grid), 2)}d"
+    return model_method(f"learned ({name})", shipped_model(name), case.facts, cost)
 
 
-def _untrained_waves(case: Case) -> Method | None:
-    """The same passes over the low band, with the constants that training starts from."""
-    if (model := _wave_model(case)) is None:
+def _plain_waves(case: Case) -> Method | None:
+    """The same passes without networks, which takes more terms."""
+    if (cost := _wave_cost(case, 1.5)) is None:
         return None
-    return model_method("unlearned", model.untrained(), case.facts, case.cost(120, 50, 70))
+    return model_method("unlearned", _waves(8), case.facts, cost)
 
 
 def _learned_windows(case: Case) -> Method | None:
@@ -282,13 +328,20 @@ def hand_over(case: Case) -> Method | None:
     return Method(HANDED_OVER, cost, lambda _: direct.SuperLU(facts), "fgmres", exact=True)
 
 
+def forms_of(model: Model, label: str, case: Case) -> list[Method]:
+    """A model that runs alone. The merged cells have a faster form, which is tried first."""
+    is_cycle = isinstance(model.corrector, CycleWeights) and not model.smoother.smooths
+    faster = [_with_weights(method, label, model)] if is_cycle and (method := _merged_cells(case)) else []
+    return [*faster, model_method(label, model, case.facts, Cost(0, 1e18 * len(faster) + 1, 1))]
+
+
 HANDED_OVER = "handed over to SuperLU"
 Row = Callable[[Case], Method | None]
-_ANALYTIC: tuple[Row, ...] = (_banded, _separable, _fitting_symbol, _mean_symbol, _smoother_alone)
-_COARSE: tuple[Row, ...] = (_merged_cells, _merged_flow, _aggregation, _interpolation, _bordered)
+_ANALYTIC: tuple[Row, ...] = (_banded, _separable, _patched, _fitting_symbol, _mean_symbol, _smoother_alone)
+_COARSE: tuple[Row, ...] = (_merged_flow, _aggregation, _interpolation, _bordered)
 # The rows that each value of `model` may use.
 TABLE: dict[str, tuple[Row, ...]] = {
     "analytic": _ANALYTIC,
-    "unlearned": (*_ANALYTIC, *_COARSE, _untrained_waves, hand_over),
-    "auto": (*_ANALYTIC, *_COARSE, _learned_waves, _learned_windows, hand_over),
+    "unlearned": (*_ANALYTIC, _merged_cells, *_COARSE, _plain_waves, hand_over),
+    "auto": (*_ANALYTIC, _learned_cells, *_COARSE, _learned_waves, _learned_windows, hand_over),
 }

@@ -4,6 +4,8 @@ import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,19 @@ from fns.training.stopping import Budget, StopOnSignal
 _HARMLESS = (
     "does not have many workers|LeafSpec|number of training batches|exists and is not empty|before the epoch ended"
 )
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    logger = logging.getLogger("lightning.pytorch")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f"(?s).*({_HARMLESS})")
+            yield
+    finally:
+        logger.setLevel(level)
 
 
 def _checkpoints(folder: Path, best_so_far: float | None) -> list[Callback]:
@@ -56,9 +71,7 @@ def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logg
         return  # rank 0 writes the checkpoints alone
     distributed = trainable and ranks.world_size(options) > 1
 
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f"(?s).*({_HARMLESS})")
+    with quiet_lightning():
         trainer = Trainer(
             accelerator=options["accelerator"],
             devices=options["devices"] if trainable else 1,

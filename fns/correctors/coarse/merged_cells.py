@@ -4,8 +4,9 @@ That goes on for as long as the merged cells are sound. From the first grid on w
 islands, or cut across an anisotropy, pairwise aggregation takes over.
 """
 
+import functools
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -27,8 +28,9 @@ from fns.operators.operator import Operator, unit_offset
 _SMALLEST = 400
 # Limits on the two-grid bound of a merged pair, which is 2 to 3 in a uniform medium.
 _POOR, _MOST_POOR, _UNSOUND = 10.0, 0.02, 100.0
-# The weight of the coarse correction, then that of each half sweep. Sweeps within a pass cost little.
-_FINEST, _COARSER = (1.0, *[1.17] * 6), (1.0, *[1.45] * 8)
+# Half sweeps each way on the finest grid and on the others. Within one pass they cost little.
+_FINEST_SWEEPS, SWEEPS = 6, 8
+_FINEST_WEIGHT, _COARSER_WEIGHT = 1.17, 1.45
 
 
 @dataclass(frozen=True)
@@ -36,26 +38,36 @@ class _Level:
     grid: ColouredGrid
     corners: Corners | None
     coarse_shape: tuple[int, ...]
+    # Faces (axes, 2, samples): a sample, and the ones after them along the same axis.
+    sampled: Array
 
 
-def _passes(weights: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The stages and their weights on the way down and up, from the coarse correction's weight and each colour's."""
-    colours = np.resize([RED, BLACK], len(weights) - 1)
-    down, up = np.r_[START, colours[1:], RESTRICT], np.r_[PROLONG, colours[::-1], STORE]
-    return (down, np.roll(weights, -1)), (up, np.r_[weights[:1], weights[:0:-1], weights[:1]])
+@functools.cache
+def _passes(sweeps: int) -> list[tuple[Array, Array]]:
+    """The stages on the way down and up, each with the places of its weights in a row of `MergedCells.weights`."""
+    colours, places = np.resize([RED, BLACK], sweeps), np.arange(1, sweeps + 1)
+    return [
+        (np.r_[START, colours[1:], RESTRICT], np.r_[places, 0]),
+        (np.r_[PROLONG, colours[::-1], STORE], np.r_[0, places[::-1], 0]),
+    ]
 
 
 def is_five_point(A: Operator) -> bool:
-    plain = {unit_offset(A.dim, axis, step) for axis in range(A.dim) for step in (-1, 0, 1)}
-    return A.dim > 1 and set(A.offsets) == plain and not A.dtype.is_complex
+    return A.is_star and not A.dtype.is_complex
 
 
-def _halved_axes(faces: Faces) -> Array:
-    """1 for the axes that conduct about as well as the best one."""
-    strengths = np.zeros(3)
+def _sampled(faces: Faces) -> Array:
+    size = faces[0].size
+    places, samples = np.arange(0, size, size // 1024 | 1), []
     for axis, face in enumerate(faces):
-        if face.shape[axis] > 2 and (sample := face.ravel()[:: face.size // 1024 | 1]).any():
-            strengths[axis] = np.exp(np.log(sample[sample > 0]).mean())
+        pairs = [places, (places + math.prod(face.shape[axis + 1 :])) % size]
+        samples.append(face.take(pairs) if face.shape[axis] > 2 else np.zeros((2, len(places))))
+    return np.array(samples)
+
+
+def _halved_axes(sampled: Array) -> Array:
+    """1 for the axes that conduct about as well as the best one."""
+    strengths = np.array([np.exp(np.log(own[own > 0]).mean()) if (own > 0).any() else 0 for own in sampled[:, 0]])
     return ((strengths > 0) & (strengths > 0.4 * strengths.max())).astype(int)
 
 
@@ -119,7 +131,7 @@ def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None
     odd_ring = any(
         face.shape[axis] % 2 and face.shape[axis] > 1 and face.take(-1, axis).any() for axis, face in enumerate(faces)
     )
-    if odd_ring or min(surplus.shape[::2]) < 2 or not (shifts := _halved_axes(faces)).any():
+    if odd_ring or min(surplus.shape[::2]) < 2 or not (shifts := _halved_axes(sampled := _sampled(faces))).any():
         return None
     diagonal, leak, mass = merging.weigh_cells(faces, surplus)
     merged, moves = _merged(faces, leak, mass, shifts), None
@@ -127,7 +139,7 @@ def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None
         return None
     del leak, mass
     grid = ColouredGrid.of(faces, diagonal, shifts)
-    return _Level(grid, Corners(grid, moves) if moves else None, merged[1].shape), merged[0], merged[1]
+    return _Level(grid, Corners(grid, moves) if moves else None, merged[1].shape, sampled), merged[0], merged[1]
 
 
 class MergedCells(HostInverse, OwnLayout):
@@ -135,7 +147,6 @@ class MergedCells(HostInverse, OwnLayout):
 
     def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool) -> None:
         self._levels: list[_Level] = []
-        self._dtype = dtype
         onward = np.array([A.offsets.index(unit_offset(A.dim, axis, 1)) for axis in range(A.dim)])
         read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
         if read is None:
@@ -152,7 +163,10 @@ class MergedCells(HostInverse, OwnLayout):
         if not self._levels:
             raise Unsuitable("its cells cannot be merged")
         self.description = f"merged cells on {len(self._levels) + 1} grids, red–black relaxation"
-        self.set_weights([_FINEST] + [_COARSER] * (len(self._levels) - 1))
+        # For each grid, the weight of its coarse correction and then that of each half sweep.
+        self.weights: Array = np.full((len(self._levels), 1 + SWEEPS), _COARSER_WEIGHT, dtype)
+        self.weights[0], self.weights[:, 0] = _FINEST_WEIGHT, 1
+        self.ends_in_aggregation = surplus.size > _SMALLEST
         matrix = _matrix(faces, surplus)
         if surplus.size <= _SMALLEST:
             self._rest = ReorderedBand(matrix, null_pivot=1e-9 if singular else 1e-14).solve
@@ -161,11 +175,12 @@ class MergedCells(HostInverse, OwnLayout):
             self._rest = below.accelerated
             self.description += f", over {below.description}"
 
-    def set_weights(self, weights: Any) -> None:
-        self._passes = [_passes(np.asarray(row, self._dtype)) for row in weights]
+    @property
+    def samples(self) -> list[Array]:
+        return [level.sampled for level in self._levels]
 
     def solve(self, r: Array) -> Array:
-        return self._visit(0, r.astype(self._dtype, copy=False)).ravel()
+        return self._visit(0, r.astype(self.weights.dtype, copy=False)).ravel()
 
     def _visit(self, depth: int, r: Array) -> Array:
         if depth == len(self._levels):
@@ -176,15 +191,16 @@ class MergedCells(HostInverse, OwnLayout):
 
     def _cycle(self, depth: int, r: Array, b: Array, out: Array) -> Array:
         """The coloured result for the plain r, or if that is empty, for the coloured b. `out` takes the plain one."""
-        level, (down, up) = self._levels[depth], self._passes[depth]
+        level, weights = self._levels[depth], self.weights[depth]
+        down, up = _passes(SWEEPS if depth else _FINEST_SWEEPS)
         x, coarse = level.grid.new_vector(b.dtype), pages.zeros(level.coarse_shape, b.dtype)
-        level.grid.run(down[0], r, x, b, coarse, down[1])
+        level.grid.run(down[0], r, x, b, coarse, weights[down[1]])
         if level.corners:
             level.corners.restrict(x, b, coarse)
         coarse = self._visit(depth + 1, coarse)
         if level.corners:
-            level.corners.prolong(x, coarse, up[1][0])
-        level.grid.run(up[0] if out.size else up[0][:-1], out, x, b, coarse, up[1])
+            level.corners.prolong(x, coarse, weights[0])
+        level.grid.run(up[0] if out.size else up[0][:-1], out, x, b, coarse, weights[up[1]])
         return x
 
     def enter(self, vector: Tensor, gain: float, dtype: torch.dtype) -> Tensor:
@@ -197,7 +213,7 @@ class MergedCells(HostInverse, OwnLayout):
         return torch.from_numpy(self._levels[0].grid.product(x.numpy(), self._surplus))
 
     def solve_inside(self, r: Tensor) -> Tensor:
-        b = r.numpy().astype(self._dtype, copy=False)
+        b = r.numpy().astype(self.weights.dtype, copy=False)
         return torch.from_numpy(self._cycle(0, b[:0], b, b[:0]))
 
     def adjoint(self) -> "MergedCells":

@@ -1,5 +1,6 @@
 """What the wave models read from a Helmholtz operator, written as √scale · (L − κ²) · √scale with a constant L."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from fns import transforms
 from fns.correctors.separable.sides import local_scale
 from fns.errors import require
+from fns.kernels.compiling import trailing
 from fns.kernels.windows import padding
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, symbol
@@ -34,6 +36,27 @@ def scale_and_wavenumber(A: Operator) -> tuple[Tensor, Tensor]:
             squared.narrow(axis, 0, radius).copy_(squared.narrow(axis, radius, 1))
             squared.narrow(axis, n - radius, radius).copy_(squared.narrow(axis, n - radius - 1, 1))
     return scale, squared
+
+
+def wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The least and the largest κ outside the absorbing layers, and the γ that is left there."""
+    real = squared.real.clamp_min(1e-8)
+    absorption = squared.imag.abs() / real
+    loss = absorption[(slice(None, None, 3),) * squared.ndim].amin()
+    free = absorption <= loss + 0.2
+    return torch.where(free, real, math.inf).amin().sqrt(), (real * free).amax().sqrt(), loss.clamp_max(10)
+
+
+def typical_row(A: Operator, scale: Tensor) -> Tensor:
+    """The median scaled row (offsets,). The rows of a perfectly matched layer would give a mean the wrong speed."""
+    inside = trailing(*A.interior(4096))
+    return (A.coefficients[0][inside].real / scale[inside]).flatten(1).median(1).values
+
+
+def turns_per_point(A: Operator, row: Tensor, wavenumber: float) -> Tensor:
+    """In radians, for each axis. Along one with a finer spacing, L is stiffer and the same wave turns less."""
+    stiffness = -(row @ row.new_tensor(A.offsets).square()) / 2
+    return wavenumber / stiffness.clamp_min(1e-12).sqrt()
 
 
 def laplacian_symbol(A: Operator, stencil: Tensor, box: tuple[int, ...]) -> Tensor:

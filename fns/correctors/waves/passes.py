@@ -15,9 +15,18 @@ from fns.correctors.base import Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.waves.green_terms import WaveTerms
 from fns.correctors.waves.low_band import Band
-from fns.correctors.waves.medium import MEDIUM_FEATURES, Medium, laplacian_symbol, scale_and_wavenumber, wave_box
+from fns.correctors.waves.medium import (
+    MEDIUM_FEATURES,
+    Medium,
+    laplacian_symbol,
+    scale_and_wavenumber,
+    turns_per_point,
+    typical_row,
+    wave_box,
+    wavenumber_range,
+)
 from fns.correctors.windows.fourier_terms import windowed_sum
-from fns.kernels.compiling import along, trailing
+from fns.kernels.compiling import along
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import gather, spread
 from fns.operators.operator import Operator
@@ -47,20 +56,9 @@ def _in_the_gap(grid: tuple[int, ...], band: Band, wavenumber: Tensor) -> Tensor
     return torch.sigmoid((2 * wavenumber * functools.reduce(torch.maximum, beyond)).clamp_min(-20))
 
 
-def _wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The least and the largest κ outside the absorbing layers, and the γ that is left there."""
-    real = squared.real.clamp_min(1e-8)
-    absorption = squared.imag.abs() / real
-    loss = absorption[(slice(None, None, 3),) * squared.ndim].amin()
-    free = absorption <= loss + 0.2
-    return torch.where(free, real, math.inf).amin().sqrt(), (real * free).amax().sqrt(), loss.clamp_max(10)
-
-
 def _band_for(A: Operator, stencil: Tensor, wavenumber: float) -> Band:
     box = wave_box(A.grid)
-    # Along an axis with a finer spacing, L is stiffer and the same wave turns less from point to point.
-    stiffness = -(stencil @ stencil.new_tensor(A.offsets).square()) / 2
-    shares = (_REACH / math.pi * wavenumber / stiffness.clamp_min(1e-12).sqrt()).nan_to_num(1).clamp_max(1).tolist()
+    shares = (_REACH / math.pi * turns_per_point(A, stencil, wavenumber)).nan_to_num(1).clamp_max(1).tolist()
     needed = (max(math.ceil(n * share), _FEWEST_POINTS) for n, share in zip(box, shares, strict=True))
     return Band(box, tuple(min(transforms.fast_length(m), n) for m, n in zip(needed, box, strict=True)))
 
@@ -91,10 +89,8 @@ class BandWaves(WaveTerms):
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         A, dim = A.per_point(), A.dim
         scale, squared = scale_and_wavenumber(A)
-        # The median, because the rows of a perfectly matched layer would give a mean the wrong wave speed.
-        inside = trailing(*A.interior(4096))
-        stencil = (A.coefficients[0][inside].real / scale[inside]).flatten(1).median(1).values
-        low, high, loss = _wavenumber_range(squared)
+        stencil = typical_row(A, scale)
+        low, high, loss = wavenumber_range(squared)
         band = _band_for(A, stencil, float(high))
         laplacian = laplacian_symbol(A, stencil, band.box)
         low_band = band.cut(transforms.fft(_bridged(squared, band.box), dim, overwrite=True)) * band.share

@@ -1,7 +1,6 @@
 """Systems of the kinds that PDE libraries assemble: stretched, periodic and masked grids, elasticity and photonics."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import scipy.ndimage
 import scipy.sparse as sp
 from numpy.random import Generator
 
+from fns.equations.elasticity import clamped_plate
 from fns.equations.fields import gaussian_field
 from fns.evaluation.measure import Problem
 from fns.kernels.compiling import Array
@@ -76,27 +76,9 @@ def reacting(grid: Grid, rng: Generator) -> Problem:
     return _problem(sp.block_array([[first + rate, -rate / 2], [-rate, second + rate / 2]]), rng.random((2, *grid)))
 
 
-def _square_element(poisson: float = 0.3) -> Array:
-    """The plane-stress stiffness of a bilinear unit square, by 2×2 Gauss quadrature."""
-    law = np.array([[1, poisson, 0], [poisson, 1, 0], [0, 0, (1 - poisson) / 2]]) / (1 - poisson**2)
-    stiffness = np.zeros((8, 8))
-    for y, x in itertools.product(0.5 + np.array([-0.5, 0.5]) / 3**0.5, repeat=2):
-        along_y, along_x = np.outer([-1, 1], [1 - x, x]).ravel(), np.outer([1 - y, y], [-1, 1]).ravel()
-        strain = np.zeros((3, 8))
-        strain[0, ::2], strain[1, 1::2], strain[2, ::2], strain[2, 1::2] = along_y, along_x, along_x, along_y
-        stiffness += strain.T @ law @ strain / 4
-    return stiffness
-
-
 def _plate(moduli: Array) -> Problem:
-    """Interleaved unknowns, without those of the clamped side, under the plate's own weight."""
-    nodes = np.arange((moduli.shape[0] + 1) * (moduli.shape[1] + 1)).reshape(moduli.shape[0] + 1, -1)
-    corners = nodes[:-1, :-1].reshape(-1, 1) + nodes[:2, :2].ravel()
-    unknowns = (2 * corners[..., None] + np.arange(2)).reshape(-1, 8)
-    entries = moduli.reshape(-1, 1) * _square_element().ravel()
-    A = sp.coo_array((entries.ravel(), (np.repeat(unknowns, 8, 1).ravel(), np.tile(unknowns, 8).ravel())))
-    load = np.bincount(unknowns[:, ::2].ravel(), np.repeat(moduli.ravel(), 4), A.shape[0])
-    return _problem(A, load, np.repeat(nodes % nodes.shape[1] > 0, 2))
+    A, load = clamped_plate(moduli)
+    return _problem(A, load)
 
 
 def elasticity(grid: Grid, rng: Generator) -> Problem:

@@ -1,0 +1,92 @@
+"""Learning that is free to apply: a network sets the weights of the merged cells' cycle, grid by grid."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.correctors.base import Correction, Corrector
+from fns.correctors.coarse.aggregation import Aggregates
+from fns.correctors.coarse.cycle import AlgebraicCycle
+from fns.correctors.coarse.merged_cells import SWEEPS, MergedCells, is_five_point
+from fns.correctors.pointwise_network import PointwiseNetwork
+from fns.errors import Unsuitable, require
+from fns.kernels.compiling import Array
+from fns.operators.operator import Operator
+from fns.reading.facts import Facts
+from fns.registry import require_count
+from fns.smoothers.base import Smoother
+
+_STATISTICS = 10
+_STEP = 1e-4
+
+
+def _statistics(cycle: MergedCells) -> Array:
+    """(statistics, grids): each grid's place in the cycle, and how its faces vary. None depends on their scale."""
+    columns, count = [], len(cycle.samples)
+    for depth, sampled in enumerate(cycle.samples):
+        faces = sampled[sampled.any((1, 2))]
+        logs, usable = np.log(np.where(faces > 0, faces, 1)), (faces > 0).all((0, 1))
+        logs = logs[..., usable] if usable.any() else logs
+        changes = np.abs(logs[:, 0] - logs[:, 1])
+        place = depth == 0, depth == 1, depth == count - 1, min(count - depth, 6) / 3 - 1, cycle.ends_in_aggregation
+        unevenness = np.sqrt([changes.clip(max=2).mean(), (changes > 2).mean(), np.ptp(logs[:, 0], axis=0).mean() / 4])
+        columns.append([*place, len(faces) - 2.5, *(2 * unevenness), np.log1p(logs.std()) - 1])
+    return np.array(columns, np.float32).T
+
+
+class _Cycle(torch.autograd.Function):
+    """The compiled cycle. It is its own adjoint, and differences give its derivative in the few weights."""
+
+    @staticmethod
+    def forward(ctx: Any, cycle: MergedCells, weights: Tensor, r: Tensor) -> Tensor:
+        ctx.cycle, ctx.r, ctx.e = cycle, r.detach(), cycle(r)
+        return ctx.e.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:
+        cycle, slopes = ctx.cycle, []
+        for index, weight in np.ndenumerate(cycle.weights):
+            cycle.weights[index] = weight + _STEP
+            slopes.append(((cycle(ctx.r) - ctx.e) * grad).sum() / _STEP)
+            cycle.weights[index] = weight
+        return None, torch.stack(slopes).view(cycle.weights.shape), cycle(grad)
+
+
+class CycleWeights(Corrector):
+    """The merged cells for symmetric five- and seven-point diffusion. Their cycle has its own smoothing.
+
+    Where the cells cannot be merged, pairwise aggregation runs instead.
+    """
+
+    name = "merged_cells"
+    symmetric = True
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        require_count("corrector.width", width, 1, 256)
+        self.network = PointwiseNetwork(_STATISTICS, [width], 1 + SWEEPS)
+
+    def tune(self, cycle: MergedCells) -> Tensor:
+        """Set the weights of a new cycle. Between 0 and 2, they keep each sweep convergent."""
+        statistics = torch.from_numpy(_statistics(cycle)).to(next(self.parameters()).device)
+        start = torch.from_numpy(cycle.weights).to(statistics)
+        weights = 2 * (torch.logit(start / 2) + self.network(statistics).T).clamp(-3, 3).sigmoid()
+        cycle.weights[:] = weights.numpy(force=True)
+        return weights
+
+    def setup(self, A: Operator, smoother: Smoother) -> Correction:
+        facts = Facts(A)
+        needs = 'the merged cells need symmetric five- or seven-point diffusion; use model="auto" or another corrector'
+        require(is_five_point(A) and A.hermitian and facts.elliptic, needs)
+        try:
+            cycle = MergedCells(A, np.float64, facts.floating is not None, linear=True)
+        except Unsuitable:
+            matrix = A.sparse.matrix.astype(float)
+            other = AlgebraicCycle(matrix, Aggregates(matrix, hermitian=True), True, facts.floating is not None, True)
+            # It has no weights, but every rank of a training step needs some gradient.
+            unused = 0 * sum(parameter.sum() for parameter in self.parameters())
+            return Correction(lambda r: other.with_gradient(r.double()).to(r.dtype) + unused, other.description)
+        weights = self.tune(cycle)
+        return Correction(lambda r: _Cycle.apply(cycle, weights.double(), r.double()).to(r.dtype), cycle.description)

@@ -1,0 +1,133 @@
+"""Perfectly matched layers, which no Fourier term resembles.
+
+The waves inside do not depend on what absorbs them. So the Fourier terms work on the inner grid, set in a sponge of
+their own, and a second step mends the layers. In 2D they are a thin frame, which is solved directly. In 3D that step is
+the separable transform for the same layers round a uniform, damped medium.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fns.correctors.base import Approximation, HostInverse, add
+from fns.correctors.separable.axis import Axis
+from fns.correctors.separable.fit import SeparableFit
+from fns.correctors.separable.inverse import SeparableInverse
+from fns.correctors.subset import SubsetInverse, rows_of
+from fns.kernels.compiling import Array, along, host, trailing
+from fns.kernels.vectors import multiply
+from fns.operators.operator import Operator, unit_offset
+
+Margins = list[tuple[int, int]]
+_STRETCHED = 2e-3
+# The sponge's width in wavelengths and its limits in points, and its strength.
+_WAVELENGTHS, _NARROWEST, _WIDEST, _STRENGTH = 1.2, 16, 80, 1.5
+
+
+def _couplings(A: Operator, axis: int) -> list[int]:
+    return [A.offsets.index(unit_offset(A.dim, axis, step)) for step in (-1, 1)]
+
+
+def _middle_line(A: Operator, axis: int) -> Array:
+    """The coefficients (offsets, n) along this axis through the middle of the grid."""
+    index = (slice(None) if other == axis else n // 2 for other, n in enumerate(A.grid))
+    return host(A.coefficients[0][(slice(None), *index)])
+
+
+def _widths_for_pad(margins: Margins) -> list[int]:
+    return [width for sides in reversed(margins) for width in sides]
+
+
+@dataclass(frozen=True)
+class MatchedLayers:
+    """`widths` has the points in the low and the high layer of each axis. `sign` is that of their absorption."""
+
+    A: Operator
+    widths: Margins
+    sign: float
+
+    @staticmethod
+    def of(A: Operator) -> "MatchedLayers | None":
+        has_neighbours = {(0, 1), (0, -1), (1, 0), (-1, 0)} <= set(A.offsets)
+        if not (A.is_star or has_neighbours):
+            return None
+        widths, total = [], 0.0
+        for axis, n in enumerate(A.grid):
+            line = _middle_line(A, axis)[_couplings(A, axis)].sum(0)
+            phases = np.angle(line * line[n // 2].conjugate())
+            plain = np.abs(phases) < _STRETCHED
+            widths.append((int(plain.argmax()), int(plain[::-1].argmax())))
+            total -= np.sin(phases).sum()
+        fits = all(n - sum(sides) >= max(4, n // 4) for n, sides in zip(A.grid, widths, strict=True))
+        return MatchedLayers(A, widths, math.copysign(1, total)) if fits and np.any(widths) else None
+
+    @property
+    def inner(self) -> tuple[slice, ...]:
+        return tuple(slice(low, n - high) for n, (low, high) in zip(self.A.grid, self.widths, strict=True))
+
+    def margins(self, wavenumber: float) -> Margins:
+        """The sponge's points on each side."""
+        width = int(np.clip(_WAVELENGTHS * 2 * np.pi / wavenumber, _NARROWEST, _WIDEST))
+        width = width if self.A.dim == 2 else min(width, max(np.max(self.widths), 12))
+        return [(width * bool(low), width * bool(high)) for low, high in self.widths]
+
+    def extended(self, field: Tensor, margins: Margins) -> Tensor:
+        return nn.functional.pad(field[self.inner][None], _widths_for_pad(margins), mode="replicate")[0]
+
+    def in_sponge(self, squared: Tensor, margins: Margins) -> Tensor:
+        squared = self.extended(squared, margins)
+        damping = squared.real.new_zeros(())
+        for axis, (n, (low, high)) in enumerate(zip(squared.shape, margins, strict=True)):
+            place = torch.arange(n).to(damping)
+            depth = ((low - place) / max(low, 1)).maximum((place + high + 1 - n) / max(high, 1)).clamp_min(0)
+            damping = damping + along(depth.square(), axis, squared.ndim)
+        return squared + squared.real * damping * (1j * self.sign * _STRENGTH)
+
+    def _frame(self) -> tuple[HostInverse, Tensor | None]:
+        outside = np.ones(self.A.grid, bool)
+        outside[self.inner] = False
+        points = np.flatnonzero(outside)
+        return SubsetInverse(self.A, points, rows_of(self.A, points)), None
+
+    def _uniform_medium(self, squared: Tensor) -> tuple[HostInverse, Tensor]:
+        """The inverse of the reference, and the factor that takes each of A's rows to the reference's."""
+        A, lines = self.A, []
+        for axis, part in enumerate(self.inner):
+            line = _middle_line(A, axis).astype(complex)
+            # The ratio to the couplings across is the same however the rows are scaled, and for any density.
+            ties = line[_couplings(A, axis)] / line[_couplings(A, axis - 1 if axis else 1)].sum(0)
+            middle = line[:, A.grid[axis] // 2]
+            ties[:, part] = np.median(ties[:, part].real)
+            ties *= middle[_couplings(A, axis - 1 if axis else 1)].sum() / (middle.sum() - middle[A.centre]) * A.dim * 2
+            ties[0, 0], ties[1, -1] = ties[1, 0], ties[0, -1]
+            bands = np.stack([-ties[0], ties.sum(0), -ties[1]], 1)
+            bands[0, 0] = bands[-1, 2] = 0
+            lines.append(bands)
+        ones = [np.tile(np.array([0, 1 + 0j, 0]), (n, 1)) for n in A.grid]
+        # Damped by as much as the medium differs from it.
+        spread, mean = map(float, torch.std_mean(squared))
+        shifted = lines[0] - (mean + 1j * self.sign * (spread + 0.03 * mean)) * ones[0]
+        axes = {axis: Axis(ones[axis], lines[axis], False, 0.0) for axis in (1, 2)}
+        axes[2] = axes[1] if axes[1].equals(axes[2]) else axes[2]
+        fit = SeparableFit(0, axes, np.stack([shifted, ones[0], ones[0], 0 * ones[0]]), 0.0, 0.0)
+        own = A.coefficients[:, _couplings(A, 0)[0]] + A.coefficients[:, _couplings(A, 0)[1]]
+        factor = along(torch.from_numpy(lines[0][:, ::2].sum(1)).to(own), 0, 3) / own
+        return SeparableInverse(replace(A, periodic=(False,) * 3), fit, definite=False), factor
+
+    def around(
+        self, solve: Approximation, description: str, squared: Tensor, margins: Margins
+    ) -> tuple[Approximation, str]:
+        """An approximate inverse of A, from one for the grid with its sponge and this κ²."""
+        A, inner = self.A, trailing(*self.inner)
+        mend, factor = self._frame() if A.dim == 2 else self._uniform_medium(squared.real)
+        to_grid = np.subtract(_widths_for_pad(self.widths), _widths_for_pad(margins)).tolist()
+
+        def apply(r: Tensor) -> Tensor:
+            e = nn.functional.pad(solve(nn.functional.pad(r[inner], _widths_for_pad(margins))), to_grid)
+            left = A.residual(e, r)
+            return add(e, mend.with_gradient(left if factor is None else multiply(left, factor, overwrite=True)))
+
+        return apply, f"{description}, matched layers by {mend.description}"

@@ -1,0 +1,92 @@
+"""The low band of the sine or cosine modes that fit a grid's sides, and the coarser grid that holds it."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns import transforms
+from fns.correctors.base import Approximation
+from fns.kernels.compiling import Array, Offsets, host, runs_compiled, trailing
+from fns.kernels.threads import single_threaded, split
+from fns.operators.symbol import as_image, symbol
+from fns.transforms import SeparableTransform
+
+_FEWEST_POINTS = 16
+
+
+class StandingBand:
+    """`angles` says up to which frequency each axis is kept. All transforms are orthonormal."""
+
+    def __init__(self, sides: tuple[str, ...], grid: tuple[int, ...], angles: list[float]) -> None:
+        needed = (max(math.ceil(n * angle / math.pi), _FEWEST_POINTS) for n, angle in zip(grid, angles, strict=True))
+        self.grid = tuple(min(transforms.fast_length(m), n) for m, n in zip(needed, grid, strict=True))
+        self.low = trailing(*(slice(m) for m in self.grid))
+        self.fine = SeparableTransform(sides, grid)
+        # The same sines, taken at the middles of the coarse cells, where their transform is several times faster.
+        self.coarse = SeparableTransform(tuple(side.replace("dirichlet", "wall") for side in sides), self.grid)
+        self.fine_cosines, self.cosines = (
+            SeparableTransform(("neumann",) * len(grid), own) for own in (grid, self.grid)
+        )
+
+    def laplacian(self, row: Tensor, offsets: Offsets, cosines: bool = False) -> Tensor:
+        """The symbol of a row without its sum: over all modes of the fine grid, or over the band's cosines."""
+        image, angles = as_image(row[None], offsets), (self.fine_cosines if cosines else self.fine).frequencies()
+        angles = [own[:m] for own, m in zip(angles, self.grid, strict=True)] if cosines else angles
+        return symbol(image, angles, [True] * len(angles))[0].real - image.sum()
+
+    def coarsened(self, field: Tensor) -> Tensor:
+        """A coefficient's low band, on the coarse grid."""
+        share = math.prod(self.grid) / math.prod(self.fine.grid)
+        return self.cosines.inverse(self.fine_cosines.forward(field)[self.low] * share**0.5)
+
+    def multiplying_by(self, multiplier: Tensor) -> Approximation:
+        """On the coarse grid. A sum of one function per axis gives each thread an axis to transform."""
+        T, dim = self.coarse, len(self.grid)
+        corner = multiplier[(0,) * dim]
+        lines = (multiplier[tuple(slice(None) if a == axis else slice(1) for a in range(dim))] for axis in range(dim))
+        parts = [line - corner * (1 - 1 / dim) for line in lines]
+        is_sum = runs_compiled(multiplier) and torch.allclose(functools.reduce(torch.add, parts), multiplier, atol=1e-6)
+        own = [replace(T, sides=tuple(side * (a == axis) for a, side in enumerate(T.sides))) for axis in range(dim)]
+
+        def apply(x: Tensor) -> Tensor:
+            if not (is_sum and runs_compiled(x)):
+                return T.inverse(T.forward(x) * multiplier)
+            return _sum_in_threads(lambda k: _filtered(own[k], host(x).copy(), host(parts[k])), dim, x.numel())
+
+        return apply
+
+    def terms(self, p: Tensor, theta: Tensor, q: Tensor, r: Tensor) -> Tensor:
+        """Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)) on the coarse grid."""
+        T = self.coarse
+        if not runs_compiled(p, theta, q, r):
+            return (p * T.inverse(theta * T.forward(q * r.unsqueeze(1)))).sum(1)
+        after, multipliers, before, source = host(p), host(theta), host(q), host(r)
+
+        def term(k: int) -> Array:
+            values = _filtered(T, source * before[k], multipliers[k])
+            return np.multiply(values, after[k], out=values)
+
+        return _sum_in_threads(term, len(p), r.numel())
+
+
+def _filtered(T: SeparableTransform, values: Array, multiplier: Array) -> Array:
+    """It overwrites `values`."""
+    values = T.forward(torch.from_numpy(values), overwrite=True).numpy()
+    values *= multiplier
+    return T.inverse(torch.from_numpy(values), overwrite=True).numpy()
+
+
+def _sum_in_threads(term: Callable[[int], Array], count: int, points: int) -> Tensor:
+    """A thread takes whole terms, each of which stays in its cache."""
+
+    def share(start: int, stop: int) -> Array:
+        with single_threaded():
+            return functools.reduce(operator.iadd, map(term, range(start, stop)))
+
+    return torch.from_numpy(functools.reduce(operator.iadd, split(share, count, 2 * count * points)))

@@ -1,0 +1,42 @@
+"""One step towards the solution of (L − V) e = f, for complex vectors (batch, *grid)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import Array, along, host, jit_reordered, runs_compiled
+
+_TINY = 1e-30
+
+
+@jit_reordered
+def _descend(e: Array, f: Array, direction: Array, image: Array, potential: Array) -> None:
+    real = imaginary = size = f[0].real - f[0].real
+    for k in range(len(f)):
+        image[k] = value = image[k] - potential[k] * direction[k]
+        overlap = np.conj(value) * f[k]
+        real, imaginary = real + overlap.real, imaginary + overlap.imag
+        size += value.real * value.real + value.imag * value.imag
+    step = f.dtype.type(complex(real, imaginary) / (size + _TINY))
+    for k in range(len(f)):
+        e[k] += step * direction[k]
+        f[k] -= step * image[k]
+
+
+def descend(
+    e: Tensor, f: Tensor, direction: Tensor, bent: Tensor, potential: Tensor, step: float | Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The new e and residual f, given L · direction as `bent`. It may overwrite all three.
+
+    A `step` of None takes the one that leaves the least residual.
+    """
+    if step is None and runs_compiled(e, f, direction, bent, potential):
+        arrays = [host(own) for own in (e, f, direction, bent)]
+        for own in zip(*(array.reshape(len(array), -1) for array in arrays), strict=True):
+            _descend(*own, host(potential).ravel())
+        return torch.from_numpy(arrays[0]), torch.from_numpy(arrays[1])
+    image = bent - potential * direction
+    if step is None:
+        overlap, size = (torch.linalg.vecdot(image.flatten(1), own.flatten(1)) for own in (f, image))
+        step = along(overlap / (size.real + _TINY), 0, f.ndim)
+    return e + step * direction, f - step * image
