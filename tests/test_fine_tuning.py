@@ -39,7 +39,7 @@ def counting_clock(monkeypatch):
 @pytest.fixture
 def poor_model(tmp_path):
     model = shipped_model("helmholtz_2d").untrained()
-    model.corrector.form.constants["step"].data *= 0.08
+    model.corrector.form.constants["log_causes"].data += 2.5
     write_checkpoint(tmp_path / "poor.ckpt", model_contents(model))
     return tmp_path / "poor.ckpt"
 

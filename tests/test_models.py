@@ -144,7 +144,7 @@ def test_the_shipped_model_beats_analytic(model, equation, case, most):
 
 def test_auto_moves_on_when_a_model_stalls(monkeypatch):
     broken = shipped_model("helmholtz_2d").untrained()
-    broken.corrector.form.constants["step"].data.fill_(torch.nan)
+    broken.corrector.form.constants["sponge"].data.fill_(torch.nan)
     monkeypatch.setattr("fns.solver.selection.shipped_model", lambda name: broken)
     problem = make_problem(build_equation({"name": "helmholtz_heterogeneous"}), Case("", 64), 0)
     result = fns.solve(problem.A, problem.b, fallback=False)

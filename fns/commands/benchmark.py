@@ -18,7 +18,7 @@ from fns.formats.limits import memory_limit
 from fns.formats.text import print_any_text
 from fns.kernels import fft
 
-_DEFAULT_SUITES = ["headline", "variable", "field", "small", "sizes", "scaling", "conditions"]
+_DEFAULT_SUITES = ["headline", "waves", "variable", "field", "small", "sizes", "scaling", "conditions"]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -69,6 +69,7 @@ def _run(arguments: argparse.Namespace) -> None:
     tables = {"summary": results.summary_table(records), "peers": results.peers_table(records)} if records else {}
     if records:
         tables["costs"] = results.costs_table(records, bandwidth)
+        tables["learning"] = results.learning_table(records)
         results.plot_times(records, folder / "times.png")
     if "conditions" in arguments.suites:
         tables |= {"start_up": conditions.start_up(), "contention": conditions.contention()}

@@ -45,8 +45,10 @@ class _Cycle(torch.autograd.Function):
         return ctx.e.clone()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor]:
         cycle, slopes = ctx.cycle, []
+        if not ctx.needs_input_grad[1]:
+            return None, None, cycle(grad)
         for index, weight in np.ndenumerate(cycle.weights):
             cycle.weights[index] = weight + _STEP
             slopes.append(((cycle(ctx.r) - ctx.e) * grad).sum() / _STEP)
@@ -70,7 +72,7 @@ class CycleWeights(Corrector):
 
     def tune(self, cycle: MergedCells) -> Tensor:
         """Set the weights of a new cycle. Between 0 and 2, they keep each sweep convergent."""
-        statistics = torch.from_numpy(_statistics(cycle)).to(next(self.parameters()).device)
+        statistics = torch.from_numpy(_statistics(cycle)).to(next(self.parameters()))
         start = torch.from_numpy(cycle.weights).to(statistics)
         weights = 2 * (torch.logit(start / 2) + self.network(statistics).T).clamp(-3, 3).sigmoid()
         cycle.weights[:] = weights.numpy(force=True)

@@ -1,20 +1,32 @@
-"""The corrector of the multigrid baselines."""
+"""A V-cycle over halved grids as the corrector."""
+
+import functools
 
 from fns.correctors.base import Correction, Corrector
-from fns.correctors.coarse.halving import coarsen_linearly, require_coarsenable
+from fns.correctors.coarse.halving import coarsen_by_operator, coarsen_linearly, require_coarsenable
 from fns.correctors.coarse.v_cycle import v_cycle
 from fns.operators.operator import Operator
 from fns.smoothers.base import Smoother
 
 
 class Multigrid(Corrector):
-    """Geometric multigrid: linear interpolation and Galerkin operators. With the Krylov smoother, Meta-MgNet."""
+    """Geometric multigrid: linear interpolation and Galerkin operators. With the Krylov smoother, Meta-MgNet.
+
+    With `by_operator`, the interpolation follows the coefficients and the sides.
+    """
 
     name = "multigrid"
     symmetric = multilevel = True
 
+    def __init__(self, by_operator: bool = False) -> None:
+        super().__init__()
+        self.by_operator = by_operator
+
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         require_coarsenable(A)
-        coarsening = coarsen_linearly(A)
-        below = v_cycle(coarsening.operator, smoother, coarsen_linearly, dense_points=9)
+        coarsen = (
+            functools.partial(coarsen_by_operator, hermitian=A.hermitian) if self.by_operator else coarsen_linearly
+        )
+        coarsening = coarsen(A)
+        below = v_cycle(coarsening.operator, smoother, coarsen, dense_points=300 if self.by_operator else 9)
         return Correction(coarsening.around(below), "geometric V-cycle")

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from fns.kernels.rows import bounded_inverse
 from fns.operators.operator import Operator
-from fns.registry import require_count, require_number
+from fns.registry import require_choice, require_count, require_number
 from fns.smoothers.base import Smoother, Sweep, richardson
 
 _POWER_STEPS = 20
@@ -33,21 +34,26 @@ def largest_eigenvalue(A: Operator) -> Tensor:
 class Chebyshev(Smoother):
     """Damps the eigenvalues between λmax/`alpha` and λmax with a polynomial of degree `degree`.
 
-    `alpha="grid"` takes the number of unknowns along the longest axis, n − 1.
+    `alpha="grid"` takes the number of unknowns along the longest axis, n − 1. With `safe`, Gershgorin's bound stands in
+    for the power method, which makes the set-up quick.
     """
 
     name = "chebyshev"
     symmetric = True
 
-    def __init__(self, degree: int = 10, alpha: float | str = 3.0) -> None:
+    def __init__(self, degree: int = 10, alpha: float | str = 3.0, safe: bool = False) -> None:
         super().__init__()
         require_count("smoother.degree", degree, 1, 50)
         if alpha != "grid":
             require_number('smoother.alpha, unless it is "grid",', alpha, 1, 1e4)
-        self.degree, self.alpha = degree, alpha
+        require_choice("smoother.safe", safe, (True, False))
+        self.degree, self.alpha, self.safe = degree, alpha, safe
 
     def setup(self, A: Operator) -> Sweep:
         self.require_diagonal(A)
-        unit = 1 / (_MARGIN * largest_eigenvalue(A) * A.diagonal)
+        if self.safe:
+            unit = bounded_inverse(A.diagonal, A.coupling) / 2
+        else:
+            unit = 1 / (_MARGIN * largest_eigenvalue(A) * A.diagonal)
         alpha = max(*A.grid, 2) if isinstance(self.alpha, str) else self.alpha
         return richardson(A, [step * unit for step in chebyshev_steps(self.degree, alpha)])

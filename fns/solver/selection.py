@@ -39,6 +39,7 @@ from fns.solver.monitor import Cost
 _SMOOTHERS: dict[str, dict[str, Any]] = {
     "none": {"name": "none"},
     "jacobi": {"name": "jacobi", "sweeps": 2, "omega": 0.85, "safe": True},
+    "chebyshev": {"name": "chebyshev", "degree": 6, "alpha": 60.0, "safe": True},
     "gauss_seidel": {"name": "gauss_seidel", "sweeps": 2},
 }
 _NARROW, _TINY, _WORTH_A_NETWORK = 16, 256, 200_000
@@ -91,14 +92,8 @@ class Case:
 
 
 @functools.cache
-def _model(smoother: str, corrector: str = "analytic") -> Model:
-    return Model(_SMOOTHERS[smoother], {"name": corrector}, post_smooth=True)
-
-
-@functools.cache
-def _waves(terms: int) -> Model:
-    corrector = {"name": "spectral", "form": "standing_waves", "terms": terms, "width": 0, "passes": 7}
-    return Model(_SMOOTHERS["none"], corrector)
+def _model(smoother: str, corrector: str = "analytic", **settings: Any) -> Model:
+    return Model(_SMOOTHERS[smoother], {"name": corrector, **settings}, post_smooth=True)
 
 
 def _banded(case: Case) -> Method | None:
@@ -220,6 +215,17 @@ def _merged_flow(case: Case) -> Method | None:
     return _merging(MergedFlow, A, facts, cost, "fgmres")
 
 
+def _halved_grids(case: Case) -> Method | None:
+    """Needs a symmetric stencil of radius one. Its long polynomial serves an anisotropy across the axes."""
+    facts, A = case.facts, case.facts.stencil
+    if A is None or not (can_coarsen(A) and facts.symmetric and facts.elliptic and facts.positive_share > 0.02):
+        return None
+    if facts.points or facts.isolated_points or facts.largest_jump > 200:
+        return None
+    cost = case.cost(9 * case.row_length, 3 * case.row_length, 14)
+    return model_method("coarse space", _model("chebyshev", "multigrid", by_operator=True), facts, cost)
+
+
 def _aggregation(case: Case) -> Method | None:
     """Needs a positive diagonal and no waves. Positive entries elsewhere slow it down."""
     facts, A = case.facts, case.facts.A
@@ -282,9 +288,11 @@ def _learned_waves(case: Case) -> Method | None:
 
 def _plain_waves(case: Case) -> Method | None:
     """The same passes without networks, which takes more terms."""
-    if (cost := _wave_cost(case, 1.5)) is None:
+    if (cost := _wave_cost(case, 1.3)) is None:
         return None
-    return model_method("unlearned", _waves(8), case.facts, cost)
+    terms = 10 if len(case.facts.A.grid) < 3 else 4
+    model = _model("none", "spectral", form="standing_waves", terms=terms, width=0, passes=6)
+    return model_method("unlearned", model, case.facts, cost)
 
 
 def _learned_windows(case: Case) -> Method | None:
@@ -338,7 +346,7 @@ def forms_of(model: Model, label: str, case: Case) -> list[Method]:
 HANDED_OVER = "handed over to SuperLU"
 Row = Callable[[Case], Method | None]
 _ANALYTIC: tuple[Row, ...] = (_banded, _separable, _patched, _fitting_symbol, _mean_symbol, _smoother_alone)
-_COARSE: tuple[Row, ...] = (_merged_flow, _aggregation, _interpolation, _bordered)
+_COARSE: tuple[Row, ...] = (_merged_flow, _halved_grids, _aggregation, _interpolation, _bordered)
 # The rows that each value of `model` may use.
 TABLE: dict[str, tuple[Row, ...]] = {
     "analytic": _ANALYTIC,

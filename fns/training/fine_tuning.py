@@ -132,8 +132,8 @@ def _read(index: int, matrix: Any, b: Any) -> tuple[Operator, Tensor | None]:
 def _starting_model(system: System) -> Model:
     """The one asked for, or the learned one that the plan thinks cheapest."""
     estimates = system.plan.estimates
-    learned = [method.model for method in sorted(estimates, key=estimates.__getitem__) if method.model is not None]
-    model = system.choice.model or next((model for model in learned if any(True for _ in model.parameters())), None)
+    learned = (own.model for own in sorted(estimates, key=estimates.__getitem__) if own.label.startswith("learned"))
+    model = system.choice.model or next(learned, None)
     if model is None or not any(True for _ in model.parameters()):
         remedy = "give model= the name of a shipped model or a checkpoint"
         raise InputError(f"model={system.choice.name!r} has no weights to tune for these systems; {remedy}")
@@ -227,7 +227,7 @@ def fine_tune(
         for inner, _ in examples:
             tuned.setup(inner)  # which refuses a system of another kind now, and not in the middle of training
         method = model_method("", tuned, system.plan.facts, Cost(0, 1, 1))
-        iterations = _timed([(inner, inner.apply(white_noise(inner, stream("validation"))))], [tuned], rtol, 1)[0][1]
+        iterations = _timed([(inner, inner.apply(white_noise(inner, stream("validation")))[0])], [tuned], rtol, 1)[0][1]
     with suppress(Diverged), torch.enable_grad():  # the timing then keeps the old model
         single = method.precision == torch.float32
         _train(tuned, _Examples(examples, seed), method.accelerate, iterations, 60 * minutes, single)

@@ -24,6 +24,7 @@ from fns.training.stopping import Budget, StopOnSignal
 
 _HARMLESS = (
     "does not have many workers|LeafSpec|number of training batches|exists and is not empty|before the epoch ended"
+    "|have no `val_dataloader`"
 )
 
 

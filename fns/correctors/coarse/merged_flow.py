@@ -19,6 +19,8 @@ from fns.operators.operator import Operator, opposite, unit_offset
 _DOWN = ((1, 1, 1), (1, -1, -1))
 _UP = tuple(opposite(signs) for signs in reversed(_DOWN))
 _SMALLEST = 1100
+# Upwinding diffuses more on a coarser grid, so its correction comes out too small.
+_OVERCORRECTION = 1.1
 # Minus the couplings to the cells before and after, for each of three axes.
 _Ties = list[Array]
 
@@ -66,7 +68,7 @@ class _Grid:
     def up(self, b: Array, x: Array, e: Array | None, with_product: bool) -> Array:
         assert e is not None
         b, x = b.reshape(self.diagonal.shape), x.reshape(self.diagonal.shape)
-        split(downwind.prolong, len(x), x.size // 4, x, e.reshape(self._coarse_shape))
+        split(downwind.prolong, len(x), x.size // 4, x, (e * e.dtype.type(_OVERCORRECTION)).reshape(self._coarse_shape))
         for signs in _UP:
             downwind.sweep(x, b, self.weights, self.diagonal, signs)
         return (self._product(x) if with_product else x).ravel()

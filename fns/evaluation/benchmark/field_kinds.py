@@ -1,4 +1,4 @@
-"""Systems of the kinds that PDE libraries assemble: stretched, periodic and masked grids, elasticity and photonics."""
+"""Systems of the kinds that PDE libraries assemble: stretched, periodic and masked grids, elasticity and waves."""
 
 import functools
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ from numpy.random import Generator
 
 from fns.equations.elasticity import clamped_plate
 from fns.equations.fields import gaussian_field
+from fns.equations.helmholtz_heterogeneous import point_source, wave_operator
+from fns.equations.wave_media import matched_waves
 from fns.evaluation.measure import Problem
 from fns.kernels.compiling import Array
 
@@ -116,3 +118,21 @@ def design_region(grid: Grid, rng: Generator) -> Problem:
     permittivity, middle = _guide(grid), tuple(slice(n // 3, n - n // 3) for n in grid)
     permittivity[middle] = np.where(_blobs(grid, rng, 3) > 0, 12, 1)[middle]
     return _photonics(permittivity)
+
+
+def acoustic(grid: Grid, rng: Generator) -> Problem:
+    """Beds of rising speed and density round a fast, light body, in an unsymmetric matched layer."""
+    depth = np.linspace(0, 1, grid[0])[:, None] + 0.03 * _blobs(grid, rng, grid[0] / 12)
+    speed = 1 + np.floor(6 * depth.clip(0, 1)) / 4
+    body = _blobs(grid, rng, grid[0] / 10) > 1.3
+    speed, density = np.where(body, 3, speed), np.where(body, 1.3, 1.5 * speed**0.5)
+    A = matched_waves((2 * np.pi / 10 / speed) ** 2, 1 / density, 20, 8)
+    return _problem(A.tocsr(), point_source(A, rng).numpy())
+
+
+def lens(grid: Grid, rng: Generator) -> Problem:
+    """A design region in the middle half, whose speed is graded between the background's and half of that."""
+    slowness, middle = np.ones(grid), tuple(slice(n // 4, n - n // 4) for n in grid)
+    slowness[middle] = 1.5 + np.tanh(_blobs(grid, rng, 8))[middle] / 2
+    A = wave_operator(1 / slowness)
+    return _problem(A.tocsr(), point_source(A, rng).numpy())

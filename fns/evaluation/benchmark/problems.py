@@ -67,6 +67,9 @@ _FAMILIES: dict[str, tuple[str, Builder]] = {
     "log-normal σ=1": ("definite", functools.partial(_log_normal, 1.0)),
     "log-normal σ=2": ("definite", functools.partial(_log_normal, 2.0)),
     "heterogeneous Helmholtz": ("indefinite", _equation("helmholtz_heterogeneous")),
+    "waves, strong layering": ("indefinite", _equation("helmholtz_heterogeneous", layered=True)),
+    "waves, variable density": ("general", field_kinds.acoustic),
+    "waves, lens design": ("indefinite", field_kinds.lens),
     "jumps": ("definite", _equation("diffusion_jumps", pattern="blocks")),
     "variable anisotropy": ("definite", _equation("anisotropy_variable", xi=1e-2)),
     "recirculating ε=1e-2": ("general", _equation("convection_variable", epsilon=1e-2, wind="recirculating")),
@@ -81,7 +84,6 @@ _FAMILIES: dict[str, tuple[str, Builder]] = {
     "waveguide": ("general", field_kinds.waveguide),
     "photonic design region": ("general", field_kinds.design_region),
 }
-_NAMES = list(_FAMILIES)
 _SCALABLE = ("Poisson", "rotated anisotropy", "log-normal σ=1")
 
 
@@ -89,17 +91,28 @@ def entry(family: str, *grid: int, with_peers: bool = True) -> Entry:
     return Entry(family, grid, *_FAMILIES[family], with_peers)
 
 
+def _squares(n: int, *families: str) -> list[Entry]:
+    return [entry(family, n, n) for family in families]
+
+
 SUITES: dict[str, list[Entry]] = {
     "headline": [
-        *(entry(family, 1023, 1023) for family in (*_NAMES[:6], "jumps", _NAMES[11])),
+        *_squares(1023, "Poisson", "aligned anisotropy ξ=1e-6", "rotated anisotropy", "convection ε=1e-6"),
+        *_squares(1023, "Helmholtz κh=500/1024", "log-normal σ=1", "jumps", "recirculating ε=1e-4"),
         *(entry(family, 127, 127, 127) for family in ("Poisson", "log-normal σ=1")),
         entry("heterogeneous Helmholtz", 511, 511),
     ],
-    "variable": [entry(family, 511, 511) for family in (_NAMES[6], *_NAMES[9:11])],
+    "waves": [
+        *(entry("heterogeneous Helmholtz", *grid) for grid in ((1023, 1023), (63, 63, 63))),
+        *(entry("heterogeneous Helmholtz", n, n, n, with_peers=False) for n in (95, 127)),
+        *_squares(511, "waves, strong layering", "waves, variable density", "waves, lens design"),
+    ],
+    "variable": _squares(511, "log-normal σ=2", "variable anisotropy", "recirculating ε=1e-2"),
     "field": [
         *(entry(family, 64, 64, 64) for family in ("stretched, with a body", "porous")),
-        *(entry(family, 512, 512) for family in _NAMES[13:16]),
-        *(entry(family, 256, 256) for family in _NAMES[16:]),
+        *_squares(512, "polar", "periodic log-normal", "porous"),
+        *_squares(256, "two reacting species", "elasticity", "topology optimisation"),
+        *_squares(256, "waveguide", "photonic design region"),
     ],
     "small": [entry(family, n, n) for family in (*_SCALABLE, "heterogeneous Helmholtz") for n in (63, 255)],
     "sizes": [

@@ -55,7 +55,7 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
             return contender.warm_up()
 
         enter(OURS, 10 * seconds, medium)
-        if system.with_peers and field[OURS].result().get("method", "").startswith("learned"):
+        if field[OURS].result().get("method", "").startswith("learned"):
             enter(CONTROL, seconds / 6, medium)
         best = math.inf
         for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) * system.with_peers:

@@ -50,14 +50,25 @@ def summary_table(records: list[Record]) -> Table:
     for record in records:
         results, peer = record["results"], _fastest_peer(record)
         method = results[OURS].get("method", "").split("; then ")[-1].split(":")[0]
-        if CONTROL in results and method != HANDED_OVER:
-            method += f"; unlearned {_outcome(results[CONTROL])}"
         versus = ["none solved it" if len(results) > 1 else "", ""]
         if peer:
             versus = [f"{peer[0]}, {peer[1]:.3g} s", _ratio(record, peer[1])]
         structured = _ratio(record, results.get(hypre.NAME, {}).get("total"))
         rows.append([record["family"], _size(record), _outcome(results[OURS]), method, *versus, structured])
     return Table(["problem", "size", "fns", "method", "fastest peer", "ratio", "ratio to hypre"], rows)
+
+
+def learning_table(records: list[Record]) -> Table:
+    """The systems on which `auto` ran trained weights; on the others it runs what `unlearned` does."""
+    rows = []
+    for record in records:
+        if CONTROL in (results := record["results"]):
+            outcomes = _outcome(results[OURS]), _outcome(results[CONTROL])
+            control = results[CONTROL].get("method", "").split("; then ")[-1].split(":")[0]
+            rows.append(
+                [record["family"], _size(record), *outcomes, control, _ratio(record, results[CONTROL].get("total"))]
+            )
+    return Table(["problem", "size", "auto", "unlearned", "its method", "gain"], rows)
 
 
 def costs_table(records: list[Record], bandwidth: float) -> Table:
