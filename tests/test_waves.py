@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
+import skfem
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import blobs, kron_sum, noise, smooth_speed, waves
+from skfem.helpers import dot
+from systems import blobs, kron_sum, laplacian, noise, smooth_speed, waves
 
 import fns
 from fns.correctors.waves.low_band import Band
@@ -47,6 +49,7 @@ MEDIA = {
     "strong unsymmetric layer": unsymmetric(0.4 / SMOOTH**2, 15, 12),
     "variable density": unsymmetric(0.4 / SMOOTH**2, -4, 12, density=np.where(BODY, 2, 1) * SMOOTH),
     "3D unsymmetric layer": unsymmetric(0.4 / smooth_speed((26, 24, 22)) ** 2, 4, 6),
+    "Neumann sides": sp.csr_array(waves(SMOOTH) - sp.diags_array(laplacian(SMOOTH.shape).sum(1))),
     "sponge": waves(SMOOTH),
     "matched layer": waves(SMOOTH, matched=True),
     "free surface": waves(SMOOTH, free_surface=True),
@@ -70,6 +73,24 @@ def test_shipped_model_matches_the_direct_solve(name):
 def test_the_control_needs_no_weights_and_few_iterations(name):
     result = fns.solve(MEDIA[name], noise(MEDIA[name].shape[0]), model="unlearned", fallback=False, maxiter=70)
     assert "learned (" not in result.method
+
+
+@pytest.mark.parametrize("name", ["Neumann sides", "sponge", "free surface", "strong unsymmetric layer"])
+def test_sides_and_layers_cost_no_iterations(name):
+    assert fns.solve(MEDIA[name], noise(SMOOTH.size), model="helmholtz_2d").iterations <= 9
+
+
+def test_a_sponge_with_a_consistent_mass_matrix_is_not_taken_for_a_matched_layer():
+    basis = skfem.Basis(skfem.MeshQuad.init_tensor(np.arange(60.0), np.arange(70.0)), skfem.ElementQuad1())
+
+    @skfem.BilinearForm(dtype=complex)
+    def form(u, v, w):
+        depth = (np.maximum(np.abs(w.x[0] - 29.5) - 17, np.abs(w.x[1] - 34.5) - 22) / 12).clip(0)
+        return dot(u.grad, v.grad) - 0.3 * (1 + np.sin(w.x[0] * w.x[1] / 400) / 3) * (1 + 1j * depth**2) * u * v
+
+    inner = np.setdiff1d(np.arange(basis.N), basis.get_dofs())
+    result = fns.solve(form.assemble(basis)[inner][:, inner], noise(len(inner)), model="helmholtz_2d", maxiter=20)
+    assert "matched" not in result.method
 
 
 @pytest.mark.parametrize("region", [np.s_[50:80, 35:65], np.s_[20:44, 16:40]], ids=["on the guide", "by the layer"])

@@ -25,6 +25,7 @@ from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
 from fns.correctors.separable.patch import InTurn, Patch
+from fns.correctors.waves.matched_layers import MatchedLayers
 from fns.formats.limits import memory_limit
 from fns.operators.operator import Operator
 from fns.reading.facts import Facts
@@ -114,7 +115,7 @@ def _banded(case: Case) -> Method | None:
 def _separable(case: Case) -> Method | None:
     """Needs a grid on whose axes the modes can be computed. Exact if the operator is separable."""
     facts, A, fit = case.facts, case.facts.stencil, case.fit
-    if A is None or fit is None or case.patch is not None:
+    if A is None or fit is None:
         return None
     simple = facts.elliptic and facts.real and is_tridiagonal(A, fit)
     modes, transforms = np.sum([axis.cost for axis in fit.axes.values()], 0)
@@ -122,9 +123,11 @@ def _separable(case: Case) -> Method | None:
     iterations = 1 if fit.exact and local else 5 if local else 8 + 400 * math.sqrt(fit.misfit + 1e-3 * facts.elliptic)
     if facts.elliptic and not local:
         iterations += min(facts.isolated_points, 100) + 100 * (facts.points is not None)
+    if case.patch is not None:
+        iterations += 1.5 * math.prod(high + 1 - low for low, high in case.patch.box) ** 0.5
     cost = case.cost(0 if simple else 60, transforms + (3 if simple else 40), iterations, modes)
     build = functools.partial(SeparableInverse, A, fit, facts.elliptic, windowed=facts.elliptic and not local)
-    return Method("analytic", cost, lambda _: build(), case.krylov, exact=fit.exact)
+    return Method("analytic", cost, lambda _: build(), case.krylov, exact=fit.exact and case.patch is None)
 
 
 def _patched(case: Case) -> Method | None:
@@ -275,7 +278,13 @@ def _wave_cost(case: Case, factor: float) -> Cost | None:
     facts = case.facts
     if facts.stencil is None or not (facts.oscillatory and facts.absorbing_sides) or facts.A.uniform:
         return None
-    return case.cost(80, 35 * factor, 10 * facts.trapping**0.8)
+    iterations = 10 * facts.trapping**0.8
+    if (layers := MatchedLayers.of(facts.stencil)) is None:
+        return case.cost(80, 35 * factor, iterations)
+    if facts.stencil.dim == 3:
+        return case.cost(140, 35 * factor + 70, 1.5 * iterations)
+    frame = facts.A.points - math.prod(part.stop - part.start for part in layers.inner)
+    return case.cost(80, 35 * factor + 15, iterations, 3000 * frame)
 
 
 def _learned_waves(case: Case) -> Method | None:

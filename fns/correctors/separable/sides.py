@@ -30,12 +30,16 @@ def find_sides(A: Operator, stencil: Tensor, scale: Tensor | None) -> tuple[str,
             continue
         low, high = (_leak(A, stencil, scale, axis, end) for end in (-1, 1))
         # A Robin side acts as Neumann on the smoothest mode when less leaks through it than the axis conducts.
-        closed_low, closed_high = low * n < 2, high * n < 2
-        if closed_low or closed_high:
-            sides.append("neumann" if closed_low == closed_high else "neumann-wall" if closed_low else "wall-neumann")
-        else:
-            sides.append("wall" if min(low, high) > 1.5 else "dirichlet")
+        sides.append(side_with(low, high, closed_below=2 / n))
     return tuple(sides)
+
+
+def side_with(low: float, high: float, closed_below: float) -> str:
+    """The transform for an axis with these leaks at its ends: 0 for Neumann, 1 for Dirichlet, 2 for a wall."""
+    closed_low, closed_high = low < closed_below, high < closed_below
+    if closed_low or closed_high:
+        return "neumann" if closed_low == closed_high else "neumann-wall" if closed_low else "wall-neumann"
+    return "wall" if min(low, high) > 1.5 else "dirichlet"
 
 
 def _leak(A: Operator, stencil: Tensor, scale: Tensor | None, axis: int, end: int) -> float:

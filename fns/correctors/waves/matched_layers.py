@@ -20,6 +20,7 @@ from fns.correctors.subset import SubsetInverse, rows_of
 from fns.kernels.compiling import Array, along, host, trailing
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator, unit_offset
+from fns.transforms import fast_length
 
 Margins = list[tuple[int, int]]
 _STRETCHED = 2e-3
@@ -35,6 +36,13 @@ def _middle_line(A: Operator, axis: int) -> Array:
     """The coefficients (offsets, n) along this axis through the middle of the grid."""
     index = (slice(None) if other == axis else n // 2 for other, n in enumerate(A.grid))
     return host(A.coefficients[0][(slice(None), *index)])
+
+
+def _stretch_ratios(A: Operator, axis: int) -> Array:
+    """The couplings (2, n) along an axis over those across it: 1/s², for any density and scaling of the rows."""
+    line = _middle_line(A, axis).astype(complex)
+    across = line[_couplings(A, axis - 1 if axis else 1)].sum(0)
+    return line[_couplings(A, axis)] / np.where(across == 0, np.inf, across)
 
 
 def _widths_for_pad(margins: Margins) -> list[int]:
@@ -56,11 +64,11 @@ class MatchedLayers:
             return None
         widths, total = [], 0.0
         for axis, n in enumerate(A.grid):
-            line = _middle_line(A, axis)[_couplings(A, axis)].sum(0)
-            phases = np.angle(line * line[n // 2].conjugate())
+            ratio = _stretch_ratios(A, axis).sum(0)
+            phases = np.angle(ratio * ratio[n // 2].conjugate())
             plain = np.abs(phases) < _STRETCHED
-            widths.append((int(plain.argmax()), int(plain[::-1].argmax())))
-            total -= np.sin(phases).sum()
+            widths.append((low := int(plain.argmax()), high := int(plain[::-1].argmax())))
+            total -= bool(low) * phases[low - 1] + bool(high) * phases[-high]
         fits = all(n - sum(sides) >= max(4, n // 4) for n, sides in zip(A.grid, widths, strict=True))
         return MatchedLayers(A, widths, math.copysign(1, total)) if fits and np.any(widths) else None
 
@@ -69,10 +77,15 @@ class MatchedLayers:
         return tuple(slice(low, n - high) for n, (low, high) in zip(self.A.grid, self.widths, strict=True))
 
     def margins(self, wavenumber: float) -> Margins:
-        """The sponge's points on each side."""
+        """The sponge's points on each side, which bring an axis to a length with a fast sine transform."""
         width = int(np.clip(_WAVELENGTHS * 2 * np.pi / wavenumber, _NARROWEST, _WIDEST))
         width = width if self.A.dim == 2 else min(width, max(np.max(self.widths), 12))
-        return [(width * bool(low), width * bool(high)) for low, high in self.widths]
+        margins = []
+        for part, (low, high) in zip(self.inner, self.widths, strict=True):
+            n, sides = part.stop - part.start, bool(low) + bool(high)
+            added = fast_length(n + sides * width + 1) - 1 - n if sides else 0
+            margins.append((first := added // sides if low else 0, added - first))
+        return margins
 
     def extended(self, field: Tensor, margins: Margins) -> Tensor:
         return nn.functional.pad(field[self.inner][None], _widths_for_pad(margins), mode="replicate")[0]
@@ -96,10 +109,7 @@ class MatchedLayers:
         """The inverse of the reference, and the factor that takes each of A's rows to the reference's."""
         A, lines = self.A, []
         for axis, part in enumerate(self.inner):
-            line = _middle_line(A, axis).astype(complex)
-            # The ratio to the couplings across is the same however the rows are scaled, and for any density.
-            ties = line[_couplings(A, axis)] / line[_couplings(A, axis - 1 if axis else 1)].sum(0)
-            middle = line[:, A.grid[axis] // 2]
+            ties, middle = _stretch_ratios(A, axis), _middle_line(A, axis)[:, A.grid[axis] // 2]
             ties[:, part] = np.median(ties[:, part].real)
             ties *= middle[_couplings(A, axis - 1 if axis else 1)].sum() / (middle.sum() - middle[A.centre]) * A.dim * 2
             ties[0, 0], ties[1, -1] = ties[1, 0], ties[0, -1]
