@@ -21,6 +21,8 @@ RECORDED = {
     "format_1_windows": (diffusion(np.exp(noise(20, 30))), 0.05185442),
     "format_2": (WAVES, 0.1979248),
     "format_3": (diffusion(np.exp(noise(20, 30))), 0.05494724),
+    "format_3_standing_waves": (WAVES, 0.1286435),
+    "format_3_merged_cells": (diffusion(np.exp(0.5 * noise(40, 50))), 0.01128217),
 }
 SMALL = ["hparams.steps=30", "corrector.width=4"]
 OVERRIDES = {
@@ -28,6 +30,8 @@ OVERRIDES = {
     "format_1_windows": ["equation=diffusion_random", *SMALL],
     "format_2": ["equation=helmholtz_heterogeneous", "corrector.passes=2", "equation.varied=0.5", *SMALL],
     "format_3": ["equation=diffusion_random", "hparams.running_steps=4", *SMALL],
+    "format_3_standing_waves": ["equation=photonics", "corrector.passes=2", "equation.train_sizes=[48]", *SMALL],
+    "format_3_merged_cells": ["equation=diffusion_rough", "corrector=merged_cells", *SMALL],
 }
 
 

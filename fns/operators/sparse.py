@@ -108,6 +108,3 @@ class SparseOperator:
         columns, rows = self.matrix.indices, self._by_entry(torch.arange(self.points)[None])
         touched = host(fixed[0])[columns] | self._by_entry(fixed)
         return self._with_values(np.where(touched, diagonal * (rows == columns), self.matrix.data))
-
-    def tocsr(self) -> scipy.sparse.csr_array:
-        return self.matrix

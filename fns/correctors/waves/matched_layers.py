@@ -67,7 +67,9 @@ class MatchedLayers:
             ratio = _stretch_ratios(A, axis).sum(0)
             phases = np.angle(ratio * ratio[n // 2].conjugate())
             plain = np.abs(phases) < _STRETCHED
-            widths.append((low := int(plain.argmax()), high := int(plain[::-1].argmax())))
+            # The outermost rows lack a neighbour, which can look like a stretch.
+            low, high = (width * (width > 1) for width in (int(plain.argmax()), int(plain[::-1].argmax())))
+            widths.append((low, high))
             total -= bool(low) * phases[low - 1] + bool(high) * phases[-high]
         fits = all(n - sum(sides) >= max(4, n // 4) for n, sides in zip(A.grid, widths, strict=True))
         return MatchedLayers(A, widths, math.copysign(1, total)) if fits and np.any(widths) else None

@@ -5,7 +5,6 @@ import functools
 import math
 import os
 import shutil
-import statistics
 import subprocess
 import tempfile
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 import torch
 
 from fns.evaluation.benchmark.peers import RTOL
+from fns.evaluation.benchmark.timing import summarised
 from fns.evaluation.measure import Problem
 from fns.operators.operator import MOST_FIELDS, Operator
 from fns.reading.layout import read_operator
@@ -107,6 +107,4 @@ class Hypre:
     def result(self) -> dict[str, Any]:
         if not self._runs:
             return {"status": "no setting solved it in time"}
-        timed = self._runs[1:] or self._runs
-        medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
-        return {**timed[-1], **medians, "status": "solved", "method": " ".join(self._setting[:-1])}
+        return {**summarised(self._runs), "status": "solved", "method": " ".join(self._setting[:-1])}

@@ -50,7 +50,7 @@ def summary_table(records: list[Record]) -> Table:
     for record in records:
         results, peer = record["results"], _fastest_peer(record)
         method = results[OURS].get("method", "").split("; then ")[-1].split(":")[0]
-        versus = ["none solved it" if len(results) > 1 else "", ""]
+        versus = ["none solved it" if results.keys() - {OURS, CONTROL} else "", ""]
         if peer:
             versus = [f"{peer[0]}, {peer[1]:.3g} s", _ratio(record, peer[1])]
         structured = _ratio(record, results.get(hypre.NAME, {}).get("total"))
@@ -64,11 +64,8 @@ def learning_table(records: list[Record]) -> Table:
     for record in records:
         if CONTROL in (results := record["results"]):
             outcomes = _outcome(results[OURS]), _outcome(results[CONTROL])
-            control = results[CONTROL].get("method", "").split("; then ")[-1].split(":")[0]
-            rows.append(
-                [record["family"], _size(record), *outcomes, control, _ratio(record, results[CONTROL].get("total"))]
-            )
-    return Table(["problem", "size", "auto", "unlearned", "its method", "gain"], rows)
+            rows.append([record["family"], _size(record), *outcomes, _ratio(record, results[CONTROL].get("total"))])
+    return Table(["problem", "size", "auto", "unlearned", "gain"], rows)
 
 
 def costs_table(records: list[Record], bandwidth: float) -> Table:
@@ -77,8 +74,9 @@ def costs_table(records: list[Record], bandwidth: float) -> Table:
     for record in records:
         ours = record["results"][OURS]
         over_floor = f"{ours['total'] * bandwidth / record['bytes']:.0f}" if "total" in ours else ""
-        rows.append([record["family"], _size(record), str(record["unknowns"]), *_costs(ours, record), over_floor])
-    return Table(["problem", "size", "unknowns", *_COST_COLUMNS, "× bandwidth floor"], rows)
+        sizes = _size(record), str(record["unknowns"])
+        rows.append([record["family"], *sizes, *_costs(ours, record), _cell(ours, "first"), over_floor])
+    return Table(["problem", "size", "unknowns", *_COST_COLUMNS, "first run (s)", "× bandwidth floor"], rows)
 
 
 def peers_table(records: list[Record]) -> Table:

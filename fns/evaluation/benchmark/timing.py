@@ -22,7 +22,7 @@ from fns.evaluation.measure import Problem
 from fns.solver.solver import Solver
 
 OURS, CONTROL = "fns", "fns unlearned"
-_MODELS = {OURS: "auto", CONTROL: "unlearned"}
+_MODELS: dict[str, dict[str, Any]] = {OURS: {}, CONTROL: {"model": "unlearned", "fallback": False}}
 _LOADING_SECONDS = 600
 # The solver that ran before may have left threads spinning, which MKL's do for 0.2 s.
 _SETTLING_SECONDS = 0.25
@@ -42,7 +42,7 @@ def _once(
     name: str, problem: Problem, kind: str, connection: Connection | None = None, again: bool = True
 ) -> dict[str, Any]:
     start = time.perf_counter()
-    solve: Any = Solver(problem.A, model=_MODELS[name]).solve if name in _MODELS else PEERS[name](problem.A, kind)
+    solve: Any = Solver(problem.A, **_MODELS[name]).solve if name in _MODELS else PEERS[name](problem.A, kind)
     ready = time.perf_counter()
     first = solve(problem.b)
     solved = time.perf_counter()
@@ -81,6 +81,13 @@ def _worker(name: str, path: Path, small: Path, kind: str, connection: Connectio
             return
         row["peak"] = max(row["peak"] - baseline, 0)
         connection.send({**row, "status": "solved" if row["residual"] <= RTOL else "wrong answer"})
+
+
+def summarised(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """Medians of the runs after the warm-up, or its own figures if there were none."""
+    timed = runs[1:] or runs
+    medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
+    return {**timed[-1], **medians, "first": runs[0]["total"], "totals": [run["total"] for run in timed]}
 
 
 class Contender:
@@ -141,10 +148,6 @@ class Contender:
         self._process.join()
 
     def result(self) -> dict[str, Any]:
-        """Medians of the timed runs; the warm-up's own figures if there were none."""
         if self._failure:
             return {"status": self._failure}
-        timed = self._runs[1:] or self._runs
-        medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
-        once = {key: self._runs[0][key] for key in ("peak", "further")}
-        return {**timed[-1], **medians, **once, "totals": [run["total"] for run in timed]}
+        return {**summarised(self._runs), **{key: self._runs[0][key] for key in ("peak", "further")}}
