@@ -50,6 +50,7 @@ MEDIA = {
     "variable density": unsymmetric(0.4 / SMOOTH**2, -4, 12, density=np.where(BODY, 2, 1) * SMOOTH),
     "3D unsymmetric layer": unsymmetric(0.4 / smooth_speed((26, 24, 22)) ** 2, 4, 6),
     "Neumann sides": sp.csr_array(waves(SMOOTH) - sp.diags_array(laplacian(SMOOTH.shape).sum(1))),
+    "turned rows": sp.diags_array(np.exp(1j * noise(SMOOTH.size))) @ waves(SMOOTH),
     "sponge": waves(SMOOTH),
     "matched layer": waves(SMOOTH, matched=True),
     "free surface": waves(SMOOTH, free_surface=True),

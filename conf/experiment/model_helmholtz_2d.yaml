@@ -6,20 +6,20 @@ trainer:
   threads: 1
 corrector:
   form: standing_waves
-  terms: 8
+  terms: 6
   passes: 7
 hparams:
-  steps: 2100
+  steps: 2200
   learning_rate: 0.005
   clip: 0.2   # so low that every system's gradient counts the same, and hard media are not given up
   batch_size: 1
   k_start: 2
   k_end: 2
   warm_iterations: 6
-  validate_every: 700
-  validation_systems: 3
+  validate_every: 550
+  validation_systems: 4
   validation_iterations: 25
 equation:
   varied: 0.35
   acoustic: 0.1
-  train_sizes: [128, 256, 192, 384, 256, 512, 160, 320, 960]
+  train_sizes: [128, 256, 192, 384, 256, 512, 160, 320, 800]

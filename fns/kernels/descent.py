@@ -23,12 +23,18 @@ def _descend(e: Array, f: Array, direction: Array, image: Array, potential: Arra
         f[k] -= step * image[k]
 
 
+def shortest_step(f: Tensor, image: Tensor) -> Tensor:
+    """For each vector of the batch, the step that makes f − step · image shortest."""
+    overlap, size = (torch.linalg.vecdot(image.flatten(1), own.flatten(1)) for own in (f, image))
+    return along(overlap / (size.real + _TINY), 0, f.ndim)
+
+
 def descend(
-    e: Tensor, f: Tensor, direction: Tensor, bent: Tensor, potential: Tensor, step: float | Tensor | None
+    e: Tensor, f: Tensor, direction: Tensor, bent: Tensor, potential: Tensor, step: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The new e and residual f, given L · direction as `bent`. It may overwrite all three.
 
-    A `step` of None takes the one that leaves the least residual.
+    A `step` of None takes `shortest_step`.
     """
     if step is None and runs_compiled(e, f, direction, bent, potential):
         arrays = [host(own) for own in (e, f, direction, bent)]
@@ -36,7 +42,5 @@ def descend(
             _descend(*own, host(potential).ravel())
         return torch.from_numpy(arrays[0]), torch.from_numpy(arrays[1])
     image = bent - potential * direction
-    if step is None:
-        overlap, size = (torch.linalg.vecdot(image.flatten(1), own.flatten(1)) for own in (f, image))
-        step = along(overlap / (size.real + _TINY), 0, f.ndim)
+    step = shortest_step(f, image) if step is None else step
     return e + step * direction, f - step * image

@@ -104,9 +104,9 @@ def norm(x: Tensor, weights: Tensor | None = None) -> float:
 
 def extremes(x: Tensor) -> tuple[float, float]:
     """The least and the largest entry of real x; NaN if it holds one."""
-    if not x.is_cpu:
+    if not _is_large(x.detach()):
         return float(x.amin()), float(x.amax())
-    flat = _flat(x)
+    flat = x.numpy(force=True).reshape(-1)
     shares = split(lambda a, b: (flat[a:b].min(), flat[a:b].max()), len(flat), len(flat))
     return float(np.min(shares)), float(np.max(shares))
 

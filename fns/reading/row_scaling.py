@@ -17,20 +17,28 @@ def _symmetrising(A: SparseOperator, sizes: Array) -> Array | None:
     for conjugate in (True, False)[: 1 + A.dtype.is_complex]:
         scale = balancing_scale(A.parts, A.mirrored, host(A.diagonal[0]), conjugate, _TOLERANCE)
         if len(scale) and (scaled := np.abs(scale) * sizes).max() < _WIDEST_RANGE * scaled.min():
-            return scale if conjugate else _turned_back(scale)
+            return scale if conjugate else _turned_back(A, scale)
     return None
 
 
-def _turned_back(scale: Array) -> Array:
-    """The scale with the phase that leaves the most rows unturned, such as those inside a matched layer."""
-    phases = np.sign(scale[:: len(scale) // 1024 | 1])
-    _, first, counts = np.unique(phases.round(5), return_index=True, return_counts=True)
+def _sampled_entries(A: SparseOperator) -> tuple[Array, Array, Array]:
+    """The places, rows and columns of some thousand entries."""
+    entries = np.arange(0, A.entries, A.entries // 8192 | 1)
+    return entries, np.searchsorted(A.matrix.indptr, entries, "right") - 1, A.matrix.indices[entries]
+
+
+def _turned_back(A: SparseOperator, scale: Array) -> Array:
+    """The scale with the phase that makes the most couplings real and negative, as between matched layers."""
+    entries, rows, columns = _sampled_entries(A)
+    phases = np.sign(-scale[rows] * A.matrix.data[entries])[rows != columns]
+    if not len(phases := phases[phases != 0]):
+        return scale
+    _, first, counts = np.unique(phases.round(4), return_index=True, return_counts=True)
     return scale / phases[first[counts.argmax()]]
 
 
 def _asymmetry(A: SparseOperator, scale: Array) -> float:
-    entries = np.arange(0, A.entries, A.entries // 8192 | 1)
-    rows, columns = np.searchsorted(A.matrix.indptr, entries, "right") - 1, A.matrix.indices[entries]
+    entries, rows, columns = _sampled_entries(A)
     own, mirrored = np.abs(scale[rows] * A.matrix.data[entries]), np.abs(scale[columns] * A.mirrored[entries])
     return float((np.abs(own - mirrored) / (own + mirrored + 1e-300)).mean())
 

@@ -57,7 +57,11 @@ class Plan:
         if choice.model is not None:
             methods = selection.forms_of(choice.model, choice.name, case)
         else:
-            rows = (row for row in selection.TABLE[choice.name] if choice.fallback or row is not selection.hand_over)
+            rows = [
+                row
+                for row in selection.rows_for(choice.name, case)
+                if choice.fallback or row is not selection.hand_over
+            ]
             methods = [method for row in rows if (method := row(case))]
         # What each method is thought to cost. Solves correct it, so that the next right-hand side starts well.
         self.estimates = {method: method.cost.total for method in methods}

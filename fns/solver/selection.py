@@ -362,3 +362,10 @@ TABLE: dict[str, tuple[Row, ...]] = {
     "unlearned": (*_ANALYTIC, _merged_cells, *_COARSE, _plain_waves, hand_over),
     "auto": (*_ANALYTIC, _learned_cells, *_COARSE, _learned_waves, _learned_windows, hand_over),
 }
+
+
+def rows_for(name: str, case: Case) -> tuple[Row, ...]:
+    """Where fast transforms are exact, no iteration can compete, and asking would take a tenth of the solve."""
+    fit = case.fit if case.facts.A.is_constant else None
+    settled = fit is not None and fit.exact and all(axis.side for axis in fit.axes.values())
+    return tuple(row for row in TABLE[name] if not settled or row in (_banded, _separable, _fitting_symbol, hand_over))

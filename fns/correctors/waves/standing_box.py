@@ -34,9 +34,9 @@ def without_scale(band: StandingBand, laplacian: Tensor, scale: Tensor, squared:
 
     a is the scale without what the band cannot hold. `laplacian` and the last result are in units of the largest κ².
     """
-    smallest, largest = torch.aminmax(scale)
+    smallest, largest = torch.aminmax(scale[tuple(slice(1, -1, 2) if n > 2 else slice(None) for n in scale.shape)])
     if largest < 1.01 * smallest:
-        return scale.rsqrt()[None], squared, torch.zeros_like(laplacian)
+        return torch.full_like(scale, float(largest) ** -0.5)[None], squared, torch.zeros_like(laplacian)
     modes = band.fine_cosines.forward(scale.log() / 2)[band.low] * (laplacian * -0.5).clamp_min(-30).exp()
     logs = band.fine_cosines.inverse(nn.functional.pad(modes, padding(band.grid, band.fine.grid)))
     coarse = band.cosines.inverse(modes * (modes.numel() / scale.numel()) ** 0.5)

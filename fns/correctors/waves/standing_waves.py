@@ -5,6 +5,7 @@ reference wavenumber, and one more term serves the sponge. Without networks, the
 wavenumber. With them, one network sets each term's constants from a few statistics, and another corrects the windows.
 """
 
+import functools
 import math
 
 import torch
@@ -24,15 +25,15 @@ from fns.correctors.waves.standing_features import (
     window_features,
 )
 from fns.kernels.compiling import along
-from fns.kernels.descent import descend
+from fns.kernels.descent import descend, shortest_step
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
 from fns.smoothers.base import Smoother
 
 # A grid this many radians of the wave across gets `passes` passes. Their number grows with the root of the path.
 _PATH = 160.0
-# Short enough to converge in most media.
-_FIXED_STEP = 0.7
+# The share of a typical step that a linear H takes, which is short enough to converge in most media.
+_CAUTION = 0.7
 # Per term: its place, the logarithms of its width and of its damping, and a second pole's complex weight.
 _PER_TERM = 5
 _CONSTANTS = {
@@ -78,7 +79,9 @@ class StandingWaves(nn.Module):
         medium = Medium(band.coarsened(squared), cosine_laplacian, low, high)
         laplacian = band.laplacian(row, A.offsets)
         passes = max(round(self.passes * max(path, 0.5) ** 0.5), 1)
-        solve_band, theta, windows = self._passes(band, medium, laplacian[band.low].contiguous(), bending, loss, passes)
+        solve_band, theta, windows = self._on_the_band(
+            band, medium, laplacian[band.low].contiguous(), bending, loss, passes
+        )
         # Nothing resonates outside the band. The bound keeps the multiplier finite inside, where it is not used.
         outside = (laplacian - medium.squared.real.mean()).clamp_min(0.1 * high**2).reciprocal()[None]
 
@@ -94,11 +97,11 @@ class StandingWaves(nn.Module):
             return Correction(*layers.around(apply, description, squared, margins), theta, windows, scaled=False)
         return Correction(apply, description, theta, windows, scaled=False)
 
-    def _passes(
+    def _on_the_band(
         self, band: StandingBand, medium: Medium, laplacian: Tensor, bending: Tensor, loss: Tensor, passes: int
     ) -> tuple[Approximation, Tensor, Tensor]:
         """The approximate solve from and to the band's modes, and the multipliers and windows behind it."""
-        count, dim, T = self.terms - 1, len(band.grid), band.coarse
+        count, dim = self.terms - 1, len(band.grid)
         causes = causes_of_damping(band, medium, count, loss)
         own = causes.new_zeros(_PER_TERM * self.terms)
         if self.learned:
@@ -137,14 +140,33 @@ class StandingWaves(nn.Module):
         else:
             p = q = shares.to(theta.dtype)
 
-        bend = band.multiplying_by(laplacian)
+        return (
+            _passes(band, functools.partial(band.terms, p, theta, q), laplacian, potential, passes, self.linear),
+            theta,
+            p,
+        )
 
-        def solve_band(spectrum: Tensor) -> Tensor:
-            f = T.inverse(spectrum, overwrite=True)
-            e = torch.zeros_like(f)
-            for _ in range(passes):
-                direction = band.terms(p, theta, q, f)
-                e, f = descend(e, f, direction, bend(direction), potential, _FIXED_STEP if self.linear else None)
-            return T.forward(e, overwrite=True)
 
-        return solve_band, theta, p
+def _passes(
+    band: StandingBand, terms: Approximation, laplacian: Tensor, potential: Tensor, count: int, linear: bool
+) -> Approximation:
+    bend, step = band.multiplying_by(laplacian), None
+    if linear:
+        # Training leaves the size and phase of the terms open, so the step is taken from a trial on fixed noise.
+        f, steps = torch.randn(1, *band.grid, generator=torch.Generator().manual_seed(0)).to(potential), []
+        for _ in range(2 * count):
+            direction = terms(f)
+            image = bend(direction) - potential * direction
+            steps.append(shortest_step(f, image))
+            f = f - steps[-1] * image
+        step = _CAUTION * torch.stack(steps).mean()
+
+    def solve(spectrum: Tensor) -> Tensor:
+        f = band.coarse.inverse(spectrum, overwrite=True)
+        e = torch.zeros_like(f)
+        for _ in range(count):
+            direction = terms(f)
+            e, f = descend(e, f, direction, bend(direction), potential, step)
+        return band.coarse.forward(e, overwrite=True)
+
+    return solve
