@@ -20,7 +20,8 @@ def cg_cycle(
 ) -> Tensor:
     """An approximation of A⁻¹ b. The monitor sees ‖weights ⊙ r‖/unit, and M works in `work`."""
     # M sees vectors near length one, far from underflow.
-    length = norm(b)
+    if not (length := norm(b)) > 0:
+        return torch.zeros_like(b)
     if not isinstance(M, OwnLayout):
         return _steps(A.apply, M, scaled(b, 1 / length, work), weights, length, unit, monitor)
     if weights is not None:

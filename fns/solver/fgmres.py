@@ -52,11 +52,13 @@ def fgmres_cycle(
     monitor: Monitor,
 ) -> Tensor:
     """An approximation of A⁻¹ r that minimises ‖weights ⊙ residual‖/unit. The basis is kept in the precision `work`."""
+    if not (size := norm(r)) > 0:
+        return torch.zeros_like(r)
     if weights is not None and (extremes := torch.aminmax(weights)).max < _EVEN * extremes.min:
-        weights, unit = None, unit * norm(r) / norm(r, weights)
+        weights, unit = None, unit * size / norm(r, weights)
     inverse = None if weights is None else weights.reciprocal().to(work.to_real())
-    r = r if weights is None else r * weights
-    x, eps, size = scaled(r, 0.0, r.dtype), torch.finfo(work).eps, norm(r)
+    r, size = (r, size) if weights is None else (r * weights, norm(r, weights))
+    x, eps = scaled(r, 0.0, r.dtype), torch.finfo(work).eps
     restart = int(np.clip(_BASIS_BYTES / (2 * A.points * work.itemsize), _SHORTEST, _LONGEST))
     restart = min(restart, A.points, monitor.maxiter - monitor.iterations)
     basis = empty_beside(r.new_empty(0, dtype=work), min(restart, _FIRST_ROOM), A.points)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fns.correctors.base import Approximation
-from fns.kernels.vectors import norm, scaled, update
+from fns.kernels.vectors import scaled, update
 from fns.operators.operator import AnyOperator
 from fns.solver.cg import cg_cycle
 from fns.solver.fgmres import fgmres_cycle
@@ -32,8 +32,6 @@ def cycle(
     """
     if accelerate == "none":
         return M(r if work == r.dtype else scaled(r, 1.0, work)).to(r.dtype)
-    if not norm(r) > 0:
-        return torch.zeros_like(r)
     return (cg_cycle if accelerate == "cg" else fgmres_cycle)(A, M, work, r, weigh(), unit, monitor)
 
 

@@ -25,7 +25,8 @@ from fns.kernels.merging import Faces
 from fns.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, STORE, ColouredGrid
 from fns.operators.operator import Operator, unit_offset
 
-_SMALLEST = 400
+# Merging ends at the first size. Where it ends earlier, a direct solve beats aggregation up to the second.
+_SMALLEST, _LARGEST_DIRECT = 400, 1100
 # Limits on the two-grid bound of a merged pair, which is 2 to 3 in a uniform medium.
 _POOR, _MOST_POOR, _UNSOUND = 10.0, 0.02, 100.0
 # Half sweeps each way on the finest grid and on the others. Within one pass they cost little.
@@ -166,9 +167,9 @@ class MergedCells(HostInverse, OwnLayout):
         # For each grid, the weight of its coarse correction and then that of each half sweep.
         self.weights: Array = np.full((len(self._levels), 1 + SWEEPS), _COARSER_WEIGHT, dtype)
         self.weights[0], self.weights[:, 0] = _FINEST_WEIGHT, 1
-        self.ends_in_aggregation = surplus.size > _SMALLEST
+        self.ends_in_aggregation = surplus.size > _LARGEST_DIRECT
         matrix = _matrix(faces, surplus)
-        if surplus.size <= _SMALLEST:
+        if not self.ends_in_aggregation:
             self._rest = ReorderedBand(matrix, null_pivot=1e-9 if singular else 1e-14).solve
         else:
             below = AlgebraicCycle(matrix, Aggregates(matrix, hermitian=True), True, singular, linear)
