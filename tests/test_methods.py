@@ -10,10 +10,25 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from skfem.models import laplace, unit_load
-from systems import blobs, diffusion, direct, elasticity, error, kron_sum, laplacian, network, noise, second_difference
+from systems import (
+    blobs,
+    diffusion,
+    direct,
+    elasticity,
+    error,
+    kron_sum,
+    laplacian,
+    network,
+    noise,
+    residual,
+    second_difference,
+)
 
 import fns
+from fns.correctors.separable.fit import fit_separable
+from fns.correctors.separable.inverse import SeparableInverse
 from fns.kernels.dissection import dissection_order
+from fns.operators.operator import Operator
 from fns.reading.facts import Facts
 from fns.reading.layout import read_operator
 from fns.solver import direct as last_resort
@@ -335,3 +350,17 @@ def test_a_method_that_will_not_pay_is_left_early():
     assert "SuperLU" in result.method and result.iterations < 100
     for options in ({"fallback": False}, {"model": "analytic"}):
         assert "SuperLU" not in fns.solve(A, b, maxiter=30, check=False, **options).method
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_constant_stencils_that_are_even_but_for_one_axis_take_one_step(seed):
+    rng = np.random.default_rng(seed)
+    grid = tuple(rng.integers(17, 24, rng.integers(2, 4)).tolist())
+    image, uneven = -rng.random((3,) * len(grid)) * (1 + 0.3j * (seed % 3 == 0)), rng.integers(len(grid) + 1)
+    for axis in set(range(len(grid))) - {uneven}:
+        image = image + np.flip(image, axis)
+    image[(1,) * len(grid)] -= 1.01 * image.sum()
+    entries = {tuple(np.subtract(index, 1).tolist()): value for index, value in np.ndenumerate(image)}
+    A = Operator.from_entries(entries, grid, (rng.random(len(grid)) < 0.3).tolist())
+    b = noise(A.points).astype(image.dtype)
+    assert residual(A.tocsr(), SeparableInverse(A, fit_separable(A), definite=True).solve(b), b) < 1e-12

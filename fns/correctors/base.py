@@ -71,7 +71,8 @@ class OwnLayout:
     def leave(self, vector: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def product_inside(self, x: Tensor) -> Tensor:
+    def product_inside(self, x: Tensor, r: Tensor) -> tuple[Tensor, complex, complex]:
+        """A x, xᴴ A x and xᴴ r."""
         raise NotImplementedError
 
     def solve_inside(self, r: Tensor) -> Tensor:

@@ -24,16 +24,23 @@ _STEP = 1e-4
 
 def _statistics(cycle: MergedCells) -> Array:
     """(statistics, grids): each grid's place in the cycle, and how its faces vary. None depends on their scale."""
-    columns, count = [], len(cycle.samples)
-    for depth, sampled in enumerate(cycle.samples):
-        faces = sampled[sampled.any((1, 2))]
-        logs, usable = np.log(np.where(faces > 0, faces, 1)), (faces > 0).all((0, 1))
-        logs = logs[..., usable] if usable.any() else logs
-        changes = np.abs(logs[:, 0] - logs[:, 1])
-        place = depth == 0, depth == 1, depth == count - 1, min(count - depth, 6) / 3 - 1, cycle.ends_in_aggregation
-        unevenness = np.sqrt([changes.clip(max=2).mean(), (changes > 2).mean(), np.ptp(logs[:, 0], axis=0).mean() / 4])
-        columns.append([*place, len(faces) - 2.5, *(2 * unevenness), np.log1p(logs.std()) - 1])
-    return np.array(columns, np.float32).T
+    samples, count = cycle.samples, len(cycle.samples)
+    # All grids at once, because each of these calls costs more than its work.
+    faces, lengths = np.concatenate(samples, 2), [sampled.shape[2] for sampled in samples]
+    starts, depth = np.cumsum([0, *lengths[:-1]]), np.arange(count)
+    axes = np.logical_or.reduceat(faces.any(1), starts, 1)
+    present, dims = axes.repeat(lengths, 1), axes.sum(0)
+    logs = np.log(np.where(faces > 0, faces, 1))
+    usable = ((faces > 0).all(1) | ~present).all(0)
+    usable |= ~np.logical_or.reduceat(usable, starts).repeat(lengths)
+    changes, own = np.abs(logs[:, 0] - logs[:, 1]), np.where(present, logs[:, 0], np.nan)
+    sums = [changes.clip(max=2).sum(0), (changes > 2).sum(0), np.fmax.reduce(own) - np.fmin.reduce(own)]
+    sums += [logs.sum((0, 1)), np.square(logs, dtype=float).sum((0, 1))]
+    means = np.add.reduceat(np.array(sums) * usable, starts, 1) / np.add.reduceat(usable * 1, starts)
+    change, jumps, anisotropy, mean, square = means / np.array([dims, dims, [4] * count, 2 * dims, 2 * dims])
+    place = depth == 0, depth == 1, depth == count - 1, np.minimum(count - depth, 6) / 3 - 1
+    unevenness, spread = 2 * np.sqrt([change, jumps, anisotropy]), np.sqrt((square - mean**2).clip(0))
+    return np.array([*place, [cycle.ends_in_aggregation] * count, dims - 2.5, *unevenness, np.log1p(spread) - 1], "f")
 
 
 class _Cycle(torch.autograd.Function):

@@ -29,7 +29,8 @@ class Arena:
         self._memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
         self._address = np.frombuffer(self._memory, np.uint8).ctypes.data
         self._free, self._touched = [(0, size)], 0
-        self._returned: list[tuple[int, int]] = []
+        self._taken: dict[int, tuple[int, int, object]] = {}
+        self._returned: list[object] = []
         self._lock = threading.Lock()
         self._advise("MADV_HUGEPAGE", 0, size)
 
@@ -42,7 +43,7 @@ class Arena:
 
     def _collect(self) -> None:
         while self._returned:
-            start, end = self._returned.pop()
+            start, end, _ = self._taken.pop(id(self._returned.pop()))
             index = bisect.bisect(self._free, (start, end))
             if index < len(self._free) and self._free[index][0] == end:
                 end = self._free.pop(index)[1]
@@ -62,7 +63,8 @@ class Arena:
                     self._free[index : index + 1] = [(start + length, end)] * (end - start > length)
                     self._touched = max(self._touched, start + length)
                     array = np.frombuffer(self._memory, np.uint8, size, start)
-                    weakref.finalize(array, self._returned.append, (start, start + length)).atexit = False
+                    watcher = weakref.ref(array, self._returned.append)
+                    self._taken[id(watcher)] = start, start + length, watcher
                     return array
             return None
         finally:

@@ -13,9 +13,10 @@ import numpy as np
 from fns.kernels import pages
 from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
 from fns.kernels.threads import split, workers
+from fns.kernels.vectors import dots_between
 
 START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
-_SLICE_CELLS = 2048
+_SLICE_CELLS, _PRODUCT_CELLS = 4096, 1024
 _UNIT = np.zeros(3, np.int64)
 
 
@@ -168,11 +169,12 @@ def _recolour(start: int, stop: int, inward: bool, plain: Array, coloured: Array
 
 
 @jit
-def _product(start: int, stop: int, out: Array, x: Array, faces: Any, surplus: Array, layout: Array) -> None:
-    """As a sum of fluxes, in which nothing cancels, so single precision is enough."""
+def _product(start: int, stop: int, out: Array, x: Array, r: Array, grid: Any, layout: Array) -> tuple[float, float]:
+    """As a sum of fluxes, in which nothing cancels, so single precision is enough. Returns x · out and x · r."""
+    (faces, surplus), energy, slope = grid, 0.0, 0.0
     (w0, w1, w2), row, plane = faces, layout[2] | 1, (layout[1] | 1) * (layout[2] | 1)
-    for first in range(start, stop, _SLICE_CELLS):
-        count = min(_SLICE_CELLS, stop - first)
+    for first in range(start, stop, _PRODUCT_CELLS):
+        count = min(_PRODUCT_CELLS, stop - first)
         for colour in range(2):
             c, other = np.uint64(layout[3 + colour] + first), layout[4 - colour] + first
             low0, high0 = np.uint64(other + (colour - plane >> 1)), np.uint64(other + (colour + plane >> 1))
@@ -185,6 +187,9 @@ def _product(start: int, stop: int, out: Array, x: Array, faces: Any, surplus: A
                 out[c + k] = surplus[c + k] * own + across + along
             for k in range(np.uint64(count * (layout[1] > 1))):
                 out[c + k] += w1[low1 + k] * (x[c + k] - x[low1 + k]) + w1[c + k] * (x[c + k] - x[high1 + k])
+            more = dots_between(np.int64(c), np.int64(c) + count, x, out, r)
+            energy, slope = energy + more[0], slope + more[1]
+    return energy, slope
 
 
 @dataclass(frozen=True)
@@ -235,12 +240,16 @@ class ColouredGrid:
         split(_recolour, self.shape[0], out.size, False, out.ravel(), coloured, 1.0, self.layout)
         return out
 
-    def product(self, x: Array, surplus: Array) -> Array:
-        """A x for coloured arrays. `surplus` holds the sums of A's rows."""
+    def product(self, x: Array, surplus: Array, r: Array) -> tuple[Array, float, float]:
+        """A x, x · A x and x · r, for coloured arrays. `surplus` holds the sums of A's rows."""
         out, (faces, _, (cells, partners, links)) = self.new_vector(x.dtype), self.arrays
-        split(_product, self.layout[4] - 2 * self.layout[3], x.size // 2, out, x, faces, surplus, self.layout)
-        np.add.at(out, cells, links * (x[cells] - x[partners]))
-        return out
+        count = int(self.layout[4] - 2 * self.layout[3])
+        shares = split(_product, count, x.size // 2, out, x, r, (faces, surplus), self.layout)
+        energy, slope = (float(sum(parts)) for parts in zip(*shares, strict=True))
+        if len(cells):
+            np.add.at(out, cells, fluxes := links * (x[cells] - x[partners]))
+            energy += float(x[cells].astype(float) @ fluxes)
+        return out, energy, slope
 
     def places(self, i: Any, j: Any, k: Any) -> Array:
         """Where cells lie in a coloured array."""

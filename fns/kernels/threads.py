@@ -1,4 +1,4 @@
-"""One sleeping thread pool for all compiled kernels.
+"""The threads of a solve.
 
 OpenMP and BLAS threads spin while they wait. Two such pools on the same cores, or one beside a busy process, make
 small operations hundreds of times slower. A solve therefore turns them off and splits the large kernels itself.
@@ -7,6 +7,7 @@ small operations hundreds of times slower. A solve therefore turns them off and 
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -16,9 +17,10 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller lis
 import torch
 from threadpoolctl import ThreadpoolController
 
+from fns.kernels.helpers import Helper
 from fns.kernels.pages import lend_unused
 
-# Below this many grid points, waking a thread costs more than it saves.
+# Below this many grid points, handing out a share costs more than it saves.
 PARALLEL_POINTS = 120_000
 # Below this many, a solve spends its time in Python, which threads cannot share.
 _WORTH_A_THREAD = 20_000
@@ -26,11 +28,6 @@ _WORTH_A_THREAD = 20_000
 _local = threading.local()
 _lock = threading.Lock()
 _blas_limits: list[Any] = []
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="fns")
 
 
 @functools.cache
@@ -44,8 +41,7 @@ def _blas() -> ThreadpoolController:
 
 
 if hasattr(os, "register_at_fork"):
-    for _executor in (_pool, _bystander):
-        os.register_at_fork(after_in_child=_executor.cache_clear)
+    os.register_at_fork(after_in_child=_bystander.cache_clear)
 
 
 def _without_autocast_on_accelerator() -> AbstractContextManager[Any]:
@@ -69,10 +65,13 @@ def own_threads() -> Iterator[None]:
             torch.set_num_threads(1)
             _bystander().submit(torch.set_num_threads, allowance).result()
         _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
+    _local.helpers = []
     try:
         with torch.autocast("cpu", enabled=False), _without_autocast_on_accelerator():
             yield
     finally:
+        for helper in _local.helpers:
+            helper.rest()
         with _lock:
             if limits := _blas_limits.pop():
                 limits.restore_original_limits()
@@ -101,8 +100,11 @@ def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) 
     if points < PARALLEL_POINTS or (shares := min(workers(points), count)) <= 1:
         return [kernel(0, count, *arguments)]
     edges = [count * share // shares for share in range(shares + 1)]
-    pending = [_pool().submit(kernel, edges[i], edges[i + 1], *arguments) for i in range(1, shares)]
-    return [kernel(0, edges[1], *arguments), *(future.result() for future in pending)]
+    _local.helpers += [Helper() for _ in range(len(_local.helpers), shares - 1)]
+    jobs = [functools.partial(kernel, edges[i], edges[i + 1], *arguments) for i in range(shares)]
+    results = [helper.start(job) for helper, job in zip(_local.helpers, jobs[1:], strict=False)]
+    with single_threaded():
+        return [jobs[0](), *(result() for result in results)]
 
 
 @contextmanager
@@ -122,9 +124,15 @@ def side_by_side(job: Callable[[int], Any], indices: range, points: int) -> list
     if threads < 2 or not _WORTH_A_THREAD <= points < PARALLEL_POINTS:
         return [job(index) for index in indices]
 
-    def alone(index: int) -> Any:
-        with own_threads():
-            return job(index)
+    waiting, results = iter(indices), {}
 
-    with ThreadPoolExecutor(threads, thread_name_prefix="fns-column") as pool:
-        return list(pool.map(alone, indices))
+    def share(*_: int) -> None:
+        with own_threads(), single_threaded():
+            try:
+                for index in waiting:
+                    results[index] = job(index)
+            finally:
+                deque(waiting, 0)  # after an error, the other threads stop too
+
+    split(share, threads, PARALLEL_POINTS)
+    return [results[index] for index in indices]

@@ -10,7 +10,7 @@ from torch import Tensor
 from fns.kernels.compiling import NUMPY_TYPES, Array, empty, host, jit, jit_reordered, runs_compiled
 from fns.kernels.threads import split
 
-_COMPILED_POINTS = 16_000
+_COMPILED_POINTS, _IN_CACHE = 16_000, 65_536
 
 
 def _is_large(*tensors: Tensor) -> bool:
@@ -31,7 +31,7 @@ def _dot(start: int, stop: int, x: Array, y: Array) -> complex:
 
 
 @jit_reordered
-def _two_dots(start: int, stop: int, x: Array, y: Array, z: Array) -> tuple[complex, complex]:
+def dots_between(start: int, stop: int, x: Array, y: Array, z: Array) -> tuple[complex, complex]:
     first, second = 0.0 * x[0] * y[0], 0.0 * x[0] * z[0]
     for k in range(np.uint64(start), np.uint64(stop)):
         first += np.conj(1.0 * x[k]) * y[k]
@@ -52,12 +52,13 @@ def _scale(start: int, stop: int, out: Array, x: Array, weight: float) -> None:
 
 
 @jit_reordered
-def _weighted_square(start: int, stop: int, x: Array, weights: Array) -> float:
-    total = 0.0
+def _squares(start: int, stop: int, x: Array, weights: Array) -> tuple[float, float]:
+    plain = weighted = 0.0
     for k in range(np.uint64(start), np.uint64(stop)):
-        value = np.float64(weights[k]) * x[k]
-        total += value.real * value.real + value.imag * value.imag
-    return total
+        own, value = 1.0 * x[k], np.float64(weights[k]) * x[k]
+        plain += own.real * own.real + own.imag * own.imag
+        weighted += value.real * value.real + value.imag * value.imag
+    return plain, weighted
 
 
 @jit_reordered
@@ -88,18 +89,26 @@ def two_dots(x: Tensor, y: Tensor, z: Tensor) -> tuple[complex, complex]:
     """xᴴ y and xᴴ z."""
     if not _is_large(x, y, z):
         return dot(x, y), dot(x, z)
-    firsts, seconds = zip(*split(_two_dots, x.numel(), x.numel(), _flat(x), _flat(y), _flat(z)), strict=True)
+    firsts, seconds = zip(*split(dots_between, x.numel(), x.numel(), _flat(x), _flat(y), _flat(z)), strict=True)
     return sum(firsts), sum(seconds)
 
 
 def norm(x: Tensor, weights: Tensor | None = None) -> float:
     """‖x‖, or ‖weights ⊙ x‖."""
     if weights is not None:
-        if x.shape != weights.shape or not _is_large(x, weights):
-            return norm(x * weights)
-        return math.sqrt(sum(split(_weighted_square, x.numel(), x.numel(), _flat(x), _flat(weights))))
+        return norms(x, weights)[1]
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
     return math.sqrt(dot(parts, parts).real)
+
+
+def norms(x: Tensor, weights: Tensor | None) -> tuple[float, float]:
+    """‖x‖ and ‖weights ⊙ x‖."""
+    if weights is None:
+        return (norm(x),) * 2
+    if x.shape != weights.shape or not _is_large(x, weights):
+        return norm(x), norm(x * weights)
+    plain, weighted = zip(*split(_squares, x.numel(), x.numel(), _flat(x), _flat(weights)), strict=True)
+    return math.sqrt(sum(plain)), math.sqrt(sum(weighted))
 
 
 def extremes(x: Tensor) -> tuple[float, float]:
@@ -166,3 +175,20 @@ def subtract_combination(w: Tensor, basis: Tensor, weights: Array) -> None:
     rows, vector = basis.numpy(), w.numpy()
     factors = weights.astype(rows.dtype)
     split(lambda a, b: np.subtract(vector[a:b], factors @ rows[:, a:b], out=vector[a:b]), len(w), len(w))
+
+
+def in_rows(x: Tensor) -> Tensor:
+    """`x.contiguous()`. torch's own takes several times as long for a transposed block of vectors."""
+    if x.ndim != 2 or x.is_contiguous() or not _is_large(x):
+        return x.contiguous()
+    source, out = x.numpy(force=True), empty(x.shape, x.dtype)
+    target, length = out.numpy(), max(x.shape)
+    source, target = (source, target) if len(x) == length else (source.T, target.T)
+    step = max(_IN_CACHE // min(x.shape), 64)
+
+    def share(start: int, stop: int) -> None:
+        for first in range(start * step, stop * step, step):
+            target[first : first + step] = source[first : first + step]
+
+    split(share, -(-length // step), x.numel())
+    return out

@@ -117,7 +117,7 @@ class Operator:
     def entries(self) -> int:
         return self.points * len(self.offsets)
 
-    @property
+    @cached_property
     def is_constant(self) -> bool:
         return math.prod(self.coefficients.shape[2:]) == 1
 
@@ -125,7 +125,7 @@ class Operator:
     def radii(self) -> tuple[int, ...]:
         return tuple(max(abs(offset[axis]) for offset in self.offsets) for axis in range(self.dim))
 
-    @property
+    @cached_property
     def is_star(self) -> bool:
         """Whether it has five points in 2D or seven in 3D."""
         star = {unit_offset(self.dim, axis, step) for axis in range(self.dim) for step in (-1, 0, 1)}

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fns.kernels.compiling import empty_beside
 from fns.kernels.threads import side_by_side
 from fns.kernels.vectors import norm
 from fns.reading.rows import power_of_two_scale
@@ -96,15 +97,19 @@ def _solve_parts(system: System, b: Tensor, x0: Tensor | None, options: Options,
 def solve_columns(system: System, b: Tensor, x0: Tensor | None, options: Options) -> Result:
     """The result for b (columns, *grid), with x as a tensor like b."""
 
-    def solve(k: int) -> Result:
-        with torch.no_grad():
-            return _solve_one(system, b[k : k + 1], None if x0 is None else x0[k : k + 1], options)
-
     if len(b) == 1:
-        return solve(0)
+        return _solve_one(system, b, x0, options)
     for column in b:
         largest_entry("b", column)
+    x = empty_beside(b, *b.shape)
+
+    def solve(k: int) -> Result:
+        with torch.no_grad():
+            result = _solve_one(system, b[k : k + 1], None if x0 is None else x0[k : k + 1], options)
+            x[k : k + 1] = result.x
+        return replace(result, x=None)
+
     # The first one settles the plan. A callback expects one history after another.
     results, rest = [solve(0)], range(1, len(b))
     results += map(solve, rest) if options.callback or not b.is_cpu else side_by_side(solve, rest, b[0].numel())
-    return joined(results, torch.cat([result.x for result in results]))
+    return joined(results, x)

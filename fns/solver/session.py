@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fns.kernels.threads import own_threads
+from fns.kernels.vectors import in_rows
 from fns.solver.columns import check_solution, solve_columns
 from fns.solver.derivatives import Call
 from fns.solver.options import Options
@@ -35,7 +36,7 @@ class Session:
 
             def on_grid(vectors: Tensor) -> Tensor:
                 vectors = vectors.detach().resolve_conj().resolve_neg().to(system.A.device)
-                return vectors.reshape(len(b), *system.A.grid).contiguous()
+                return in_rows(vectors).reshape(len(b), *system.A.grid)
 
             if x0 is not None:
                 largest_entry("x0", x0 := on_grid(x0))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fns.kernels.vectors import norm, scaled
+from fns.kernels.vectors import norms, scaled
 from fns.operators.operator import AnyOperator
 
 EPS = torch.finfo(torch.float64).eps
@@ -37,8 +37,7 @@ class Target:
         self.limits = Residuals(rtol or EPS, rtol or EPS)
 
     def _norms(self, r: Tensor) -> Residuals:
-        plain = norm(r)
-        return Residuals(plain, plain if self.weights is None else norm(r, self.weights))
+        return Residuals(*norms(r, self.weights))
 
     def measure(self, r: Tensor) -> Residuals:
         norms = self._norms(r)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fns.errors import InputError
 from fns.kernels.compiling import portable
-from fns.kernels.vectors import extremes
+from fns.kernels.vectors import extremes, in_rows
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class Form:
     has_double: bool = True
 
     def restore(self, columns: Tensor) -> Any:
-        values = columns.T.reshape(self.shape).to(self.device).contiguous()
         if self.kind is Tensor:
-            return values
+            return columns.T.reshape(self.shape).to(self.device).contiguous()
+        values = in_rows(columns.T).reshape(self.shape)
         return values.tolist() if self.kind is list else values.numpy(force=True)
 
 

@@ -210,8 +210,9 @@ class MergedCells(HostInverse, OwnLayout):
     def leave(self, vector: Tensor) -> Tensor:
         return torch.from_numpy(self._levels[0].grid.plain(vector.numpy()))
 
-    def product_inside(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(self._levels[0].grid.product(x.numpy(), self._surplus))
+    def product_inside(self, x: Tensor, r: Tensor) -> tuple[Tensor, complex, complex]:
+        image, energy, slope = self._levels[0].grid.product(x.numpy(), self._surplus, r.numpy())
+        return torch.from_numpy(image), energy, slope
 
     def solve_inside(self, r: Tensor) -> Tensor:
         b = r.numpy().astype(self.weights.dtype, copy=False)

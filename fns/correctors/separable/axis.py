@@ -184,6 +184,29 @@ class Axis:
         return Modes(m, 1 - shift * m, np.linalg.inv(shifted @ vectors), vectors)
 
 
+class UniformAxis(Axis):
+    """M is the identity and K the second difference, so the modes need no search."""
+
+    @staticmethod
+    def of(n: int, periodic: bool) -> "UniformAxis":
+        mass, stiffness = (constant_bands(np.array(row), n, periodic) for row in ([0.0, 1, 0], [-1.0, 2, -1]))
+        return UniformAxis(mass, stiffness, periodic, 0.0)
+
+    @cached_property
+    def _fast(self) -> tuple[str, Modes]:
+        modes = np.arange(self.n)
+        halves = np.pi * (modes / self.n if self.periodic else (modes + 1) / (2 * self.n + 2))
+        return "periodic" if self.periodic else "dirichlet", Modes(np.ones(self.n), 4 * np.sin(halves) ** 2)
+
+
+def constant_bands(rows: Array, n: int, periodic: bool) -> Array:
+    """Tridiagonal matrices (…, n, 3) that repeat `rows` (…, 3)."""
+    bands = np.repeat(rows[..., None, :], n, -2)
+    if not periodic:
+        bands[..., 0, 0] = bands[..., -1, 2] = 0
+    return bands
+
+
 def _normalised(bands: Array, sizes: Array) -> Array:
     """Each line divided by a number that is proportional to its `sizes` (lines, n)."""
     totals = sizes.sum(1)

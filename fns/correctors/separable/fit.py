@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fns.correctors.separable.axis import SAME, Axis, median_bands
+from fns.correctors.separable.axis import SAME, Axis, UniformAxis, constant_bands, median_bands
 from fns.kernels.compiling import Array, along, host, trailing
 from fns.operators.operator import MOST_FIELDS, Operator
 
@@ -89,10 +89,30 @@ def _line_axis(A: Operator, axes: list[Axis]) -> int:
     return max(range(A.dim), key=difficulty)
 
 
+def _in_closed_form(A: Operator) -> SeparableFit | None:
+    """For a constant stencil of radius one that is even in all axes but one: (a, b, a) is (b + 2a) M − a K."""
+    if not A.is_constant or set(A.radii) != {1} or min(A.grid) <= MOST_FIELDS:
+        return None
+    values = host(A.coefficients).reshape(len(A.coefficients), -1)[0]
+    image = np.zeros((3,) * A.dim, values.dtype)
+    image[tuple(np.array(A.offsets).T + 1)] = values
+    uneven = [not np.array_equal(image, np.flip(image, a)) for a in range(A.dim)]
+    if sum(uneven) > 1:
+        return None
+    line = max(range(A.dim), key=lambda a: (uneven[a], not A.periodic[a], -a))
+    axes: dict[int, Axis] = {a: UniformAxis.of(A.grid[a], A.periodic[a]) for a in range(A.dim) if a != line}
+    for a in axes:
+        image = np.stack([image.sum(a), -image.take(0, a)], a)
+    rows = np.moveaxis(image, line, -1).reshape(-1, 3)
+    return SeparableFit(line, axes, constant_bands(rows, A.grid[line], A.periodic[line]), 0.0, 0.0)
+
+
 def fit_separable(A: Operator) -> SeparableFit | None:
     """None for a 1D grid, or if the modes of some axis cannot be used."""
     if A.dim == 1:
         return None
+    if fit := _in_closed_form(A):
+        return fit
     planes = np.broadcast_to(host(A.coefficients[0]), (len(A.offsets), *A.grid))
     fitted = [_fit_axis(A, planes, a) for a in range(A.dim)]
     # Equal axes share the search for their modes.
