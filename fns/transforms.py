@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from fns.kernels import fft as fast
-from fns.kernels.compiling import host, runs_compiled, trailing
+from fns.kernels.compiling import Array, host, runs_compiled, trailing
 from fns.kernels.windows import padding
 
 # Up to this length the torch form multiplies by the dense basis, which beats a padded FFT.
@@ -159,6 +159,22 @@ class SeparableTransform:
 
     def inverse(self, spectrum: Tensor, overwrite: bool = False) -> Tensor:
         return self._apply(spectrum, inverse=True, overwrite=overwrite)
+
+    @functools.cached_property
+    def _on_parts(self) -> list[tuple[_Modes, tuple[int, ...]]]:
+        """Each kind of modes with its axes, counted from the end of a complex array that is viewed as real."""
+        places = range(-1 - len(self.grid), -1)
+        kinds = sorted(set(self.sides) - {""})
+        return [(_MODES[k], tuple(a for a, side in zip(places, self.sides, strict=True) if side == k)) for k in kinds]
+
+    def filter_in_place(self, values: Array, multiplier: Array) -> None:
+        """T⁻¹(multiplier ⊙ T values) on a complex array and without periodic axes, for where calls must cost little."""
+        parts = values[..., None].view(values.real.dtype)
+        for modes, axes in self._on_parts:
+            fast.in_place(parts, modes.family, modes.forward_type, axes)
+        values *= multiplier
+        for modes, axes in self._on_parts:
+            fast.in_place(parts, modes.family, modes.inverse_type, axes)
 
     def _apply(self, x: Tensor, inverse: bool, overwrite: bool = False) -> Tensor:
         first = x.ndim - len(self.grid)

@@ -52,6 +52,14 @@ def trigonometric(x: Array, family: str, number: int, axes: tuple[int, ...], ove
     return _in_threads(functools.partial(getattr(ducc, family), type=number, inorm=1), x, axes, _target(x, overwrite))
 
 
+def in_place(x: Array, family: str, number: int, axes: tuple[int, ...]) -> None:
+    """`trigonometric` on one thread."""
+    if ducc is None:
+        x[...] = getattr(scipy.fft, family + "n")(x, number, axes=axes, norm="ortho", overwrite_x=True)
+    else:
+        getattr(ducc, family)(x, number, axes, 1, x)
+
+
 def _complex(x: Array, axes: tuple[int, ...], out: Array, **options: Any) -> Array:
     return _in_threads(functools.partial(ducc.c2c, **options), x, axes[::-1], out) if axes else x
 

@@ -12,12 +12,15 @@ from torch import Tensor
 
 from fns import transforms
 from fns.correctors.base import Approximation
-from fns.kernels.compiling import Array, Offsets, host, runs_compiled, trailing
-from fns.kernels.threads import single_threaded, split
+from fns.kernels import pages
+from fns.kernels.compiling import NUMPY_TYPES, Array, Offsets, host, runs_compiled, trailing
+from fns.kernels.threads import split
 from fns.operators.symbol import as_image, symbol
 from fns.transforms import SeparableTransform
 
 _FEWEST_POINTS = 16
+# A term's work for each point, in that of a plain vector operation.
+_WORK = 8
 
 
 class StandingBand:
@@ -52,41 +55,46 @@ class StandingBand:
         lines = (multiplier[tuple(slice(None) if a == axis else slice(1) for a in range(dim))] for axis in range(dim))
         parts = [line - corner * (1 - 1 / dim) for line in lines]
         is_sum = runs_compiled(multiplier) and torch.allclose(functools.reduce(torch.add, parts), multiplier, atol=1e-6)
+        on_host = [host(part).astype(NUMPY_TYPES[part.dtype.to_complex()]) for part in parts] if is_sum else []
         own = [replace(T, sides=tuple(side * (a == axis) for a, side in enumerate(T.sides))) for axis in range(dim)]
+
+        def one_axis(k: int, x: Array, out: Array) -> None:
+            out[...] = x
+            own[k].filter_in_place(out, on_host[k])
 
         def apply(x: Tensor) -> Tensor:
             if not (is_sum and runs_compiled(x)):
                 return T.inverse(T.forward(x) * multiplier)
-            return _sum_in_threads(lambda k: _filtered(own[k], host(x).copy(), host(parts[k])), dim, x.numel())
+            return _sum_in_threads(one_axis, dim, host(x))
 
         return apply
 
-    def terms(self, p: Tensor, theta: Tensor, q: Tensor, r: Tensor) -> Tensor:
-        """Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)) on the coarse grid."""
-        T = self.coarse
-        if not runs_compiled(p, theta, q, r):
-            return (p * T.inverse(theta * T.forward(q * r.unsqueeze(1)))).sum(1)
-        after, multipliers, before, source = host(p), host(theta), host(q), host(r)
+    def terms(self, p: Tensor, theta: Tensor, q: Tensor) -> Approximation:
+        """r ↦ Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)) on the coarse grid."""
+        T, compiled = self.coarse, runs_compiled(p, theta, q)
+        after, multipliers, before = (list(host(own)) if compiled else [] for own in (p, theta, q))
 
-        def term(k: int) -> Array:
-            values = _filtered(T, source * before[k], multipliers[k])
-            return np.multiply(values, after[k], out=values)
+        def term(k: int, r: Array, out: Array) -> None:
+            T.filter_in_place(np.multiply(r, before[k], out=out), multipliers[k])
+            out *= after[k]
 
-        return _sum_in_threads(term, len(p), r.numel())
+        def apply(r: Tensor) -> Tensor:
+            if not (compiled and runs_compiled(r)):
+                return (p * T.inverse(theta * T.forward(q * r.unsqueeze(1)))).sum(1)
+            return _sum_in_threads(term, len(p), host(r))
 
-
-def _filtered(T: SeparableTransform, values: Array, multiplier: Array) -> Array:
-    """It overwrites `values`."""
-    values = T.forward(torch.from_numpy(values), overwrite=True).numpy()
-    values *= multiplier
-    return T.inverse(torch.from_numpy(values), overwrite=True).numpy()
+        return apply
 
 
-def _sum_in_threads(term: Callable[[int], Array], count: int, points: int) -> Tensor:
-    """A thread takes whole terms, each of which stays in its cache."""
+def _sum_in_threads(term: Callable[[int, Array, Array], None], count: int, x: Array) -> Tensor:
+    """`term(k, x, out)` fills `out`. A thread takes whole terms, each of which stays in its cache."""
 
     def share(start: int, stop: int) -> Array:
-        with single_threaded():
-            return functools.reduce(operator.iadd, map(term, range(start, stop)))
+        total, own = pages.empty((2, *x.shape), x.dtype)
+        term(start, x, total)
+        for k in range(start + 1, stop):
+            term(k, x, own)
+            total += own
+        return total
 
-    return torch.from_numpy(functools.reduce(operator.iadd, split(share, count, 2 * count * points)))
+    return torch.from_numpy(functools.reduce(operator.iadd, split(share, count, _WORK * count * x.size)))

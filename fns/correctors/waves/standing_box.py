@@ -32,11 +32,12 @@ def wave_sides(A: Operator, row: Tensor, scale: Tensor) -> tuple[str, ...]:
 def without_scale(band: StandingBand, laplacian: Tensor, scale: Tensor, squared: Tensor) -> tuple[Tensor, ...]:
     """1/√a (1, *grid), κ², and on the band −Δ√a/√a, with which −∇·a∇ is √a (−Δ − that) √a (Liouville).
 
-    a is the scale without what the band cannot hold. `laplacian` and the last result are in units of the largest κ².
+    a is the scale without what the band cannot hold, or one number if it is uniform.
+    `laplacian` and the last result are in units of the largest κ².
     """
     smallest, largest = torch.aminmax(scale[tuple(slice(1, -1, 2) if n > 2 else slice(None) for n in scale.shape)])
     if largest < 1.01 * smallest:
-        return torch.full_like(scale, float(largest) ** -0.5)[None], squared, torch.zeros_like(laplacian)
+        return largest.rsqrt(), squared, torch.zeros_like(laplacian)
     modes = band.fine_cosines.forward(scale.log() / 2)[band.low] * (laplacian * -0.5).clamp_min(-30).exp()
     logs = band.fine_cosines.inverse(nn.functional.pad(modes, padding(band.grid, band.fine.grid)))
     coarse = band.cosines.inverse(modes * (modes.numel() / scale.numel()) ** 0.5)

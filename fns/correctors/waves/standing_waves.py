@@ -5,7 +5,6 @@ reference wavenumber, and one more term serves the sponge. Without networks, the
 wavenumber. With them, one network sets each term's constants from a few statistics, and another corrects the windows.
 """
 
-import functools
 import math
 
 import torch
@@ -85,12 +84,17 @@ class StandingWaves(nn.Module):
         # Nothing resonates outside the band. The bound keeps the multiplier finite inside, where it is not used.
         outside = (laplacian - medium.squared.real.mean()).clamp_min(0.1 * high**2).reciprocal()[None]
 
+        # A uniform scale goes into the multipliers, which spares two passes over the grid.
+        window, gain = (root, 1.0) if root.ndim else (None, float(root) ** 2)
+        outside = outside * gain
+
         def apply(r: Tensor) -> Tensor:
-            spectrum = band.fine.forward(multiply(r, root), overwrite=True)
-            solved = solve_band(spectrum[band.low].clone(memory_format=torch.contiguous_format))
+            spectrum = band.fine.forward(r if window is None else multiply(r, window), overwrite=window is not None)
+            solved = solve_band(spectrum[band.low] * gain)
             spectrum = multiply(spectrum, outside, overwrite=True)
             spectrum[band.low] = solved
-            return multiply(band.fine.inverse(spectrum, overwrite=True), root, overwrite=True)
+            e = band.fine.inverse(spectrum, overwrite=True)
+            return e if window is None else multiply(e, window, overwrite=True)
 
         description = f"{passes} pass{'es' * (passes > 1)} of {self.terms} windowed wave terms on the low band"
         if layers is not None:
@@ -141,7 +145,7 @@ class StandingWaves(nn.Module):
             p = q = shares.to(theta.dtype)
 
         return (
-            _passes(band, functools.partial(band.terms, p, theta, q), laplacian, potential, passes, self.linear),
+            _passes(band, band.terms(p, theta, q), laplacian, potential, passes, self.linear),
             theta,
             p,
         )
