@@ -1,6 +1,7 @@
 """`fns-fine-tune MATRIX... -o OUT.ckpt`."""
 
 import argparse
+import functools
 import re
 import sys
 from pathlib import Path
@@ -42,7 +43,8 @@ def _run(arguments: argparse.Namespace) -> bool:
     require(len(given) in (0, 1, len(paths)), counts)
     matrices, sides = zip(*(read_system(path, with_b=not given) for path in paths), strict=True)
     if given:
-        sides = tuple(read_array(given[k % len(given)], rows=A.shape[0]) for k, A in enumerate(matrices))
+        read = functools.cache(read_array)
+        sides = tuple(read(given[k % len(given)], rows=A.shape[0]) for k, A in enumerate(matrices))
     print(f"Training for {arguments.minutes:g} minutes on the first of {len(paths)} systems.", file=sys.stderr)
     settings = {"model": arguments.model, "minutes": arguments.minutes, "rtol": arguments.rtol}
     print(outcome := fine_tune(matrices, arguments.output, sides, **settings))

@@ -1,14 +1,11 @@
 """The direct solve for a small part of the unknowns, with the others held at zero."""
 
-import copy
-
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from fns.correctors.base import HostInverse
+from fns.correctors.factored import Factored
 from fns.errors import Unsuitable
-from fns.kernels import pages
 from fns.kernels.compiling import Array, host
 from fns.operators.operator import Operator
 
@@ -18,7 +15,7 @@ def rows_of(A: Operator, points: Array) -> Array:
     return host(A.coefficients[0]).reshape(len(A.offsets), -1)[:, points]
 
 
-class SubsetInverse(HostInverse):
+class SubsetInverse(Factored):
     """`rows` (offsets, points) are the coefficients at the sorted `points` of A's grid; they need not be A's own."""
 
     def __init__(self, A: Operator, points: Array, rows: Array) -> None:
@@ -30,18 +27,8 @@ class SubsetInverse(HostInverse):
         # The outer iteration mends what little pivoting loses, and narrow panels suit so thin a problem.
         settings = {"diag_pivot_thresh": 1e-3, "relax": 1, "panel_size": 2, "options": {"SymmetricMode": True}}
         try:
-            self._factors = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", **settings)
+            factors = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", **settings)
         except RuntimeError as error:
             raise Unsuitable("a part of it is singular") from error
-        self._points, self._form = points, "N"
+        super().__init__(factors, points)
         self.description = f"sparse LU on {len(points) / A.points:.0%} of the points"
-
-    def solve(self, r: Array) -> Array:
-        e = pages.zeros(len(r), r.dtype)
-        e[self._points] = self._factors.solve(r[self._points], self._form)
-        return e
-
-    def adjoint(self) -> "SubsetInverse":
-        other = copy.copy(self)
-        other._form = "H" if self._form == "N" else "N"
-        return other

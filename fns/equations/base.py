@@ -39,6 +39,12 @@ def require_range(key: str, bounds: Any, above: float, at_most: float) -> None:
     require(len(bounds) == 2 and bounds[0] <= bounds[1], f"equation.{key} must be [low, high], got {bounds!r}")
 
 
+def require_choices(key: str, values: Any, choices: tuple[str, ...]) -> None:
+    require(isinstance(values, list | tuple) and values, f"equation.{key} must be a list")
+    for value in values:
+        require_choice(f"each of equation.{key}", value, choices)
+
+
 def white_noise(A: Operator, rng: Generator) -> Tensor:
     parts = torch.from_numpy(rng.standard_normal((2 if A.dtype.is_complex else 1, 1, *A.grid)))
     return torch.complex(*parts) if A.dtype.is_complex else parts[0]

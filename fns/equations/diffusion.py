@@ -7,12 +7,11 @@ import numpy as np
 from numpy.random import Generator
 
 from fns.equations.assembly import finite_volumes
-from fns.equations.base import Equation, Parameters, require_numbers, require_range
+from fns.equations.base import Equation, Parameters, require_choices, require_numbers, require_range
 from fns.equations.fields import gaussian_field, turned
-from fns.errors import require
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
-from fns.registry import require_choice, require_number
+from fns.registry import require_number
 
 _PATTERNS = ("blocks", "channels", "inclusions")
 
@@ -58,9 +57,7 @@ class JumpDiffusion(Equation):
 
     def check(self) -> None:
         require_range("decades", self.decades, 0, 12)
-        require(isinstance(self.patterns, list | tuple) and self.patterns, "equation.patterns must be a list")
-        for pattern in self.patterns:
-            require_choice("each of equation.patterns", pattern, _PATTERNS)
+        require_choices("patterns", self.patterns, _PATTERNS)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
         return {"pattern": rng.choice(self.patterns)}

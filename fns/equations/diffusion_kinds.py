@@ -9,13 +9,11 @@ import scipy.ndimage
 from numpy.random import Generator
 
 from fns.equations.assembly import cell_conductances
-from fns.equations.base import Equation, Parameters, log_uniform
+from fns.equations.base import Equation, Parameters, log_uniform, require_choices
 from fns.equations.diffusion import JumpDiffusion, RandomDiffusion
 from fns.equations.fields import gaussian_field, turned
-from fns.errors import require
 from fns.kernels.compiling import Array, along
 from fns.operators.operator import Operator
-from fns.registry import require_choice
 
 _KINDS = ("smooth", "jumps", "rough", "stretched", "masked", "periodic", "sides")
 
@@ -58,9 +56,7 @@ class MixedDiffusion(Equation):
     kinds: Sequence[str] = _KINDS
 
     def check(self) -> None:
-        require(isinstance(self.kinds, list | tuple) and self.kinds, "equation.kinds must be a list")
-        for kind in self.kinds:
-            require_choice("each of equation.kinds", kind, _KINDS)
+        require_choices("kinds", self.kinds, _KINDS)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
         return {"kind": rng.choice(self.kinds)}

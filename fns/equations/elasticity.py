@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 import scipy.sparse as sp
 from numpy.random import Generator
 
 from fns.equations.base import Equation, Parameters, log_uniform, require_range
+from fns.equations.fields import blobs
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 from fns.reading.layout import as_operator
@@ -56,6 +56,5 @@ class Elasticity(Equation):
         return {"solid": {"void": 1.0}, "design": {"void": self.void_range[0]}}
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
-        field = scipy.ndimage.gaussian_filter(rng.standard_normal((n, n)), n / 16)
-        density, void = np.clip(1.2 - np.abs(field / field.std()), 0, 1), parameters["void"]
+        density, void = np.clip(1.2 - np.abs(blobs((n, n), rng, n / 16)), 0, 1), parameters["void"]
         return as_operator(clamped_plate(void + (1 - void) * density**3)[0], (n + 1, n, 2))

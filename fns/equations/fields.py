@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 from numpy.random import Generator
 
 from fns.kernels.compiling import Array
@@ -24,3 +25,9 @@ def gaussian_field(
 def turned(field: Array, rng: Generator) -> Array:
     """The field with a random axis last, so that layers take every direction."""
     return np.ascontiguousarray(np.swapaxes(field, int(rng.integers(field.ndim)), -1))
+
+
+def blobs(grid: tuple[int, ...], rng: Generator, width: float) -> Array:
+    """White noise blurred over `width` points, with standard deviation 1."""
+    field = scipy.ndimage.gaussian_filter(rng.standard_normal(grid), width)
+    return field / field.std()

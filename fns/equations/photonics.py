@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
 from fns.equations.base import Equation, Parameters, log_uniform, require_range
+from fns.equations.fields import blobs
 from fns.equations.wave_media import matched_waves
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 
 
 def _design(shape: tuple[int, ...], rng: Generator, feature: float, grey: bool) -> Array:
-    field = scipy.ndimage.gaussian_filter(rng.standard_normal(shape), feature)
-    return (1 + np.tanh(field / field.std() * log_uniform(rng, (0.3, 5)))) / 2 if grey else field > 0
+    field = blobs(shape, rng, feature)
+    return (1 + np.tanh(field * log_uniform(rng, (0.3, 5)))) / 2 if grey else field > 0
 
 
 @dataclass(kw_only=True)

@@ -1,12 +1,10 @@
 """The last resort: SciPy's SuperLU."""
 
-import copy
-
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from fns.correctors.base import HostInverse
+from fns.correctors.factored import Factored
 from fns.errors import Unsuitable
 from fns.kernels.compiling import SMALL, Array
 from fns.kernels.dissection import dissection_order
@@ -36,7 +34,7 @@ def nanoseconds(facts: Facts) -> float:
     return real * (1 if facts.real else 1.7) * (1 if _suits_dissection(facts) else 2)
 
 
-class SuperLU(HostInverse):
+class SuperLU(Factored):
     description = "sparse LU factors"
 
     def __init__(self, facts: Facts) -> None:
@@ -45,17 +43,17 @@ class SuperLU(HostInverse):
             # Tying one point of each region to the ground leaves the solutions of a consistent system as they are.
             anchors = facts.floating.anchors
             A = A + scipy.sparse.csr_array((A.diagonal()[anchors], (anchors, anchors)), shape=A.shape)
-        self._order: Array | slice = slice(None)
+        order: Array | slice = slice(None)
         # A symmetric order fills in far less, but only while the pivots stay on the diagonal.
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
         if _suits_dissection(facts):
             pattern = (abs(A) + abs(A.T)).tocsr()
-            self._order = order = dissection_order(pattern.indptr, pattern.indices)
+            order = dissection_order(pattern.indptr, pattern.indices)
             A, options["permc_spec"] = A[order][:, order], "NATURAL"
         A = A.tocsc()
         A.eliminate_zeros()
         try:
-            self._factors = scipy.sparse.linalg.splu(A, **(options if _pivots_on_diagonal(facts) else {}))
+            factors = scipy.sparse.linalg.splu(A, **(options if _pivots_on_diagonal(facts) else {}))
         except MemoryError as error:
             raise Unsuitable("SuperLU ran out of memory") from error
         except RuntimeError as error:
@@ -63,15 +61,5 @@ class SuperLU(HostInverse):
                 raise Unsuitable(f"SuperLU failed: {error}") from error
             # A consistent system still has solutions, which the factors of a neighbouring matrix lead to.
             nudge = 1e-11 * abs(A).max(axis=1).toarray().ravel() * (2 + np.cos(np.arange(A.shape[0])))
-            self._factors = scipy.sparse.linalg.splu((A + scipy.sparse.diags_array(nudge)).tocsc())
-        self._transposition = "N"
-
-    def solve(self, r: Array) -> Array:
-        x = np.empty_like(r)
-        x[self._order] = self._factors.solve(r[self._order], self._transposition)
-        return x
-
-    def adjoint(self) -> "SuperLU":
-        other = copy.copy(self)
-        other._transposition = "H" if self._transposition == "N" else "N"
-        return other
+            factors = scipy.sparse.linalg.splu((A + scipy.sparse.diags_array(nudge)).tocsc())
+        super().__init__(factors, order)

@@ -76,8 +76,10 @@ class Model(nn.Module):
     def linearised(self) -> "Model":
         """The nearest model whose iteration is a linear operator."""
         neutral = {"name": "jacobi" if self.corrector.multilevel else "none"}
-        model = self.with_corrector(self.settings["corrector"], self.post_smooth)
-        model = model if self.smoother.linear else self.with_smoother(neutral, post_smooth=False)
+        if self.smoother.linear:
+            model = self.with_corrector(self.settings["corrector"], self.post_smooth)
+        else:
+            model = self.with_smoother(neutral, post_smooth=False)
         model.corrector = self.corrector.linearised()
         return model
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.random import Generator
 
 from fns.equations.elasticity import clamped_plate
-from fns.equations.fields import gaussian_field
+from fns.equations.fields import blobs, gaussian_field
 from fns.equations.helmholtz_heterogeneous import point_source, wave_operator
 from fns.equations.wave_media import matched_waves
 from fns.evaluation.measure import Problem
@@ -25,11 +25,6 @@ def _problem(A: Any, b: Array, kept: Array | None = None) -> Problem:
     A.eliminate_zeros()
     A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
     return Problem(A, b.ravel() if kept is None else b.ravel()[kept.ravel()], ())
-
-
-def _blobs(grid: Grid, rng: Generator, width: float) -> Array:
-    field = scipy.ndimage.gaussian_filter(rng.standard_normal(grid), width)
-    return field / field.std()
 
 
 def _cells(conductivities: Sequence[Array], periodic: int | None = None) -> Any:
@@ -66,7 +61,7 @@ def periodic(grid: Grid, rng: Generator) -> Problem:
 
 def porous(grid: Grid, rng: Generator) -> Problem:
     """Only the pores that reach the first layer are unknowns."""
-    labels, _ = scipy.ndimage.label(_blobs(grid, rng, 2.5) > (0.1 if len(grid) == 3 else -0.5))
+    labels, _ = scipy.ndimage.label(blobs(grid, rng, 2.5) > (0.1 if len(grid) == 3 else -0.5))
     pores = np.isin(labels, labels[0][labels[0] > 0])
     return _problem(_cells([pores.astype(float)] * len(grid)), rng.standard_normal(grid), pores)
 
@@ -89,7 +84,7 @@ def elasticity(grid: Grid, rng: Generator) -> Problem:
 
 def topology(grid: Grid, rng: Generator) -> Problem:
     """A design halfway through its optimisation: cubed densities over a void that is 1e9 times softer."""
-    density = np.clip(1.2 - np.abs(_blobs(grid, rng, grid[0] / 16)), 0, 1)
+    density = np.clip(1.2 - np.abs(blobs(grid, rng, grid[0] / 16)), 0, 1)
     return _plate(1e-9 + density**3)
 
 
@@ -116,15 +111,15 @@ def waveguide(grid: Grid, rng: Generator) -> Problem:
 
 def design_region(grid: Grid, rng: Generator) -> Problem:
     permittivity, middle = _guide(grid), tuple(slice(n // 3, n - n // 3) for n in grid)
-    permittivity[middle] = np.where(_blobs(grid, rng, 3) > 0, 12, 1)[middle]
+    permittivity[middle] = np.where(blobs(grid, rng, 3) > 0, 12, 1)[middle]
     return _photonics(permittivity)
 
 
 def acoustic(grid: Grid, rng: Generator) -> Problem:
     """Beds of rising speed and density round a fast, light body, in an unsymmetric matched layer."""
-    depth = np.linspace(0, 1, grid[0])[:, None] + 0.03 * _blobs(grid, rng, grid[0] / 12)
+    depth = np.linspace(0, 1, grid[0])[:, None] + 0.03 * blobs(grid, rng, grid[0] / 12)
     speed = 1 + np.floor(6 * depth.clip(0, 1)) / 4
-    body = _blobs(grid, rng, grid[0] / 10) > 1.3
+    body = blobs(grid, rng, grid[0] / 10) > 1.3
     speed, density = np.where(body, 3, speed), np.where(body, 1.3, 1.5 * speed**0.5)
     A = matched_waves((2 * np.pi / 10 / speed) ** 2, 1 / density, 20, 8)
     return _problem(A.tocsr(), point_source(A, rng).numpy())
@@ -133,6 +128,6 @@ def acoustic(grid: Grid, rng: Generator) -> Problem:
 def lens(grid: Grid, rng: Generator) -> Problem:
     """A design region in the middle half, whose speed is graded between the background's and half of that."""
     slowness, middle = np.ones(grid), tuple(slice(n // 4, n - n // 4) for n in grid)
-    slowness[middle] = 1.5 + np.tanh(_blobs(grid, rng, 8))[middle] / 2
+    slowness[middle] = 1.5 + np.tanh(blobs(grid, rng, 8))[middle] / 2
     A = wave_operator(1 / slowness)
     return _problem(A.tocsr(), point_source(A, rng).numpy())
