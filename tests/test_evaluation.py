@@ -145,6 +145,8 @@ def test_benchmark_races_every_installed_peer(tmp_path):
     records = json.loads((tmp_path / "results.json").read_text())["records"]
     assert [record["family"] for record in records] == ["Poisson", "heterogeneous Helmholtz", "rock"]
     assert all(record["results"]["fns"]["residual"] <= 1e-6 and len(record["results"]) > 5 for record in records)
+    assert [record["paired"] is not None for record in records] == [False, True, False]
+    assert f"{records[1]['paired']['gain']:.2f}" in (tmp_path / "learning.md").read_text()
     assert (tmp_path / "summary.md").exists() and (tmp_path / "times.png").exists()
 
 

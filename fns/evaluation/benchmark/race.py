@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fns.evaluation.benchmark import hypre
 from fns.evaluation.benchmark.peers import peers_for
@@ -55,8 +55,12 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
             return contender.warm_up()
 
         enter(OURS, 10 * seconds, medium)
-        if field[OURS].result().get("method", "").startswith("learned"):
-            enter(CONTROL, seconds / 6, medium)
+        ours = cast(Contender, field[OURS])
+        # The control's warm-up has a process of its own, which can be stopped if it takes too long.
+        has_control = ours.result().get("method", "").startswith("learned")
+        if has_control:
+            has_control = enter(CONTROL, seconds / 6, medium) < math.inf
+            stops[CONTROL]()
         best = math.inf
         for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) * system.with_peers:
             warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
@@ -70,5 +74,6 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
         for _ in range(repeats):
             for contender in field.values():
                 contender.take_turn()
+        paired = ours.against_control(repeats) if has_control else None
     results = {name: contender.result() for name, contender in field.items()}
-    return {"family": system.family, "grid": list(system.grid), **size, "results": results}
+    return {"family": system.family, "grid": list(system.grid), **size, "results": results, "paired": paired}

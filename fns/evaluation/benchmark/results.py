@@ -63,8 +63,11 @@ def learning_table(records: list[Record]) -> Table:
     rows = []
     for record in records:
         if CONTROL in (results := record["results"]):
-            outcomes = _outcome(results[OURS]), _outcome(results[CONTROL])
-            rows.append([record["family"], _size(record), *outcomes, _ratio(record, results[CONTROL].get("total"))])
+            paired = record["paired"] or {}
+            timed = (results[name] | ({"total": paired[name]} if paired else {}) for name in (OURS, CONTROL))
+            rows.append(
+                [record["family"], _size(record), *map(_outcome, timed), f"{paired['gain']:.2f}" if paired else ""]
+            )
     return Table(["problem", "size", "auto", "unlearned", "gain"], rows)
 
 

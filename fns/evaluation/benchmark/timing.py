@@ -26,7 +26,7 @@ _MODELS: dict[str, dict[str, Any]] = {OURS: {}, CONTROL: {"model": "unlearned", 
 _LOADING_SECONDS = 600
 # The solver that ran before may have left threads spinning, which MKL's do for 0.2 s.
 _SETTLING_SECONDS = 0.25
-_TURN_SECONDS = 0.3
+_TURN_SECONDS, _PAIRED_SECONDS, _FEWEST_PAIRS = 0.3, 1.5, 3
 
 
 def store(problem: Problem, path: Path) -> None:
@@ -73,9 +73,9 @@ def _worker(name: str, path: Path, small: Path, kind: str, connection: Connectio
     baseline = psutil.Process().memory_info().rss
     connection.send({"status": "ready"})
     for run in itertools.count():
-        connection.recv()
+        asked = connection.recv()
         try:
-            row = _once(name, problem, kind, connection, again=run == 0)
+            row = _once(asked, problem, kind, connection, again=run == 0)
         except Exception as error:
             connection.send({"status": f"failed ({type(error).__name__})"})
             return
@@ -100,7 +100,7 @@ class Contender:
         self._process = context.Process(target=_worker, args=(name, path, small, kind, theirs))
         self._process.start()
         theirs.close()
-        self._seconds, self._memory = seconds, memory
+        self._name, self._seconds, self._memory = name, seconds, memory
         self._runs: list[dict[str, Any]] = []
         self._failure: str | None = None
 
@@ -124,9 +124,12 @@ class Contender:
         self.stop()
         return None
 
+    def _run_as(self, name: str, seconds: float) -> dict[str, Any] | None:
+        self._connection.send(name)
+        return self._expect("finished", seconds) and self._expect("solved", 3 * self._seconds)
+
     def _run(self, seconds: float) -> None:
-        self._connection.send(True)
-        if self._expect("finished", seconds) and (row := self._expect("solved", 3 * self._seconds)):
+        if row := self._run_as(self._name, seconds):
             self._runs.append(row)
 
     def warm_up(self) -> float:
@@ -142,6 +145,22 @@ class Contender:
         end = time.monotonic() + _TURN_SECONDS
         while self._process.is_alive() and time.monotonic() < end:
             self._run(3 * self._seconds)
+
+    def against_control(self, turns: int) -> dict[str, float] | None:
+        """Median seconds of ours and of the control, and of their ratio, when they alternate in this one process.
+
+        Their difference can be a few percent, which separate turns would drown in the machine's noise.
+        """
+        pairs: list[dict[str, float]] = []
+        end = time.monotonic() + turns * _PAIRED_SECONDS
+        while self._process.is_alive() and (len(pairs) < turns * _FEWEST_PAIRS or time.monotonic() < end):
+            pairs.append({})
+            for name in (OURS, CONTROL)[:: (-1) ** len(pairs)]:
+                if not (row := self._run_as(name, 3 * self._seconds)):
+                    return None
+                pairs[-1][name] = row["total"]
+            pairs[-1]["gain"] = pairs[-1][CONTROL] / pairs[-1][OURS]
+        return {key: statistics.median(pair[key] for pair in pairs) for key in pairs[0]} if pairs else None
 
     def stop(self) -> None:
         self._process.kill()
