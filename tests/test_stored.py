@@ -23,6 +23,7 @@ RECORDED = {
     "format_3": (diffusion(np.exp(noise(20, 30))), 0.05494724),
     "format_3_standing_waves": (WAVES, 0.1286435),
     "format_3_merged_cells": (diffusion(np.exp(0.5 * noise(40, 50))), 0.01128217),
+    "format_4": (WAVES, 0.09223153),
 }
 SMALL = ["hparams.steps=30", "corrector.width=4"]
 OVERRIDES = {
@@ -31,6 +32,7 @@ OVERRIDES = {
     "format_2": ["equation=helmholtz_heterogeneous", "corrector.passes=2", "equation.varied=0.5", *SMALL],
     "format_3": ["equation=diffusion_random", "hparams.running_steps=4", *SMALL],
     "format_3_standing_waves": ["equation=photonics", "corrector.passes=2", "equation.train_sizes=[48]", *SMALL],
+    "format_4": ["equation=photonics", "corrector.passes=2", "corrector.rounds=2", "equation.train_sizes=[48]", *SMALL],
     "format_3_merged_cells": ["equation=diffusion_rough", "corrector=merged_cells", *SMALL],
 }
 

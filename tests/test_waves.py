@@ -14,6 +14,7 @@ from systems import blobs, kron_sum, laplacian, noise, smooth_speed, waves
 import fns
 from fns.correctors.waves.low_band import Band
 from fns.equations.wave_media import matched_waves, varied_waves
+from fns.solver.model import Model
 
 SMOOTH = smooth_speed((90, 110))
 BODY = np.hypot(*np.ogrid[-40:50, -60:50]) < 18
@@ -51,6 +52,8 @@ MEDIA = {
     "3D unsymmetric layer": unsymmetric(0.4 / smooth_speed((26, 24, 22)) ** 2, 4, 6),
     "Neumann sides": sp.csr_array(waves(SMOOTH) - sp.diags_array(laplacian(SMOOTH.shape).sum(1))),
     "turned rows": sp.diags_array(np.exp(1j * noise(SMOOTH.size))) @ waves(SMOOTH),
+    "times i": 1j * waves(SMOOTH),
+    "times a phase, with a layer": np.exp(2.5j) * waves(SMOOTH, matched=True),
     "sponge": waves(SMOOTH),
     "matched layer": waves(SMOOTH, matched=True),
     "free surface": waves(SMOOTH, free_surface=True),
@@ -79,6 +82,16 @@ def test_the_control_needs_no_weights_and_few_iterations(name):
 @pytest.mark.parametrize("name", ["Neumann sides", "sponge", "free surface", "strong unsymmetric layer"])
 def test_sides_and_layers_cost_no_iterations(name):
     assert fns.solve(MEDIA[name], noise(SMOOTH.size), model="helmholtz_2d").iterations <= 9
+
+
+@pytest.mark.parametrize("name", ["sponge", "Neumann sides", "free surface", "3D"])
+def test_rounds_leave_less_than_as_many_passes_in_a_row(name):
+    A, left = MEDIA[name], []
+    for passes, rounds in ((16, 0), (8, 2)):
+        corrector = {"name": "spectral", "form": "standing_waves", "terms": 8, "width": 0}
+        model = Model({"name": "none"}, {**corrector, "passes": passes, "rounds": rounds})
+        left.append(fns.solve(A, noise(A.shape[0]), model=model, maxiter=3, check=False).residuals[-1])
+    assert left[1] < 0.7 * left[0]
 
 
 def test_a_sponge_with_a_consistent_mass_matrix_is_not_taken_for_a_matched_layer():

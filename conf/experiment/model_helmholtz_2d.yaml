@@ -7,7 +7,8 @@ trainer:
 corrector:
   form: standing_waves
   terms: 6
-  passes: 7
+  passes: 5
+  rounds: 2
 hparams:
   steps: 2200
   learning_rate: 0.005
@@ -15,7 +16,7 @@ hparams:
   batch_size: 1
   k_start: 2
   k_end: 2
-  warm_iterations: 6
+  warm_iterations: 4
   validate_every: 550
   validation_systems: 4
   validation_iterations: 25

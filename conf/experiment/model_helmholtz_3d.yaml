@@ -7,7 +7,8 @@ trainer:
 corrector:
   form: standing_waves
   terms: 4
-  passes: 7
+  passes: 3
+  rounds: 2
 hparams:
   steps: 900
   learning_rate: 0.006
@@ -15,7 +16,7 @@ hparams:
   batch_size: 1
   k_start: 2
   k_end: 2
-  warm_iterations: 4
+  warm_iterations: 3
   validate_every: 300
   validation_systems: 4
   validation_iterations: 15

@@ -28,7 +28,13 @@ class Spectral(Corrector):
     name = "spectral"
 
     def __init__(
-        self, form: str = "multiplier", terms: int = 1, width: int = 16, halvings: int = 2, passes: int = 0
+        self,
+        form: str = "multiplier",
+        terms: int = 1,
+        width: int = 16,
+        halvings: int = 2,
+        passes: int = 0,
+        rounds: int = 0,
     ) -> None:
         super().__init__()
         require_choice("corrector.form", form, ("multiplier", "windows", "waves", "standing_waves"))
@@ -38,6 +44,7 @@ class Spectral(Corrector):
         require_count("corrector.halvings", halvings, 1, 6)
         require_count("corrector.passes", passes, int(standing), 32)
         require(waves or not passes, "corrector.passes applies only to the forms for waves; leave it at 0")
+        require_count("corrector.rounds", rounds, 0, 32)
         self.batched = form == "multiplier"
         self.multilevel = form == "windows"
         self.symmetric = not waves
@@ -47,7 +54,7 @@ class Spectral(Corrector):
         elif form == "windows":
             self.form = DeflatedWindows(terms, width, halvings)
         elif standing:
-            self.form = StandingWaves(terms, width, passes)
+            self.form = StandingWaves(terms, width, passes, rounds)
         else:
             self.form = BandWaves(terms, width, passes) if passes else FullGridWaves(terms, width)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from fns.kernels import pages
 from fns.kernels.compiling import Array, jit
+from fns.kernels.rows import size_of
 from fns.kernels.sparse import Parts
 from fns.kernels.threads import split
 
@@ -16,16 +17,11 @@ _BLOCK = 512
 
 
 @jit
-def _size(value: complex) -> float:
-    return abs(value.real) if value.imag == 0 else abs(value)
-
-
-@jit
 def _kind(diagonal: complex, total: complex, others: float, earlier: float) -> int:
-    size = _size(diagonal)
+    size = size_of(diagonal)
     return (
         HEAVY * (size > _PENALTY * others)
-        + BALANCED * (_size(total) <= _ROUNDING * (size + others))
+        + BALANCED * (size_of(total) <= _ROUNDING * (size + others))
         + LINKED * (earlier > 0)
         + HOLLOW * (size == 0)
     )
@@ -41,11 +37,11 @@ def _of_planes(
         count = min(_BLOCK, stop - first)
         largest, kind, diagonal = sizes[first:], kinds[first:], planes[centre, first:]
         for k in range(count):
-            total[k], others[k], earlier[k], largest[k] = diagonal[k], 0, 0, _size(diagonal[k])
+            total[k], others[k], earlier[k], largest[k] = diagonal[k], 0, 0, size_of(diagonal[k])
         for s in range(len(planes)):
             values, link = planes[s, first:], links[s]
             for k in range(count if s != centre else 0):
-                size = _size(values[k])
+                size = size_of(values[k])
                 total[k] += values[k]
                 others[k] += size
                 earlier[k] += link * size
@@ -68,7 +64,7 @@ def _of_rows(start: int, stop: int, sizes: Array, kinds: Array, A: Parts) -> Non
         diagonal = total = 0 * values[0]
         largest = others = earlier = 0.0
         for e in range(starts[i], starts[i + 1]):
-            size = _size(values[e])
+            size = size_of(values[e])
             total += values[e]
             largest = max(largest, size)
             if columns[e] == i:

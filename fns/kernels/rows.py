@@ -13,6 +13,13 @@ _BLOCK = 2048
 
 
 @jit
+def size_of(value: complex) -> float:
+    """`abs`, in a form that loops can vectorise."""
+    small, large = min(abs(value.real), abs(value.imag)), max(abs(value.real), abs(value.imag))
+    return abs(value.real) if value.imag == 0 else large * math.sqrt(1 + (small / large) ** 2)
+
+
+@jit
 def _off_diagonal(start: int, stop: int, out: Array, planes: Array, centre: int) -> None:
     for first in range(start, stop, _BLOCK):
         low, high = np.uint64(first), np.uint64(min(first + _BLOCK, stop))
@@ -21,8 +28,7 @@ def _off_diagonal(start: int, stop: int, out: Array, planes: Array, centre: int)
         for s in range(len(planes)):
             if s != centre:
                 for k in range(low, high):
-                    value = planes[s, k]
-                    out[k] += abs(value.real) if value.imag == 0 else abs(value)
+                    out[k] += size_of(planes[s, k])
 
 
 @jit

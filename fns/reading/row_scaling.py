@@ -4,13 +4,14 @@ import numpy as np
 
 from fns.kernels.compiling import Array, host
 from fns.kernels.sparse import balancing_scale
+from fns.operators.operator import AnyOperator
 from fns.operators.sparse import SparseOperator
 
 # Convection is also a row scaling of diffusion, but one whose range grows exponentially with the Péclet number.
 _WIDEST_RANGE = 1e12
 # Matrix files often keep only six to eight digits.
 _TOLERANCE = 1e-5
-_UNEVEN = 30.0
+_UNEVEN, _ABOUT_REAL = 30.0, 0.02
 
 
 def _symmetrising(A: SparseOperator, sizes: Array) -> Array | None:
@@ -27,14 +28,18 @@ def _sampled_entries(A: SparseOperator) -> tuple[Array, Array, Array]:
     return entries, np.searchsorted(A.matrix.indptr, entries, "right") - 1, A.matrix.indices[entries]
 
 
+def _commonest(phases: Array) -> tuple[complex, int]:
+    _, first, counts = np.unique(phases.round(4), return_index=True, return_counts=True)
+    return phases[first[counts.argmax()]], counts.max()
+
+
 def _turned_back(A: SparseOperator, scale: Array) -> Array:
     """The scale with the phase that makes the most couplings real and negative, as between matched layers."""
     entries, rows, columns = _sampled_entries(A)
     phases = np.sign(-scale[rows] * A.matrix.data[entries])[rows != columns]
     if not len(phases := phases[phases != 0]):
         return scale
-    _, first, counts = np.unique(phases.round(4), return_index=True, return_counts=True)
-    return scale / phases[first[counts.argmax()]]
+    return scale / _commonest(phases)[0]
 
 
 def _asymmetry(A: SparseOperator, scale: Array) -> float:
@@ -53,3 +58,14 @@ def row_scale(A: SparseOperator, sizes: Array) -> Array | None:
     if sizes.max() > _UNEVEN * sizes.min() and _asymmetry(A, 1 / sizes) < _asymmetry(A, signs):
         return signs / sizes
     return signs if negative.any() and not negative.all() and not A.dtype.is_complex else None
+
+
+def common_turn(A: AnyOperator) -> complex | None:
+    """The factor that undoes one phase of rows that are otherwise about real, as in i times the Helmholtz equation."""
+    diagonal, others = A.sample_rows()
+    phases = np.sign(-others.sum(0))
+    phases = phases[(phases != 0) & (np.abs((diagonal * phases.conj()).imag) <= _ABOUT_REAL * np.abs(diagonal))]
+    if not len(phases):
+        return None
+    phase, count = _commonest(phases)
+    return phase.conjugate() if count > len(diagonal) / 10 and abs(phase.imag) > _ABOUT_REAL else None

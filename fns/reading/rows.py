@@ -14,7 +14,7 @@ from fns.kernels.profile import HEAVY
 from fns.kernels.threads import split
 from fns.kernels.vectors import extremes, multiply, scaled
 from fns.operators.operator import AnyOperator, Operator
-from fns.reading.row_scaling import row_scale
+from fns.reading.row_scaling import common_turn, row_scale
 
 # Weights need few digits, so they are kept in single precision if their range allows.
 _SINGLE_RANGE = 1e7
@@ -69,7 +69,10 @@ class PreparedRows:
             sizes, self.kinds = self.inner.profile()
         inner = self.inner
         may_hide_symmetry = not (inner.known_symmetric or inner.hermitian or inner.uniform)
-        if may_hide_symmetry and (scale := row_scale(inner.sparse, sizes.ravel())) is not None:
+        scale = row_scale(inner.sparse, sizes.ravel()) if may_hide_symmetry else None
+        if scale is None and inner.dtype.is_complex and not inner.uniform and (turn := common_turn(inner)):
+            scale = np.full(inner.points, turn)
+        if scale is not None:
             self.scale = torch.from_numpy(scale).view(1, *inner.grid).to(inner.device)
             self.inner = inner.scaled(self.scale)
 

@@ -278,13 +278,13 @@ def _wave_cost(case: Case, factor: float) -> Cost | None:
     facts = case.facts
     if facts.stencil is None or not (facts.oscillatory and facts.absorbing_sides) or facts.A.uniform:
         return None
-    iterations = 10 * facts.trapping**0.8
+    iterations = 7 * facts.trapping**0.8
     if (layers := MatchedLayers.of(facts.stencil)) is None:
-        return case.cost(80, 35 * factor, iterations)
+        return case.cost(80, 45 * factor, iterations)
     if facts.stencil.dim == 3:
-        return case.cost(140, 35 * factor + 70, 1.5 * iterations)
+        return case.cost(140, 35 * factor + 70, 2 * iterations)
     frame = facts.A.points - math.prod(part.stop - part.start for part in layers.inner)
-    return case.cost(80, 35 * factor + 15, iterations, 3000 * frame)
+    return case.cost(80, 45 * factor + 15, 1.2 * iterations, 3000 * frame)
 
 
 def _learned_waves(case: Case) -> Method | None:
@@ -299,8 +299,8 @@ def _plain_waves(case: Case) -> Method | None:
     """The same passes without networks, which takes more terms."""
     if (cost := _wave_cost(case, 1.3)) is None:
         return None
-    terms = 10 if len(case.facts.A.grid) < 3 else 4
-    model = _model("none", "spectral", form="standing_waves", terms=terms, width=0, passes=6)
+    terms, passes = (10, 7) if len(case.facts.A.grid) < 3 else (4, 5)
+    model = _model("none", "spectral", form="standing_waves", terms=terms, width=0, passes=passes, rounds=2)
     return model_method("unlearned", model, case.facts, cost)
 
 

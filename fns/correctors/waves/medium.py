@@ -11,6 +11,7 @@ from fns import transforms
 from fns.correctors.separable.sides import local_scale
 from fns.errors import require
 from fns.kernels.compiling import trailing
+from fns.kernels.vectors import multiply
 from fns.kernels.windows import padding
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, symbol
@@ -30,7 +31,7 @@ def scale_and_wavenumber(A: Operator) -> tuple[Tensor, Tensor]:
     """The scale (1, *grid), and κ²h²(1 + iγ) at each point. Points on the sides copy their inner neighbours."""
     require(A.dtype.is_complex, 'this model is for complex Helmholtz operators with absorbing sides; use model="auto"')
     scale = local_scale(A) / (2 * A.dim)
-    squared = A.row_sums[0] * (-1 / scale[0])
+    squared = multiply(A.row_sums[0], -1 / scale[0])
     for axis, (n, radius) in enumerate(zip(A.grid, A.radii, strict=True)):
         if n > 2 * radius:
             squared.narrow(axis, 0, radius).copy_(squared.narrow(axis, radius, 1))

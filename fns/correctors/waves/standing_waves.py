@@ -23,6 +23,7 @@ from fns.correctors.waves.standing_features import (
     term_statistics,
     window_features,
 )
+from fns.correctors.waves.standing_rounds import NARROW_REACH, Rounds
 from fns.kernels.compiling import along
 from fns.kernels.descent import descend, shortest_step
 from fns.kernels.vectors import multiply
@@ -50,9 +51,9 @@ class StandingWaves(nn.Module):
 
     linear = False
 
-    def __init__(self, terms: int, width: int, passes: int) -> None:
+    def __init__(self, terms: int, width: int, passes: int, rounds: int = 0) -> None:
         super().__init__()
-        self.terms, self.passes, self.learned = terms, passes, width > 0
+        self.terms, self.passes, self.rounds, self.learned = terms, passes, rounds, width > 0
         self.constants = nn.ParameterDict({name: torch.tensor(values) for name, values in _CONSTANTS.items()})
         if self.learned:
             self.term_network = PointwiseNetwork(STATISTICS, [width], _PER_TERM * terms)
@@ -71,11 +72,13 @@ class StandingWaves(nn.Module):
             sides = tuple("dirichlet" if all(own) else side for side, own in zip(sides, margins, strict=True))
         box = tuple(squared.shape)
         path = float(high) * max(box) / _PATH
-        angles = (reach(path) * turns_per_point(A, row, float(high))).nan_to_num(math.pi).clamp_max(math.pi)
+        edge = min(reach(path), NARROW_REACH) if self.rounds else reach(path)
+        angles = (edge * turns_per_point(A, row, float(high))).nan_to_num(math.pi).clamp_max(math.pi)
         band = StandingBand(sides, box, angles.tolist())
         cosine_laplacian = band.laplacian(row, A.offsets, cosines=True)
         root, squared, bending = without_scale(band, cosine_laplacian / high**2, scale, squared)
-        medium = Medium(band.coarsened(squared), cosine_laplacian, low, high)
+        rounds = Rounds(band, angles, squared) if self.rounds else None
+        medium = Medium(rounds.squared_on(band) if rounds else band.coarsened(squared), cosine_laplacian, low, high)
         laplacian = band.laplacian(row, A.offsets)
         passes = max(round(self.passes * max(path, 0.5) ** 0.5), 1)
         solve_band, theta, windows = self._on_the_band(
@@ -84,6 +87,10 @@ class StandingWaves(nn.Module):
         # Nothing resonates outside the band. The bound keeps the multiplier finite inside, where it is not used.
         outside = (laplacian - medium.squared.real.mean()).clamp_min(0.1 * high**2).reciprocal()[None]
 
+        description = f"{passes} pass{'es' * (passes > 1)} of {self.terms} windowed wave terms on the low band"
+        if rounds:
+            solve_band = rounds.around(solve_band, self.rounds, laplacian, outside, bending * high**2, self.linear)
+            band, description = rounds.wide, f"{self.rounds} × {description}"
         # A uniform scale goes into the multipliers, which spares two passes over the grid.
         window, gain = (root, 1.0) if root.ndim else (None, float(root) ** 2)
         outside = outside * gain
@@ -96,7 +103,6 @@ class StandingWaves(nn.Module):
             e = band.fine.inverse(spectrum, overwrite=True)
             return e if window is None else multiply(e, window, overwrite=True)
 
-        description = f"{passes} pass{'es' * (passes > 1)} of {self.terms} windowed wave terms on the low band"
         if layers is not None:
             return Correction(*layers.around(apply, description, squared, margins), theta, windows, scaled=False)
         return Correction(apply, description, theta, windows, scaled=False)
