@@ -17,12 +17,13 @@ from fns.kernels.vectors import dots_between
 
 START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
 _SLICE_CELLS, _PRODUCT_CELLS = 4096, 1024
-_UNIT = np.zeros(3, np.int64)
+# Typed as the variables in their place are, because each literal would compile `_transfer` once more.
+_UNIT, _INWARD, _OUTWARD = (0, 0, 0), np.True_, np.False_
 
 
 @jit_inlined
 def _transfer(
-    inward: bool, plain: Array, coloured: Array, gain: Any, shifts: Array, box: Any, origin: Any, layers: Any
+    inward: bool, plain: Array, coloured: Array, gain: Any, shifts: Any, box: Any, origin: Any, layers: Any
 ) -> None:
     """Between `layers` of a coloured array and the plain array of a grid that is halved where `shifts` says so.
 
@@ -119,7 +120,7 @@ def _pass(
     `weights[s]` is the weight of its relaxation or coarse correction.
     """
     (plain, x, b, coarse), d = vectors, grid[1]
-    box, origin, shifts = (layout[0], layout[1], layout[2]), (layout[3], layout[4]), layout[5:8]
+    box, origin, shifts = (layout[0], layout[1], layout[2]), (layout[3], layout[4]), (layout[5], layout[6], layout[7])
     thickness, wraps, plane = layout[8], layout[9], (box[1] | 1) * (box[2] | 1)
     slices, half, unit = -(-box[0] // thickness), thickness * plane // 2 + 2, x.dtype.type(1)
     r = np.empty(3 * half, x.dtype)
@@ -141,20 +142,20 @@ def _pass(
                 if len(plain):
                     if not box[1] & 1:
                         _clear(b, origin, layers, plane)
-                    _transfer(True, plain, b, unit, _UNIT, box, origin, layers)
+                    _transfer(_INWARD, plain, b, unit, _UNIT, box, origin, layers)
                 for k in range(count):
                     x[own + k] = _weight(omega, d[own + k]) * b[own + k] / abs(d[own + k])
             elif stage == PROLONG:
-                _transfer(True, coarse, x, omega, shifts, box, origin, layers)
+                _transfer(_INWARD, coarse, x, omega, shifts, box, origin, layers)
             elif stage == STORE:
-                _transfer(False, plain, x, unit, _UNIT, box, origin, layers)
+                _transfer(_OUTWARD, plain, x, unit, _UNIT, box, origin, layers)
             else:
                 omega = omega if stage != RESTRICT else unit - unit
                 for done in range(1 + (stage == RESTRICT)):
                     span = blacks if colour + done else reds
                     _defect(r, done * half, x, b, grid, box, origin, colour + done, span, omega)
                 if stage == RESTRICT:
-                    _transfer(False, coarse, r, unit, shifts, box, (-reds[0], half - blacks[0]), layers)
+                    _transfer(_OUTWARD, coarse, r, unit, shifts, box, (-reds[0], half - blacks[0]), layers)
 
 
 @jit_reordered
