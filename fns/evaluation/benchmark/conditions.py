@@ -52,8 +52,8 @@ def bandwidth() -> float:
     return 2 * source.nbytes / min(times)
 
 
-def _median_time(family: str, columns: int = 1) -> float:
-    problem, times = entry(family, 255, 255).build(), []
+def _median_time(family: str, columns: int = 1, n: int = 255) -> float:
+    problem, times = entry(family, n, n).build(), []
     b = problem.b if columns == 1 else np.random.default_rng(0).standard_normal((len(problem.b), columns))
     for _ in range(21):
         start = time.perf_counter()
@@ -69,16 +69,18 @@ def many_right_hand_sides() -> Table:
 
 
 def contention() -> Table:
-    quiet = [_median_time(family) for family in _FAMILIES]
+    cases = [(family, n) for n in (255, 1023) for family in _FAMILIES]
+    quiet = [_median_time(family, n=n) for family, n in cases]
     neighbour = subprocess.Popen(
         [sys.executable, "-c", "import time\nend = time.time() + 120\nwhile time.time() < end: pass"]
     )
     try:
-        busy = [_median_time(family) for family in _FAMILIES]
+        busy = [_median_time(family, n=n) for family, n in cases]
     finally:
         neighbour.kill()
         neighbour.wait()
     rows = [
-        [f, f"{1e3 * q:.1f}", f"{1e3 * b:.1f}", f"{b / q:.2f}"] for f, q, b in zip(_FAMILIES, quiet, busy, strict=True)
+        [family, f"{n}²", f"{1e3 * q:.1f}", f"{1e3 * b:.1f}", f"{b / q:.2f}"]
+        for (family, n), q, b in zip(cases, quiet, busy, strict=True)
     ]
-    return Table(["255² problem", "alone (ms)", "beside a busy process (ms)", "slowdown"], rows)
+    return Table(["problem", "size", "alone (ms)", "beside a busy process (ms)", "slowdown"], rows)
