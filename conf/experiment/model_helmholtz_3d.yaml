@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped model for 3D waves with absorbing sides.
+# The shipped model for 3D waves with absorbing sides. Only on large grids do the passes leave enough to learn from.
 defaults:
   - override /equation: helmholtz_heterogeneous
 trainer:
@@ -7,21 +7,21 @@ trainer:
 corrector:
   form: standing_waves
   terms: 4
-  passes: 3
+  passes: 5
   rounds: 2
 hparams:
-  steps: 900
+  steps: 450
   learning_rate: 0.006
   clip: 0.2
   batch_size: 1
   k_start: 2
   k_end: 2
   warm_iterations: 3
-  validate_every: 300
+  validate_every: 450
   validation_systems: 4
   validation_iterations: 15
 equation:
   dim: 3
-  varied: 0.4
+  varied: 0.3
   acoustic: 0.05
-  train_sizes: [48, 64, 40, 48, 80]
+  train_sizes: [64, 96, 48, 112]

@@ -296,10 +296,10 @@ def _learned_waves(case: Case) -> Method | None:
 
 
 def _plain_waves(case: Case) -> Method | None:
-    """The same passes without networks, which takes more terms."""
+    """The same passes without networks, which takes more terms or more passes."""
     if (cost := _wave_cost(case, 1.3)) is None:
         return None
-    terms, passes = (10, 7) if len(case.facts.A.grid) < 3 else (4, 5)
+    terms, passes = (10, 7) if len(case.facts.A.grid) < 3 else (4, 10)
     model = _model("none", "spectral", form="standing_waves", terms=terms, width=0, passes=passes, rounds=2)
     return model_method("unlearned", model, case.facts, cost)
 
