@@ -104,6 +104,6 @@ def plot_times(records: list[Record], path: Path) -> None:
             if points:
                 axes.loglog(*zip(*points, strict=True), style, color=COLOURS[k % 7], label=f"{family}: {label}")
     axes.set(xlabel="unknowns", ylabel="seconds, with set-up")
-    for text in figure.legend(loc="outside right upper").get_texts():
+    for text in figure.legend(loc="outside right upper").get_texts() if axes.lines else ():
         text.set_parse_math(False)
     save_figure(figure, path)
