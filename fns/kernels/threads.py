@@ -17,7 +17,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller lis
 import torch
 from threadpoolctl import ThreadpoolController
 
-from fns.kernels.helpers import Helper
+from fns.kernels.helper_thread import Helper
 from fns.kernels.pages import lend_unused
 
 # Below this many grid points, handing out a share costs more than it saves.
