@@ -298,6 +298,8 @@ class Operator:
     @cached_property
     def sparse(self) -> "SparseOperator":
         """The first operator of the batch as a matrix on the host."""
+        if self.points <= TINY:
+            return SparseOperator(self.tocsr())
         planes = host(self.coefficients[0]).reshape(len(self.offsets), -1)
         return SparseOperator(from_stencil(planes, self.offsets, self.grid, self.periodic))
 
