@@ -35,7 +35,7 @@ MATRICES = {
     "bordered": sp.block_array([[WIND[1:, 1:], np.ones((N - 1, 1))], [noise(1, N - 1) + 2, None]]),
 }
 # Rounding in A x is 4e-9 with the scaled rows.
-TIGHT = 1e-8
+TIGHT = dict.fromkeys(MATRICES, 1e-9) | {"scaled rows": 1e-8}
 each = pytest.mark.parametrize("name", MATRICES)
 
 
@@ -43,8 +43,8 @@ each = pytest.mark.parametrize("name", MATRICES)
 def test_transpose(name):
     A = MATRICES[name]
     solver = fns.Solver(A, fallback=False)
-    assert error(solver.solve(B, transpose=True, rtol=TIGHT).x, direct(A.T, B)) < 1e-6
-    assert error(solver.solve(1j * B, rtol=TIGHT).x, 1j * direct(A, B)) < 1e-6
+    assert error(solver.solve(B, transpose=True, rtol=TIGHT[name]).x, direct(A.T, B)) < 1e-6
+    assert error(solver.solve(1j * B, rtol=TIGHT[name]).x, 1j * direct(A, B)) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_spsolve_raises_on_a_singular_matrix():
 @each
 def test_callback_sees_every_residual_and_atol_ends_early(name):
     seen, solver = [], fns.Solver(MATRICES[name])
-    tight = solver.solve(B, rtol=TIGHT, maxiter=1e3, callback=seen.append)
+    tight = solver.solve(B, rtol=TIGHT[name], maxiter=1e3, callback=seen.append)
     assert seen == tight.residuals[1:]
     loose = solver.solve(B, rtol=0, atol=0.1)
     assert np.linalg.norm(B - MATRICES[name] @ loose.x) <= 0.1 and loose.iterations <= max(tight.iterations - 3, 1)
