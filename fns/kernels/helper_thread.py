@@ -48,7 +48,7 @@ class Helper:
     """It serves one calling thread. The counters only save time; the futures alone decide who runs a job."""
 
     def __init__(self) -> None:
-        self._counts, self._posted = np.zeros(_FINISHED + 1, np.int64), 0
+        self._counts = np.zeros(_FINISHED + 1, np.int64)
         self._jobs: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
         self._awake = False
 
@@ -57,7 +57,7 @@ class Helper:
         future: Future[Any] = Future()
         finished = int(self._counts[_FINISHED])
         self._jobs.append((future, job))
-        self._signal()
+        self._counts[_POSTED] += 1
         if not self._awake:
             self._awake = True
             _pool().submit(self._serve)
@@ -72,15 +72,12 @@ class Helper:
         return result
 
     def rest(self) -> None:
-        self._signal()
-
-    def _signal(self) -> None:
-        self._posted += 1
-        self._counts[_POSTED] = self._posted
+        """A signal without a job ends the watch."""
+        self._counts[_POSTED] += 1
 
     def _serve(self) -> None:
         while self._jobs:
-            seen = self._posted
+            seen = int(self._counts[_POSTED])
             while self._jobs:
                 _run(*self._jobs.popleft())
             _watch(self._counts, _POSTED, seen, _LOOKS_FOR_WORK, seen, _LOOKS_FOR_THE_GIL)

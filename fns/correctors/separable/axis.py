@@ -194,9 +194,9 @@ class UniformAxis(Axis):
 
     @cached_property
     def _fast(self) -> tuple[str, Modes]:
-        modes = np.arange(self.n)
-        halves = np.pi * (modes / self.n if self.periodic else (modes + 1) / (2 * self.n + 2))
-        return "periodic" if self.periodic else "dirichlet", Modes(np.ones(self.n), 4 * np.sin(halves) ** 2)
+        side = "periodic" if self.periodic else "dirichlet"
+        angles = SeparableTransform((side,), (self.n,)).frequencies()[0].numpy()
+        return side, Modes(np.ones(self.n), 4 * np.sin(angles / 2) ** 2)
 
 
 def constant_bands(rows: Array, n: int, periodic: bool) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from fns.correctors.separable.axis import SAME, Axis, UniformAxis, constant_bands, median_bands
 from fns.kernels.compiling import Array, along, host, trailing
 from fns.operators.operator import MOST_FIELDS, Operator
+from fns.operators.symbol import as_image
 
 _SAMPLES = {2: 7, 3: 3}
 
@@ -93,9 +94,7 @@ def _in_closed_form(A: Operator) -> SeparableFit | None:
     """For a constant stencil of radius one that is even in all axes but one: (a, b, a) is (b + 2a) M − a K."""
     if not A.is_constant or set(A.radii) != {1} or min(A.grid) <= MOST_FIELDS:
         return None
-    values = host(A.coefficients).reshape(len(A.coefficients), -1)[0]
-    image = np.zeros((3,) * A.dim, values.dtype)
-    image[tuple(np.array(A.offsets).T + 1)] = values
+    image = host(as_image(A.coefficients[0].flatten(), A.offsets))
     uneven = [not np.array_equal(image, np.flip(image, a)) for a in range(A.dim)]
     if sum(uneven) > 1:
         return None

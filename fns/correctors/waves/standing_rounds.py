@@ -39,7 +39,7 @@ class Rounds:
         modes = -self._amplitudes
         modes[narrow.low] -= narrow.cosines.forward(bending) / bending.numel() ** 0.5
         pull = wide.cosines.inverse(modes * modes.numel() ** 0.5)[None]
-        shift, beyond = (own[wide.low].to(pull.dtype).contiguous() for own in (-laplacian, outside))
+        shift, beyond = (own.to(pull.dtype).contiguous() for own in (-laplacian[wide.low], outside[wide.low]))
         beyond[narrow.low] = 0
         step = pull.new_ones(()) if linear else None
 
