@@ -7,6 +7,7 @@ import scipy.sparse
 
 from fns.kernels import pages
 from fns.kernels.compiling import Array, Offsets, jit
+from fns.kernels.rows import size_of
 from fns.kernels.stencil import grid_layout
 from fns.kernels.threads import split
 
@@ -88,15 +89,17 @@ def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool,
             for e in range(starts[i], starts[i + 1]):
                 j, own = columns[e], scale[i] * values[e]
                 # What is left of terms that cancel in assembly says nothing about the scale.
-                if abs(values[e]) <= 1e-13 * abs(diagonal[i]):
+                if size_of(values[e]) <= 1e-13 * size_of(diagonal[i]):
                     continue
                 own = np.conj(own) if conjugate else own
                 if scale[j] == 0 and mirrored[e] != 0:
                     scale[j], queue[tail] = own / mirrored[e], j
                     tail += 1
-                    if not 1e-150 < abs(scale[j]) < 1e150:
+                    if not 1e-150 < size_of(scale[j]) < 1e150:
                         return scale[:0]
-                elif not abs(own - scale[j] * mirrored[e]) <= tolerance * max(abs(own), abs(scale[i] * diagonal[i])):
+                elif not size_of(own - scale[j] * mirrored[e]) <= tolerance * max(
+                    size_of(own), size_of(scale[i] * diagonal[i])
+                ):
                     return scale[:0]
     return scale
 
