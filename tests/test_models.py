@@ -85,6 +85,7 @@ def test_every_combination_runs_with_all_gradients_or_is_refused(equation, dim):
         "helmholtz_heterogeneous corrector.form=standing_waves corrector.passes=3",
         "helmholtz_heterogeneous corrector.form=standing_waves corrector.passes=2 equation.acoustic=1",
         "helmholtz_heterogeneous corrector.form=standing_waves corrector.passes=2 equation.acoustic=1 equation.dim=3",
+        "helmholtz_heterogeneous corrector.form=standing_waves corrector.passes=2 corrector.reduction=0.5",
         "diffusion_rough corrector=merged_cells",
     ],
 )
@@ -143,10 +144,10 @@ def test_the_shipped_model_beats_analytic(model, equation, case, most):
 
 
 def test_auto_moves_on_when_a_model_stalls(monkeypatch):
-    broken = shipped_model("helmholtz_2d").untrained()
+    broken = shipped_model("helmholtz_3d").untrained()
     broken.corrector.form.constants["sponge"].data.fill_(torch.nan)
-    monkeypatch.setattr("fns.solver.selection.shipped_model", lambda name: broken)
-    problem = make_problem(build_equation({"name": "helmholtz_heterogeneous"}), Case("", 64), 0)
+    monkeypatch.setattr("fns.solver.wave_methods.shipped_model", lambda name: broken)
+    problem = make_problem(build_equation({"name": "helmholtz_heterogeneous", "dim": 3}), Case("", 20), 0)
     result = fns.solve(problem.A, problem.b, fallback=False)
     assert "learned" in result.method and "then analytic" in result.method and problem.residual(result.x) <= 1e-6
     assert np.isfinite(result.residuals).all()

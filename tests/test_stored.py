@@ -24,6 +24,7 @@ RECORDED = {
     "format_3_standing_waves": (WAVES, 0.1286435),
     "format_3_merged_cells": (diffusion(np.exp(0.5 * noise(40, 50))), 0.01128217),
     "format_4": (WAVES, 0.09223153),
+    "format_5": (WAVES, 0.03706569),
 }
 SMALL = ["hparams.steps=30", "corrector.width=4"]
 OVERRIDES = {
@@ -33,6 +34,10 @@ OVERRIDES = {
     "format_3": ["equation=diffusion_random", "hparams.running_steps=4", *SMALL],
     "format_3_standing_waves": ["equation=photonics", "corrector.passes=2", "equation.train_sizes=[48]", *SMALL],
     "format_4": ["equation=photonics", "corrector.passes=2", "corrector.rounds=2", "equation.train_sizes=[48]", *SMALL],
+    "format_5": [
+        *("equation=photonics", "corrector.passes=2", "corrector.rounds=2", "corrector.reduction=0.3"),
+        *("equation.train_sizes=[48]", *SMALL),
+    ],
     "format_3_merged_cells": ["equation=diffusion_rough", "corrector=merged_cells", *SMALL],
 }
 

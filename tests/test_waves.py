@@ -12,10 +12,13 @@ from skfem.helpers import dot
 from systems import blobs, kron_sum, laplacian, noise, smooth_speed, waves
 
 import fns
+from fns.correctors.waves.band_factors import factored
 from fns.correctors.waves.low_band import Band
-from fns.equations.wave_media import matched_waves, varied_waves
+from fns.equations.wave_media import designed_speed, matched_waves, varied_waves
 from fns.solver.model import Model
+from fns.transforms import SeparableTransform
 
+BAND_SIDES = ["wall", "neumann", "wall-neumann", "neumann-wall"]
 SMOOTH = smooth_speed((90, 110))
 BODY = np.hypot(*np.ogrid[-40:50, -60:50]) < 18
 
@@ -65,11 +68,12 @@ MEDIA = {
 
 
 @pytest.mark.parametrize("name", MEDIA)
-def test_shipped_model_matches_the_direct_solve(name):
-    A = MEDIA[name]
+@pytest.mark.parametrize("learned", [True, False], ids=["shipped", "auto"])
+def test_matches_the_direct_solve(name, learned):
+    A, model = MEDIA[name], f"helmholtz_{2 + name.startswith('3D')}d" if learned else "auto"
     b = noise(A.shape[0]) + 1j * noise(A.shape[0], seed=1)
-    result, expected = fns.solve(A, b, rtol=1e-9, fallback=False), spla.spsolve(A, b)
-    assert result.method.startswith("learned (helmholtz") and "then" not in result.method
+    result, expected = fns.solve(A, b, model=model, rtol=1e-9, fallback=False), spla.spsolve(A, b)
+    assert "low band" in result.method and "then" not in result.method
     np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
 
 
@@ -81,7 +85,8 @@ def test_the_control_needs_no_weights_and_few_iterations(name):
 
 @pytest.mark.parametrize("name", ["Neumann sides", "sponge", "free surface", "strong unsymmetric layer"])
 def test_sides_and_layers_cost_no_iterations(name):
-    assert fns.solve(MEDIA[name], noise(SMOOTH.size), model="helmholtz_2d").iterations <= 9
+    for model in ("helmholtz_2d", "unlearned"):
+        assert fns.solve(MEDIA[name], noise(SMOOTH.size), model=model).iterations <= 9
 
 
 @pytest.mark.parametrize("name", ["sponge", "Neumann sides", "free surface", "3D"])
@@ -92,6 +97,53 @@ def test_rounds_leave_less_than_as_many_passes_in_a_row(name):
         model = Model({"name": "none"}, {**corrector, "passes": passes, "rounds": rounds})
         left.append(fns.solve(A, noise(A.shape[0]), model=model, maxiter=3, check=False).residuals[-1])
     assert left[1] < 0.7 * left[0]
+
+
+def test_passes_go_on_until_their_reduction_is_reached():
+    A, left = waves(np.where(BODY, 0.6, SMOOTH)), []
+    for reduction in (0.0, 0.8, 0.2):
+        corrector = {"name": "spectral", "form": "standing_waves", "terms": 4, "width": 0, "rounds": 1}
+        model = Model({"name": "none"}, {**corrector, "passes": 3, "reduction": reduction})
+        left.append(fns.solve(A, noise(A.shape[0]), model=model, maxiter=10, check=False).residuals[-1])
+    assert left[2] < 0.3 * min(left[:2])
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_design_that_fills_its_grid_has_its_band_factored(transpose):
+    A = device((150, 130), np.s_[20:130, 20:110])
+    b = noise(A.shape[0]) + 0j
+    result = fns.solve(A, b, rtol=1e-8, transpose=transpose, maxiter=20)
+    expected = spla.spsolve(sp.csc_array(A.T if transpose else A), b)
+    assert "low band by sparse LU" in result.method and "SuperLU" not in result.method
+    np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
+
+
+def test_the_factored_band_keeps_the_speed_of_waves_over_sixty_wavelengths():
+    A = waves(smooth_speed((60, 900)) ** 0.3)
+    result = fns.solve(A, noise(A.shape[0]), model="unlearned", maxiter=8)
+    assert "low band by sparse LU" in result.method
+
+
+def test_a_band_that_would_be_most_of_the_grid_is_not_factored():
+    A = sp.csr_array(laplacian(SMOOTH.shape) + 6 * (waves(SMOOTH) - laplacian(SMOOTH.shape)))
+    assert "sparse LU" not in repr(fns.Solver(A, model="unlearned", fallback=False))
+
+
+@given(st.lists(st.tuples(st.integers(2, 12), st.sampled_from(BAND_SIDES)), min_size=2, max_size=2))
+def test_band_factors_invert_the_stencil_whose_modes_the_transform_has(axes):
+    grid, sides = zip(*axes, strict=True)
+    T, weights = SeparableTransform(sides, grid), np.array([[0.3, -1, 0.3], [-0.7, 2 + 1j, -0.7], [0.3, -1, 0.3]])
+    first, second = (np.cos(np.outer(angles.numpy(), [-1, 0, 1])) for angles in T.frequencies())
+    u, scale = noise(*grid) + 0j, 1 + noise(*grid, seed=1) ** 2
+    f = T.inverse(T.forward(torch.tensor(scale * u)) * torch.tensor(first @ weights @ second.T)).numpy()
+    np.testing.assert_allclose(factored(weights.reshape(9, 1, 1) * scale, sides).solve(f.ravel()), u.ravel(), atol=1e-9)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_beds_that_run_into_3d_matched_layers_cost_few_iterations(axis):
+    speed = np.moveaxis(np.broadcast_to(1 + np.arange(30) // 6 / 3, (30, 30, 30)), 2, axis) + 0.05 * blobs((30, 30, 30))
+    A = unsymmetric(0.4 / speed**2, 8, 7)
+    assert fns.solve(A, noise(A.shape[0]), model="helmholtz_3d").iterations <= 18
 
 
 def test_a_sponge_with_a_consistent_mass_matrix_is_not_taken_for_a_matched_layer():
@@ -137,20 +189,22 @@ def test_generated_matched_layers_match_a_product_of_differences():
 
 def test_passes_stay_stable_on_long_paths_through_a_uniform_medium():
     A = waves(np.ones((700, 700)))
-    assert fns.solve(A, noise(A.shape[0]), maxiter=30, check=False).converged
+    assert fns.solve(A, noise(A.shape[0]), model="helmholtz_2d", maxiter=30, check=False).converged
 
 
-def test_the_sign_convention_for_time_is_mirrored():
+@pytest.mark.parametrize("model", ["helmholtz_2d", "unlearned"])
+def test_the_sign_convention_for_time_is_mirrored(model):
     A, b = MEDIA["sponge"], noise(SMOOTH.size)
-    M, mirrored = (fns.Solver(matrix).aspreconditioner() for matrix in (A, A.conj()))
+    M, mirrored = (fns.Solver(matrix, model=model).aspreconditioner() for matrix in (A, A.conj()))
     # Not to rounding, because a band of even length holds only one of its two highest frequencies.
     assert np.linalg.norm(mirrored @ b - (M @ b).conj()) < 0.02 * np.linalg.norm(M @ b)
 
 
-def test_passes_keep_the_preconditioner_linear():
-    solver = fns.Solver(MEDIA["sponge"])
+@pytest.mark.parametrize(("model", "part"), [("helmholtz_2d", "passes"), ("unlearned", "sparse LU")])
+def test_the_preconditioner_is_linear(model, part):
+    solver = fns.Solver(MEDIA["sponge"], model=model)
     M, u, v = solver.aspreconditioner(), noise(SMOOTH.size), noise(SMOOTH.size, seed=1)
-    assert "passes" in repr(solver)
+    assert part in repr(solver)
     np.testing.assert_allclose(M @ (u + 3j * v), M @ u + 3j * (M @ v), atol=1e-9)
 
 
@@ -169,3 +223,9 @@ def test_band_holds_the_lowest_frequencies(sides):
 def test_varied_media_are_reciprocal_and_absorb(grid, seed):
     A = varied_waves(grid, np.random.default_rng(seed), 10.0).tocsr()
     assert abs(A - A.T).max() < 1e-12 and abs(A.imag).max() > 0.01
+
+
+@given(st.sampled_from([(90, 80), (40, 44, 42)]), st.integers(0, 1000))
+def test_a_designed_region_is_slower_than_its_uniform_background(grid, seed):
+    speed = designed_speed(grid, np.random.default_rng(seed))
+    assert 0.4 < speed.min() < 1 and (speed[[0, -1]] == 1).all() and speed.max() == 1

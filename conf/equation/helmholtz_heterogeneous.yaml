@@ -12,6 +12,7 @@ equation:
   points_per_wavelength: 10.0
   layered: 0.3
   varied: 0.0   # the share of training systems with sharp bodies, strata, loss, free surfaces or matched layers
+  designed: 0.0   # the share with a slow design region, which traps waves
   acoustic: 0.0 # the share with a varying density, in a matched layer that may be strong
 hparams:
   batch_size: 2

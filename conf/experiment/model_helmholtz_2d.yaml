@@ -6,21 +6,23 @@ trainer:
   threads: 1
 corrector:
   form: standing_waves
-  terms: 6
-  passes: 5
+  terms: 6   # four are a tenth faster in smooth media, and fail on long paths through a threefold contrast
+  passes: 3
   rounds: 2
+  reduction: 0.25
 hparams:
-  steps: 2200
+  steps: 2000
   learning_rate: 0.005
   clip: 0.2   # so low that every system's gradient counts the same, and hard media are not given up
   batch_size: 1
   k_start: 2
   k_end: 2
-  warm_iterations: 4
+  warm_iterations: 3
   validate_every: 550
   validation_systems: 4
   validation_iterations: 25
 equation:
+  layered: 0.6
   varied: 0.35
-  acoustic: 0.1
-  train_sizes: [128, 256, 192, 384, 256, 512, 160, 320, 800]
+  acoustic: 0.12
+  train_sizes: [256, 384, 192, 512, 320, 720, 128]

@@ -7,21 +7,24 @@ trainer:
 corrector:
   form: standing_waves
   terms: 4
-  passes: 5
+  passes: 3
   rounds: 2
+  reduction: 0.25
 hparams:
-  steps: 450
+  steps: 1100
   learning_rate: 0.006
   clip: 0.2
   batch_size: 1
   k_start: 2
   k_end: 2
-  warm_iterations: 3
-  validate_every: 450
+  warm_iterations: 4
+  validate_every: 1100
   validation_systems: 4
   validation_iterations: 15
 equation:
   dim: 3
+  designed: 0.35
+  layered: 0.5
   varied: 0.3
   acoustic: 0.05
-  train_sizes: [64, 96, 48, 112]
+  train_sizes: [64, 80, 48, 96]

@@ -3,9 +3,22 @@
 import copy
 from typing import Any, Self
 
+import scipy.sparse.linalg
+
 from fns.correctors.base import HostInverse
+from fns.errors import Unsuitable
 from fns.kernels import pages
 from fns.kernels.compiling import Array
+
+
+def rough_factors(matrix: scipy.sparse.csc_array, ordering: str) -> Any:
+    """For a part of a preconditioner. The outer iteration mends what little pivoting loses."""
+    # Narrow panels suit the short fronts of a 2D grid.
+    settings = {"diag_pivot_thresh": 1e-3, "relax": 4, "panel_size": 2, "options": {"SymmetricMode": True}}
+    try:
+        return scipy.sparse.linalg.splu(matrix, ordering, **settings)
+    except RuntimeError as error:
+        raise Unsuitable("a part of it is singular") from error
 
 
 class Factored(HostInverse):

@@ -13,7 +13,7 @@ from fns.correctors.windows.deflated import DeflatedWindows
 from fns.errors import require
 from fns.operators.operator import Operator
 from fns.reading.facts import Facts
-from fns.registry import require_choice, require_count
+from fns.registry import require_choice, require_count, require_number
 from fns.smoothers.base import Smoother
 
 
@@ -35,6 +35,7 @@ class Spectral(Corrector):
         halvings: int = 2,
         passes: int = 0,
         rounds: int = 0,
+        reduction: float = 0.0,
     ) -> None:
         super().__init__()
         require_choice("corrector.form", form, ("multiplier", "windows", "waves", "standing_waves"))
@@ -45,6 +46,8 @@ class Spectral(Corrector):
         require_count("corrector.passes", passes, int(standing), 32)
         require(waves or not passes, "corrector.passes applies only to the forms for waves; leave it at 0")
         require_count("corrector.rounds", rounds, 0, 32)
+        require_number("corrector.reduction", reduction, -1e-9, 0.9)
+        require(standing or not reduction, "corrector.reduction applies only to form=standing_waves; leave it at 0")
         self.batched = form == "multiplier"
         self.multilevel = form == "windows"
         self.symmetric = not waves
@@ -54,7 +57,7 @@ class Spectral(Corrector):
         elif form == "windows":
             self.form = DeflatedWindows(terms, width, halvings)
         elif standing:
-            self.form = StandingWaves(terms, width, passes, rounds)
+            self.form = StandingWaves(terms, width, passes, rounds, reduction)
         else:
             self.form = BandWaves(terms, width, passes) if passes else FullGridWaves(terms, width)
 

@@ -2,10 +2,8 @@
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
-from fns.correctors.factored import Factored
-from fns.errors import Unsuitable
+from fns.correctors.factored import Factored, rough_factors
 from fns.kernels.compiling import Array, host
 from fns.operators.operator import Operator
 
@@ -24,11 +22,5 @@ class SubsetInverse(Factored):
         columns = np.searchsorted(points, neighbours).clip(max=len(points) - 1)
         kept = (points[columns] == neighbours) & (rows != 0)
         matrix = scipy.sparse.csc_array((rows[kept], (np.nonzero(kept)[1], columns[kept])), (len(points),) * 2)
-        # The outer iteration mends what little pivoting loses, and narrow panels suit so thin a problem.
-        settings = {"diag_pivot_thresh": 1e-3, "relax": 1, "panel_size": 2, "options": {"SymmetricMode": True}}
-        try:
-            factors = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", **settings)
-        except RuntimeError as error:
-            raise Unsuitable("a part of it is singular") from error
-        super().__init__(factors, points)
+        super().__init__(rough_factors(matrix, "MMD_AT_PLUS_A"), points)
         self.description = f"sparse LU on {len(points) / A.points:.0%} of the points"

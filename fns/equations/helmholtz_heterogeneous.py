@@ -11,7 +11,7 @@ from torch import Tensor
 from fns.equations.assembly import laplacian
 from fns.equations.base import Equation, Parameters
 from fns.equations.fields import gaussian_field, turned
-from fns.equations.wave_media import acoustic_waves, varied_waves
+from fns.equations.wave_media import acoustic_waves, designed_speed, varied_waves
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 from fns.registry import require_number
@@ -41,8 +41,8 @@ def point_source(A: Operator, rng: Generator) -> Tensor:
 class HeterogeneousHelmholtz(Equation):
     """Speed 1 + clip(0.5 + field/4, 0, 1).
 
-    A share `acoustic` of the training systems have a varying density in a matched layer. Of the rest, a share `varied`
-    have other media and sides, and of what is left, a share `layered` are rougher.
+    Training draws other kinds too, each as a share of what the kinds before it leave: `designed` has a slow design
+    region, `acoustic` a varying density in a matched layer, `varied` other media and sides, and `layered` is rougher.
     """
 
     name = "helmholtz_heterogeneous"
@@ -51,6 +51,7 @@ class HeterogeneousHelmholtz(Equation):
     layered: float = 0.3
     varied: float = 0.0
     acoustic: float = 0.0
+    designed: float = 0.0
 
     def __post_init__(self) -> None:
         if self.dim == 2:
@@ -61,11 +62,11 @@ class HeterogeneousHelmholtz(Equation):
 
     def check(self) -> None:
         require_number("equation.points_per_wavelength", self.points_per_wavelength, 2, 1e4)
-        for key in ("layered", "varied", "acoustic"):
+        for key in ("layered", "varied", "acoustic", "designed"):
             require_number(f"equation.{key}", getattr(self, key), -1e-9, 1)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
-        for kind in ("acoustic", "varied"):
+        for kind in ("designed", "acoustic", "varied"):
             if getattr(self, kind) and rng.uniform() < getattr(self, kind):
                 return {kind: True}
         return {"layered": rng.uniform() < self.layered}
@@ -76,6 +77,8 @@ class HeterogeneousHelmholtz(Equation):
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
         grid = (n - 1,) * self.dim
+        if parameters.get("designed"):
+            return wave_operator(designed_speed(grid, rng), self.points_per_wavelength * rng.uniform(0.9, 1.4))
         if parameters.get("acoustic"):
             return acoustic_waves(grid, rng, self.points_per_wavelength)
         if parameters.get("varied"):

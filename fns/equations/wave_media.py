@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from fns.equations.assembly import Entries
 from fns.equations.base import log_uniform
-from fns.equations.fields import gaussian_field, turned
+from fns.equations.fields import blobs, gaussian_field, turned
 from fns.kernels.compiling import Array, along
 from fns.operators.operator import Operator, unit_offset
 
@@ -28,6 +28,15 @@ def _speed(grid: tuple[int, ...], rng: Generator) -> Array:
         beds = 1 + rng.uniform(0, 2) * np.linspace(0, 1, 30) + rng.uniform(0, 0.4, 30)
         return speed * turned(beds[np.clip(depth * 30, 0, 29).astype(int)], rng)
     return speed
+
+
+def designed_speed(grid: tuple[int, ...], rng: Generator) -> Array:
+    """A box or an ellipsoid of slower material, whose grading is anywhere from gentle to sharp."""
+    places = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid), indexing="ij", sparse=True)
+    power = rng.choice([2, 40])
+    inside = sum(np.abs((x - rng.uniform(-0.1, 0.1)) / rng.uniform(0.3, 0.6)) ** power for x in places) < 1
+    density = (1 + np.tanh(blobs(grid, rng, rng.uniform(3, 10)) * log_uniform(rng, (0.3, 4)))) / 2
+    return 1 / (1 + rng.uniform(0.4, 1.3) * density * inside)
 
 
 def matched_waves(

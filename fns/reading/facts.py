@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from fns.kernels.compiling import Array, host
+from fns.kernels.compiling import Array, host, trailing
 from fns.kernels.profile import HOLLOW
 from fns.kernels.sparse import widest_front
 from fns.kernels.vectors import extremes
@@ -14,6 +14,10 @@ from fns.reading.points import Points, find_points
 from fns.reading.regions import FloatingRegions, floating_regions
 
 _MOST_CONSTRAINTS = 16
+
+
+def _unabsorbed(sums: Array) -> Array:
+    return np.abs(sums.imag) < -0.2 * sums.real
 
 
 class Facts:
@@ -62,9 +66,27 @@ class Facts:
     @cached_property
     def trapping(self) -> float:
         """The largest κ² over the typical one, outside the absorbing layers. Slow bodies guide and trap waves."""
-        sums = self.relative_sums
-        free = -sums.real[np.abs(sums.imag) < -0.2 * sums.real]
+        free = -self.relative_sums.real[_unabsorbed(self.relative_sums)]
         return float(free.max() / np.median(free)) if len(free) else 1.0
+
+    @cached_property
+    def wavenumber(self) -> float:
+        """The largest κ outside the absorbing layers, in radians per point."""
+        free = _unabsorbed(self.relative_sums)
+        return float(4 * len(self.A.grid) * -self.relative_sums.real[free].min(initial=-1e-12)) ** 0.5
+
+    @cached_property
+    def roughness(self) -> float:
+        """About the share of κ² that varies faster than the waves do, from its steps along some grid lines."""
+        A, steps = self.stencil, 0.0
+        assert A is not None
+        for axis in range(A.dim):
+            lines = (slice(1, -1, 1 if a == axis else max(n // 12, 1)) for a, n in enumerate(A.grid))
+            rows = host(A.per_point().coefficients[0][trailing(*lines)].movedim(axis + 1, -1))
+            sums = rows.sum(0) / (np.abs(rows).sum(0) + 1e-300)
+            free = _unabsorbed(sums)
+            steps += np.square(np.diff(sums.real) * free[..., 1:] * free[..., :-1]).mean()
+        return float(steps**0.5 * 4 * A.dim / self.wavenumber**2.5)
 
     @cached_property
     def symmetric(self) -> bool:

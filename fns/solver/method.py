@@ -10,7 +10,6 @@ from torch import Tensor
 
 from fns.correctors.base import Approximation
 from fns.errors import require
-from fns.operators.operator import Operator
 from fns.reading.facts import Facts
 from fns.solver.model import Model
 from fns.solver.monitor import Cost
@@ -43,21 +42,21 @@ class Method:
     model: Model | None = None
 
 
-class ModelInverse:
-    def __init__(self, model: Model, A: Operator, precision: torch.dtype) -> None:
-        self._step = model.on(A.device).setup(A.in_precision(precision))
-        self.description = self._step.correction.description
-        if model.smoother.smooths:
-            self.description += f", {model.smoother.name} smoother"
+@dataclass
+class TensorInverse:
+    """An inverse that is made of torch operations, so that autograd gives its adjoint."""
+
+    apply: Approximation
+    description: str
 
     def __call__(self, r: Tensor) -> Tensor:
-        return self._step.apply(r)
+        return self.apply(r)
 
     def adjoint(self) -> Approximation:
         def apply(r: Tensor) -> Tensor:
             with torch.inference_mode(False), torch.enable_grad():
                 probe = torch.zeros(r.shape, dtype=r.dtype, device=r.device, requires_grad=True)
-                return torch.autograd.grad(self._step.apply(probe), probe, r)[0]
+                return torch.autograd.grad(self.apply(probe), probe, r)[0]
 
         return apply
 
@@ -70,11 +69,12 @@ def linear_form(model: Model, facts: Facts) -> Model:
     return model.linearised()
 
 
-def _set_up(model: Model, facts: Facts, precision: torch.dtype, linear: bool) -> ModelInverse:
+def _set_up(model: Model, facts: Facts, precision: torch.dtype, linear: bool) -> TensorInverse:
     assert facts.stencil is not None
-    if linear:
-        return ModelInverse(linear_form(model, facts), facts.stencil, torch.float64)
-    return ModelInverse(model, facts.stencil, precision)
+    model, precision = (linear_form(model, facts), torch.float64) if linear else (model, precision)
+    step = model.on(facts.stencil.device).setup(facts.stencil.in_precision(precision))
+    smoother = f", {model.smoother.name} smoother" * model.smoother.smooths
+    return TensorInverse(step.apply, step.correction.description + smoother)
 
 
 def model_precision(facts: Facts) -> torch.dtype:

@@ -16,7 +16,7 @@ from fns.solver.model import Model
 from fns.version import __version__
 
 FORMAT = "fns-model"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SHIPPED = Path(__file__).parent / "weights"
 
 

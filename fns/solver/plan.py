@@ -10,11 +10,11 @@ import torch
 
 from fns.errors import InputError, Unsuitable, require
 from fns.solver import selection
+from fns.solver.case import Case
 from fns.solver.method import Inverse, Method
 from fns.solver.model import Model
 from fns.solver.model_files import find_model, load_model
 from fns.solver.monitor import Monitor, Patience
-from fns.solver.selection import Case
 
 # Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
 _EARLY_STALL = (60, 0.9)

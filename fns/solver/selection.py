@@ -6,8 +6,7 @@ Costs are nanoseconds, from measurements on two cores. Only their ratios matter.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,17 +20,15 @@ from fns.correctors.coarse.interpolation import InterpolatedPoints, nearest_neig
 from fns.correctors.coarse.merged_cells import MergedCells, is_five_point
 from fns.correctors.coarse.merged_flow import MergedFlow
 from fns.correctors.cycle_weights import CycleWeights
-from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
-from fns.correctors.separable.patch import InTurn, Patch
-from fns.correctors.waves.matched_layers import MatchedLayers
 from fns.formats.limits import memory_limit
 from fns.operators.operator import Operator
 from fns.reading.facts import Facts
 from fns.reading.points import Points
-from fns.solver import direct
-from fns.solver.constraints import Bordered, Preconditioning
+from fns.solver import direct, wave_methods
+from fns.solver.case import Case
+from fns.solver.constraints import Bordered
 from fns.solver.method import Inverse, Method, model_method
 from fns.solver.model import Model
 from fns.solver.model_files import shipped_model
@@ -44,52 +41,6 @@ _SMOOTHERS: dict[str, dict[str, Any]] = {
     "gauss_seidel": {"name": "gauss_seidel", "sweeps": 2},
 }
 _NARROW, _TINY, _WORTH_A_NETWORK = 16, 256, 200_000
-_SETUP_OVERHEAD, _ITERATION_OVERHEAD = 2e6, 1e5
-
-
-@dataclass(frozen=True)
-class Case:
-    """What the table's rows are asked about. `precondition` sets up for a part of the matrix."""
-
-    facts: Facts
-    precondition: Preconditioning
-    has_coarse_spaces: bool
-
-    @property
-    def on_host(self) -> bool:
-        """Methods that exist only as compiled loops would copy every vector off another device."""
-        return self.facts.A.device.type == "cpu"
-
-    @property
-    def krylov(self) -> str:
-        return "cg" if self.facts.symmetric and self.facts.elliptic else "fgmres"
-
-    @cached_property
-    def fit(self) -> SeparableFit | None:
-        A = self.facts.stencil
-        if A is None or not self.on_host:
-            return None
-        # The fit would take a tenth of the time of the cycle that beats it.
-        outclassed = self.has_coarse_spaces and is_five_point(A) and self.facts.elliptic and self.facts.patchy
-        return None if outclassed else fit_separable(A)
-
-    @cached_property
-    def patch(self) -> Patch | None:
-        facts, A = self.facts, self.facts.stencil
-        if A is None or not (facts.oscillatory and facts.absorbing_sides and A.is_star):
-            return None
-        return Patch.find(A, self.fit) if self.fit is not None and self.fit.share < 0.4 else None
-
-    def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:
-        """From nanoseconds per unknown. The product with A and the Krylov method's own work are added here."""
-        A, width = self.facts.A, 1 if self.facts.real else 2
-        growth = 0.5 * width * A.points * (self.krylov == "fgmres")
-        iteration = width * (iteration * A.points + 0.6 * A.entries) + _ITERATION_OVERHEAD
-        return Cost(width * setup * A.points + fixed + _SETUP_OVERHEAD, iteration, iterations, growth)
-
-    @property
-    def row_length(self) -> float:
-        return self.facts.A.entries / self.facts.A.points
 
 
 @functools.cache
@@ -128,19 +79,6 @@ def _separable(case: Case) -> Method | None:
     cost = case.cost(0 if simple else 60, transforms + (3 if simple else 40), iterations, modes)
     build = functools.partial(SeparableInverse, A, fit, facts.elliptic, windowed=facts.elliptic and not local)
     return Method("analytic", cost, lambda _: build(), case.krylov, exact=fit.exact and case.patch is None)
-
-
-def _patched(case: Case) -> Method | None:
-    """Needs waves with absorbing sides, in a medium that is separable outside one box."""
-    if (patch := case.patch) is None or (fit := case.fit) is None:
-        return None
-    modes, transforms = np.sum([axis.cost for axis in fit.axes.values()], 0)
-    sign = -math.copysign(1, case.facts.relative_sums.imag.sum())
-
-    def build(_: bool) -> InTurn:
-        return InTurn(patch.A, patch.inverse(sign), SeparableInverse(patch.A, fit, definite=False))
-
-    return Method("analytic", case.cost(60, transforms / 2 + 30, 8, modes + patch.nanoseconds), build, "fgmres")
 
 
 def _fitting_symbol(case: Case) -> Method | None:
@@ -274,36 +212,6 @@ def _bordered(case: Case) -> Method | None:
     return Method("bordered", case.cost(400, 40, 15), lambda _: build(), "fgmres", symmetric=False)
 
 
-def _wave_cost(case: Case, factor: float) -> Cost | None:
-    facts = case.facts
-    if facts.stencil is None or not (facts.oscillatory and facts.absorbing_sides) or facts.A.uniform:
-        return None
-    iterations = 7 * facts.trapping**0.8
-    if (layers := MatchedLayers.of(facts.stencil)) is None:
-        return case.cost(80, 45 * factor, iterations)
-    if facts.stencil.dim == 3:
-        return case.cost(140, 35 * factor + 70, 2 * iterations)
-    frame = facts.A.points - math.prod(part.stop - part.start for part in layers.inner)
-    return case.cost(80, 45 * factor + 15, 1.2 * iterations, 3000 * frame)
-
-
-def _learned_waves(case: Case) -> Method | None:
-    """Needs complex waves with absorbing sides."""
-    if (cost := _wave_cost(case, 1.0)) is None:
-        return None
-    name = f"helmholtz_{max(len(case.facts.A.grid), 2)}d"
-    return model_method(f"learned ({name})", shipped_model(name), case.facts, cost)
-
-
-def _plain_waves(case: Case) -> Method | None:
-    """The same passes without networks, which takes more terms or more passes."""
-    if (cost := _wave_cost(case, 1.3)) is None:
-        return None
-    terms, passes = (10, 7) if len(case.facts.A.grid) < 3 else (4, 10)
-    model = _model("none", "spectral", form="standing_waves", terms=terms, width=0, passes=passes, rounds=2)
-    return model_method("unlearned", model, case.facts, cost)
-
-
 def _learned_windows(case: Case) -> Method | None:
     """Needs a real elliptic stencil of radius one without periodic sides."""
     facts, A = case.facts, case.facts.stencil
@@ -354,13 +262,13 @@ def forms_of(model: Model, label: str, case: Case) -> list[Method]:
 
 HANDED_OVER = "handed over to SuperLU"
 Row = Callable[[Case], Method | None]
-_ANALYTIC: tuple[Row, ...] = (_banded, _separable, _patched, _fitting_symbol, _mean_symbol, _smoother_alone)
-_COARSE: tuple[Row, ...] = (_merged_flow, _halved_grids, _aggregation, _interpolation, _bordered)
+_ANALYTIC: tuple[Row, ...] = (_banded, _separable, wave_methods.patched, _fitting_symbol, _mean_symbol, _smoother_alone)
+_COARSE: tuple[Row, ...] = (_merged_flow, _halved_grids, _aggregation, _interpolation, _bordered, wave_methods.factored)
 # The rows that each value of `model` may use.
 TABLE: dict[str, tuple[Row, ...]] = {
     "analytic": _ANALYTIC,
-    "unlearned": (*_ANALYTIC, _merged_cells, *_COARSE, _plain_waves, hand_over),
-    "auto": (*_ANALYTIC, _learned_cells, *_COARSE, _learned_waves, _learned_windows, hand_over),
+    "unlearned": (*_ANALYTIC, _merged_cells, *_COARSE, wave_methods.plain_passes, hand_over),
+    "auto": (*_ANALYTIC, _learned_cells, *_COARSE, wave_methods.learned_passes, _learned_windows, hand_over),
 }
 
 

@@ -20,12 +20,12 @@ from fns.reading.facts import Facts
 from fns.reading.layout import read_operator
 from fns.reading.rows import PreparedRows, power_of_two_scale, row_weights
 from fns.solver import diagnosis
+from fns.solver.case import Case
 from fns.solver.iterate import cycle, iterate
 from fns.solver.method import Inverse, Method
 from fns.solver.monitor import Monitor, Patience
 from fns.solver.null_space import NullSpace
 from fns.solver.plan import Choice, Plan, Turns
-from fns.solver.selection import Case
 from fns.solver.target import EPS, Residuals, Target
 
 _ACCELERATION_NAMES = {"none": "plain iteration", "cg": "CG", "fgmres": "FGMRES"}

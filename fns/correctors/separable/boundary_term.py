@@ -15,6 +15,7 @@ from torch import Tensor
 
 from fns import transforms
 from fns.correctors.base import Approximation
+from fns.kernels import pages
 from fns.kernels.compiling import Array, as_3d, host, jit, runs_compiled, trailing
 from fns.kernels.threads import split, threaded_blas
 from fns.kernels.vectors import multiply
@@ -67,7 +68,7 @@ class _Capacitance:
     def _factor(self, columns: Array, sign: int, border: float | None) -> Callable[[Array], Array]:
         """The rows are those of the points `columns[0]`."""
         green, size = host(self._green[0]), columns.shape[1] + (border is not None)
-        C, columns = np.empty((size, size), green.dtype), np.pad(columns, ((0, 0), (0, 0), (3 - green.ndim, 0)))
+        C, columns = pages.empty((size, size), green.dtype), np.pad(columns, ((0, 0), (0, 0), (3 - green.ndim, 0)))
         _gather(C, green.reshape(as_3d(green.shape, 1)), columns[0], columns, sign)
         if border is not None:
             C[-1], C[:-1, -1], C[-1, -1] = border, 1, self._corner.item()

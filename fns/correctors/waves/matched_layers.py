@@ -2,7 +2,7 @@
 
 The waves inside do not depend on what absorbs them. So the Fourier terms work on the inner grid, set in a sponge of
 their own, and a second step mends the layers. In 2D they are a thin frame, which is solved directly. In 3D that step is
-the separable transform for the same layers round a uniform, damped medium.
+the separable transform for the same layers round a stratified, damped medium.
 """
 
 import math
@@ -24,8 +24,8 @@ from fns.transforms import fast_length
 
 Margins = list[tuple[int, int]]
 _STRETCHED = 2e-3
-# The sponge's width in wavelengths and its limits in points, and its strength.
-_WAVELENGTHS, _NARROWEST, _WIDEST, _STRENGTH = 1.2, 16, 80, 1.5
+# The limits of the sponge's width in points, and its strength.
+_NARROWEST, _WIDEST, _STRENGTH = 16, 80, 1.5
 
 
 def _couplings(A: Operator, axis: int) -> list[int]:
@@ -78,9 +78,9 @@ class MatchedLayers:
     def inner(self) -> tuple[slice, ...]:
         return tuple(slice(low, n - high) for n, (low, high) in zip(self.A.grid, self.widths, strict=True))
 
-    def margins(self, wavenumber: float) -> Margins:
-        """The sponge's points on each side, which bring an axis to a length with a fast sine transform."""
-        width = int(np.clip(_WAVELENGTHS * 2 * np.pi / wavenumber, _NARROWEST, _WIDEST))
+    def margins(self, points: float) -> Margins:
+        """About that many points of sponge on each side, which bring an axis to a length with a fast sine transform."""
+        width = int(np.clip(points, _NARROWEST, _WIDEST))
         width = width if self.A.dim == 2 else min(width, max(np.max(self.widths), 12))
         margins = []
         for part, (low, high) in zip(self.inner, self.widths, strict=True):
@@ -107,34 +107,48 @@ class MatchedLayers:
         points = np.flatnonzero(outside)
         return SubsetInverse(self.A, points, rows_of(self.A, points)), None
 
-    def _uniform_medium(self, squared: Tensor) -> tuple[HostInverse, Tensor]:
+    def _second_difference(self, axis: int) -> Array:
+        """The bands (n, 3) along an axis, stretched in the layers as A's are."""
+        A, part = self.A, self.inner[axis]
+        ties, middle = _stretch_ratios(A, axis), _middle_line(A, axis)[:, A.grid[axis] // 2]
+        ties[:, part] = np.median(ties[:, part].real)
+        ties *= middle[_couplings(A, axis - 1 if axis else 1)].sum() / (middle.sum() - middle[A.centre]) * A.dim * 2
+        ties[0, 0], ties[1, -1] = ties[1, 0], ties[0, -1]
+        bands = np.stack([-ties[0], ties.sum(0), -ties[1]], 1)
+        bands[0, 0] = bands[-1, 2] = 0
+        return bands
+
+    def _strata(self, squared: Array) -> tuple[int, Array]:
+        """The axis along which κ² varies most in the layers, and for each plane across it, a damped mean of κ²."""
+        # The outermost rows also hold what leaks through the sides.
+        in_layers = np.pad(squared[1:-1, 1:-1, 1:-1], 1, "edge")
+        in_layers[self.inner] = np.nan
+        found = []
+        for axis in range(3):
+            planes = np.ma.masked_invalid(np.moveaxis(in_layers, axis, 0)[:, ::3, ::3].reshape(self.A.grid[axis], -1))
+            found.append((planes.mean(1).filled(planes.mean()), planes.std(1).filled(0)))
+        axis = int(np.argmin([spread.mean() for _, spread in found]))
+        mean, spread = found[axis]
+        return axis, mean + 1j * self.sign * (0.7 * spread + 0.03 * np.abs(mean))
+
+    def _stratified_medium(self) -> tuple[HostInverse, Tensor]:
         """The inverse of the reference, and the factor that takes each of A's rows to the reference's."""
-        A, lines = self.A, []
-        for axis, part in enumerate(self.inner):
-            ties, middle = _stretch_ratios(A, axis), _middle_line(A, axis)[:, A.grid[axis] // 2]
-            ties[:, part] = np.median(ties[:, part].real)
-            ties *= middle[_couplings(A, axis - 1 if axis else 1)].sum() / (middle.sum() - middle[A.centre]) * A.dim * 2
-            ties[0, 0], ties[1, -1] = ties[1, 0], ties[0, -1]
-            bands = np.stack([-ties[0], ties.sum(0), -ties[1]], 1)
-            bands[0, 0] = bands[-1, 2] = 0
-            lines.append(bands)
-        ones = [np.tile(np.array([0, 1 + 0j, 0]), (n, 1)) for n in A.grid]
-        # Damped by as much as the medium differs from it.
-        spread, mean = map(float, torch.std_mean(squared))
-        shifted = lines[0] - (mean + 1j * self.sign * (spread + 0.03 * mean)) * ones[0]
-        axes = {axis: Axis(ones[axis], lines[axis], False, 0.0) for axis in (1, 2)}
-        axes[2] = axes[1] if axes[1].equals(axes[2]) else axes[2]
-        fit = SeparableFit(0, axes, np.stack([shifted, ones[0], ones[0], 0 * ones[0]]), 0.0, 0.0)
+        A, lines = self.A, [self._second_difference(axis) for axis in range(3)]
         own = A.coefficients[:, _couplings(A, 0)[0]] + A.coefficients[:, _couplings(A, 0)[1]]
         factor = along(torch.from_numpy(lines[0][:, ::2].sum(1)).to(own), 0, 3) / own
+        line, squared = self._strata(host(-(A.row_sums * factor)[0].real))
+        ones = [np.tile(np.array([0, 1 + 0j, 0]), (n, 1)) for n in A.grid]
+        axes = {axis: Axis(ones[axis], lines[axis], False, 0.0) for axis in range(3) if axis != line}
+        first, second = axes
+        axes[second] = axes[first] if axes[first].equals(axes[second]) else axes[second]
+        bands = np.stack([lines[line] - squared[:, None] * ones[line], ones[line], ones[line], 0 * ones[line]])
+        fit = SeparableFit(line, axes, bands, 0.0, 0.0)
         return SeparableInverse(replace(A, periodic=(False,) * 3), fit, definite=False), factor
 
-    def around(
-        self, solve: Approximation, description: str, squared: Tensor, margins: Margins
-    ) -> tuple[Approximation, str]:
-        """An approximate inverse of A, from one for the grid with its sponge and this κ²."""
+    def around(self, solve: Approximation, description: str, margins: Margins) -> tuple[Approximation, str]:
+        """An approximate inverse of A, from one for the grid with its sponge."""
         A, inner = self.A, trailing(*self.inner)
-        mend, factor = self._frame() if A.dim == 2 else self._uniform_medium(squared.real)
+        mend, factor = self._frame() if A.dim == 2 else self._stratified_medium()
         to_grid = np.subtract(_widths_for_pad(self.widths), _widths_for_pad(margins)).tolist()
 
         def apply(r: Tensor) -> Tensor:

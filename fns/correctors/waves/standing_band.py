@@ -13,8 +13,9 @@ from torch import Tensor
 from fns import transforms
 from fns.correctors.base import Approximation
 from fns.kernels import pages
-from fns.kernels.compiling import NUMPY_TYPES, Array, Offsets, host, runs_compiled, trailing
+from fns.kernels.compiling import NUMPY_TYPES, Array, Offsets, along, empty_beside, host, runs_compiled, trailing
 from fns.kernels.threads import split
+from fns.kernels.transfer import resized
 from fns.operators.symbol import as_image, symbol
 from fns.transforms import SeparableTransform
 
@@ -44,9 +45,25 @@ class StandingBand:
         return symbol(image, angles, [True] * len(angles))[0].real - image.sum()
 
     def coarsened(self, field: Tensor) -> Tensor:
-        """A coefficient's low band, on the coarse grid."""
+        """A coefficient's low band, up to half a cell out of place. Stored models without rounds were trained so."""
         share = math.prod(self.grid) / math.prod(self.fine.grid)
         return self.cosines.inverse(self.fine_cosines.forward(field)[self.low] * share**0.5)
+
+    def amplitudes(self, field: Tensor) -> Tensor:
+        """Of a coefficient's cosines in the band, over the same interval as the band's sines."""
+        for axis, (side, m, n) in enumerate(zip(self.fine.sides, self.grid, field.shape, strict=True)):
+            gain = field.real.new_ones(m)
+            if side == "dirichlet":  # its n points lie between n + 1 cells
+                field = _sums_between(field, axis)
+                gain = 0.5 / (torch.arange(m).to(gain) * (math.pi / 2 / (n + 1))).cos().clamp_min(0.3)
+            T = SeparableTransform(tuple("neumann" * (a == axis) for a in range(field.ndim)), tuple(field.shape))
+            modes = T.forward(field, overwrite=side == "dirichlet").narrow(axis, 0, m)
+            field = modes * along(gain / field.shape[axis] ** 0.5, axis, field.ndim)
+        return field
+
+    def from_amplitudes(self, amplitudes: Tensor) -> Tensor:
+        """The coefficient on the coarse grid. Amplitudes beyond the band are left out."""
+        return self.cosines.inverse(amplitudes[self.low] * math.prod(self.grid) ** 0.5, overwrite=True)
 
     def multiplying_by(self, multiplier: Tensor) -> Approximation:
         """On the coarse grid. A sum of one function per axis gives each thread an axis to transform."""
@@ -84,6 +101,16 @@ class StandingBand:
             return _sum_in_threads(term, len(p), host(r))
 
         return apply
+
+
+def _sums_between(field: Tensor, axis: int) -> Tensor:
+    """Of each two neighbours along the axis; beyond the ends, the field goes on as it ends."""
+    n = field.shape[axis]
+    sums = empty_beside(field, *resized(tuple(field.shape), axis, n + 1))
+    torch.add(field.narrow(axis, 0, n - 1), field.narrow(axis, 1, n - 1), out=sums.narrow(axis, 1, n - 1))
+    for end, last in ((0, 0), (n, n - 1)):
+        sums.select(axis, end).copy_(2 * field.select(axis, last))
+    return sums
 
 
 def _sum_in_threads(term: Callable[[int, Array, Array], None], count: int, x: Array) -> Tensor:

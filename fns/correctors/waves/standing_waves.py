@@ -5,17 +5,14 @@ reference wavenumber, and one more term serves the sponge. Without networks, the
 wavenumber. With them, one network sets each term's constants from a few statistics, and another corrects the windows.
 """
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from fns.correctors.base import Approximation, Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
-from fns.correctors.waves.matched_layers import MatchedLayers
-from fns.correctors.waves.medium import Medium, scale_and_wavenumber, turns_per_point, typical_row, wavenumber_range
+from fns.correctors.waves.medium import Medium
 from fns.correctors.waves.standing_band import StandingBand
-from fns.correctors.waves.standing_box import reach, wave_sides, without_scale
+from fns.correctors.waves.standing_box import WaveBox
 from fns.correctors.waves.standing_features import (
     FEATURES,
     STATISTICS,
@@ -23,15 +20,19 @@ from fns.correctors.waves.standing_features import (
     term_statistics,
     window_features,
 )
-from fns.correctors.waves.standing_rounds import NARROW_REACH, Rounds
+from fns.correctors.waves.standing_rounds import Rounds
 from fns.kernels.compiling import along
 from fns.kernels.descent import descend, shortest_step
-from fns.kernels.vectors import multiply
+from fns.kernels.vectors import norm
 from fns.operators.operator import Operator
 from fns.smoothers.base import Smoother
 
 # A grid this many radians of the wave across gets `passes` passes. Their number grows with the root of the path.
 _PATH = 160.0
+# With rounds, the band ends at this many times the largest wavenumber at most.
+_NARROW_REACH = 1.4
+# With a `reduction` to reach, the passes go on for up to this many times their number.
+_PATIENCE = 6
 # The share of a typical step that a linear H takes, which is short enough to converge in most media.
 _CAUTION = 0.7
 # Per term: its place, the logarithms of its width and of its damping, and a second pole's complex weight.
@@ -46,66 +47,42 @@ _CONSTANTS = {
 class StandingWaves(nn.Module):
     """`terms` counts the sponge's too. A `width` of zero leaves out the networks.
 
-    Each pass takes the step that leaves the least residual, so none can diverge; with `linear`, a fixed one.
+    Each pass takes the step that leaves the least residual, so none can diverge. With a `reduction`, they go on until
+    that share of the residual is left. With `linear`, their steps and their number are fixed.
     """
 
     linear = False
 
-    def __init__(self, terms: int, width: int, passes: int, rounds: int = 0) -> None:
+    def __init__(self, terms: int, width: int, passes: int, rounds: int = 0, reduction: float = 0.0) -> None:
         super().__init__()
         self.terms, self.passes, self.rounds, self.learned = terms, passes, rounds, width > 0
+        self.reduction = reduction
         self.constants = nn.ParameterDict({name: torch.tensor(values) for name, values in _CONSTANTS.items()})
         if self.learned:
             self.term_network = PointwiseNetwork(STATISTICS, [width], _PER_TERM * terms)
             self.window_network = PointwiseNetwork(FEATURES, [width, width], 4 * terms + 1)
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
-        A = A.per_point()
-        scales, squared = scale_and_wavenumber(A)
-        row, scale = typical_row(A, scales), scales[0]
-        sides = wave_sides(A, row, scale)
-        layers, thinned = MatchedLayers.of(A), (slice(None, None, 2),) * A.dim
-        low, high, loss = wavenumber_range((squared if layers is None else squared[layers.inner])[thinned])
-        if layers is not None:
-            margins = layers.margins(float(low))
-            scale, squared = layers.extended(scale, margins), layers.in_sponge(squared, margins)
-            sides = tuple("dirichlet" if all(own) else side for side, own in zip(sides, margins, strict=True))
-        box = tuple(squared.shape)
-        path = float(high) * max(box) / _PATH
-        edge = min(reach(path), NARROW_REACH) if self.rounds else reach(path)
-        angles = (edge * turns_per_point(A, row, float(high))).nan_to_num(math.pi).clamp_max(math.pi)
-        band = StandingBand(sides, box, angles.tolist())
-        cosine_laplacian = band.laplacian(row, A.offsets, cosines=True)
-        root, squared, bending = without_scale(band, cosine_laplacian / high**2, scale, squared)
-        rounds = Rounds(band, angles, squared) if self.rounds else None
-        medium = Medium(rounds.squared_on(band) if rounds else band.coarsened(squared), cosine_laplacian, low, high)
-        laplacian = band.laplacian(row, A.offsets)
+        box = WaveBox(A)
+        path = float(box.high) * max(box.squared.shape) / _PATH
+        # A wide band saves iterations; a narrow one, time per pass.
+        split = box.split(min(1.15 + 0.45 / path, _NARROW_REACH if self.rounds else 2.0))
+        band, rounds = split.band, Rounds(split) if self.rounds else None
+        squared = rounds.narrow_squared if rounds else band.coarsened(split.squared)
+        medium = Medium(squared, split.cosine_laplacian, box.low, box.high)
         passes = max(round(self.passes * max(path, 0.5) ** 0.5), 1)
-        solve_band, theta, windows = self._on_the_band(
-            band, medium, laplacian[band.low].contiguous(), bending, loss, passes
+        solve, theta, windows = self._on_the_band(
+            band, medium, split.laplacian[band.low].contiguous(), split.bending, box.loss, passes
         )
-        # Nothing resonates outside the band. The bound keeps the multiplier finite inside, where it is not used.
-        outside = (laplacian - medium.squared.real.mean()).clamp_min(0.1 * high**2).reciprocal()[None]
-
-        description = f"{passes} pass{'es' * (passes > 1)} of {self.terms} windowed wave terms on the low band"
+        outside = split.outside(squared.real.mean())
+        count = "passes" if self.reduction and not self.linear else f"{passes} pass{'es' * (passes > 1)}"
+        description = f"{count} of {self.terms} windowed wave terms on the low band"
         if rounds:
-            solve_band = rounds.around(solve_band, self.rounds, laplacian, outside, bending * high**2, self.linear)
+            solve = rounds.around(solve, self.rounds, outside, self.linear)
             band, description = rounds.wide, f"{self.rounds} × {description}"
-        # A uniform scale goes into the multipliers, which spares two passes over the grid.
-        window, gain = (root, 1.0) if root.ndim else (None, float(root) ** 2)
-        outside = outside * gain
-
-        def apply(r: Tensor) -> Tensor:
-            spectrum = band.fine.forward(r if window is None else multiply(r, window), overwrite=window is not None)
-            solved = solve_band(spectrum[band.low] * gain)
-            spectrum = multiply(spectrum, outside, overwrite=True)
-            spectrum[band.low] = solved
-            e = band.fine.inverse(spectrum, overwrite=True)
-            return e if window is None else multiply(e, window, overwrite=True)
-
-        if layers is not None:
-            return Correction(*layers.around(apply, description, squared, margins), theta, windows, scaled=False)
-        return Correction(apply, description, theta, windows, scaled=False)
+        return Correction(
+            *split.around(split.by_bands(solve, band, outside), description), theta, windows, scaled=False
+        )
 
     def _on_the_band(
         self, band: StandingBand, medium: Medium, laplacian: Tensor, bending: Tensor, loss: Tensor, passes: int
@@ -151,16 +128,22 @@ class StandingWaves(nn.Module):
             p = q = shares.to(theta.dtype)
 
         return (
-            _passes(band, band.terms(p, theta, q), laplacian, potential, passes, self.linear),
+            _passes(band, band.terms(p, theta, q), laplacian, potential, passes, self.reduction, self.linear),
             theta,
             p,
         )
 
 
 def _passes(
-    band: StandingBand, terms: Approximation, laplacian: Tensor, potential: Tensor, count: int, linear: bool
+    band: StandingBand,
+    terms: Approximation,
+    laplacian: Tensor,
+    potential: Tensor,
+    count: int,
+    reduction: float,
+    linear: bool,
 ) -> Approximation:
-    bend, step = band.multiplying_by(laplacian), None
+    bend, step, adapts = band.multiplying_by(laplacian), None, reduction > 0 and not linear
     if linear:
         # Training leaves the size and phase of the terms open, so the step is taken from a trial on fixed noise.
         f, steps = torch.randn(1, *band.grid, generator=torch.Generator().manual_seed(0)).to(potential), []
@@ -174,7 +157,10 @@ def _passes(
     def solve(spectrum: Tensor) -> Tensor:
         f = band.coarse.inverse(spectrum, overwrite=True)
         e = torch.zeros_like(f)
-        for _ in range(count):
+        goal = reduction * norm(f.detach()) if adapts else 0.0
+        for done in range(count * (_PATIENCE if adapts else 1)):
+            if adapts and done and norm(f.detach()) <= goal:
+                break
             direction = terms(f)
             e, f = descend(e, f, direction, bend(direction), potential, step)
         return band.coarse.forward(e, overwrite=True)
