@@ -45,10 +45,10 @@ def improve(model: str) -> fns.Stencil:
 
 
 first = [improve("auto") for _ in range(arguments.first_steps)]
-tuning = fine_tune(first, arguments.output, [source] * len(first), minutes=arguments.minutes)
+tuning = fine_tune(first, arguments.output, [source] * len(first), model="helmholtz_2d", minutes=arguments.minutes)
 print(tuning)
 
-models = {"unlearned": "unlearned", "shipped": "auto", "fine-tuned": tuning.model}
+models = {"unlearned": "unlearned", "shipped": "helmholtz_2d", "fine-tuned": tuning.model}
 seconds, iterations = dict.fromkeys(models, 0.0), dict.fromkeys(models, 0)
 for _ in range(arguments.later_steps):
     A = improve(tuning.model)
@@ -60,3 +60,4 @@ for name in models:
     steps = arguments.later_steps
     print(f"{name}: {1e3 * seconds[name] / steps:.0f} ms and {iterations[name] / steps:.1f} iterations per later solve")
 print(f"gain over the shipped model: {seconds['shipped'] / seconds['fine-tuned']:.2f}")
+print(f"gain over the unlearned control: {seconds['unlearned'] / seconds['fine-tuned']:.2f}")

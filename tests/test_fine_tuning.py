@@ -38,8 +38,9 @@ def counting_clock(monkeypatch):
 
 @pytest.fixture
 def poor_model(tmp_path):
-    model = shipped_model("helmholtz_2d").untrained()
-    model.corrector.form.constants["log_causes"].data += 2.5
+    shipped = shipped_model("helmholtz_2d")
+    model = shipped.with_corrector({**shipped.settings["corrector"], "passes": 1}, False)
+    model.corrector.form.constants["log_causes"].data += 3.5
     write_checkpoint(tmp_path / "poor.ckpt", model_contents(model))
     return tmp_path / "poor.ckpt"
 

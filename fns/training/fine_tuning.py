@@ -38,7 +38,7 @@ from fns.training.module import Diverged, FNSModule
 _HELD_OUT_SHARE, _MOST_HELD_OUT, _REPEATS = 0.2, 5, 3
 # A gain below this cannot be told from timing noise.
 _LEAST_GAIN = 1.05
-_MOST_ITERATIONS, _LEARNING_RATE = 500, 0.004
+_MOST_ITERATIONS, _UNROLLED, _LEARNING_RATE = 500, 6, 0.01
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class FineTuning:
 
 
 class _Examples(IterableDataset[Batch]):
-    """White noise keeps the model good for other sources, such as those of an adjoint solve."""
+    """Later systems come more often. White noise keeps the model good for other sources, as in an adjoint solve."""
 
     def __init__(self, systems: list[tuple[Operator, Tensor | None]], seed: int) -> None:
         self.systems, self.seed = systems, seed
@@ -92,7 +92,7 @@ class _Examples(IterableDataset[Batch]):
     def __iter__(self) -> Iterator[Batch]:
         for step in range(10**9):
             rng = stream("train", self.seed, step)
-            A, b = self.systems[rng.integers(len(self.systems))]
+            A, b = self.systems[int(len(self.systems) * rng.uniform() ** 0.5)]
             if b is None or rng.uniform() < 0.5:
                 b = white_noise(A, rng)
                 b -= b.mean()  # which keeps all-Neumann systems solvable
@@ -140,8 +140,19 @@ def _starting_model(system: System) -> Model:
     return copy.deepcopy(model)
 
 
+def _at_fixed_cost(model: Model) -> Model:
+    """With the same parameters. Passes that go on until a reduction is reached would let training buy it with time."""
+    if not (corrector := model.settings["corrector"]).get("reduction"):
+        return model
+    fixed = Model(**{**model.settings, "corrector": {**corrector, "reduction": 0.0}})
+    fixed.load_state_dict(model.state_dict(keep_vars=True), assign=True)
+    return fixed
+
+
 def _train(model: Model, examples: _Examples, accelerate: str, iterations: float, seconds: float, single: bool) -> None:
-    schedule: dict[str, Any] = {"k_start": 2, "k_end": 3, "warm_iterations": int(min(iterations, 15)), "steps": 10**9}
+    # Trained only on what earlier iterations leave, a model chases a few resonances and gets worse at all else.
+    k, warm = int(np.clip(iterations / 2, 2, _UNROLLED)), int(np.clip(iterations - 2 * _UNROLLED, 0, 15))
+    schedule: dict[str, Any] = {"k_start": k, "k_end": k, "warm_iterations": warm, "steps": 10**9}
     module = FNSModule(
         **model.settings,
         **schedule,
@@ -230,7 +241,7 @@ def fine_tune(
         iterations = _timed([(inner, inner.apply(white_noise(inner, stream("validation")))[0])], [tuned], rtol, 1)[0][1]
     with suppress(Diverged), torch.enable_grad():  # the timing then keeps the old model
         single = method.precision == torch.float32
-        _train(tuned, _Examples(examples, seed), method.accelerate, iterations, 60 * minutes, single)
+        _train(_at_fixed_cost(tuned), _Examples(examples, seed), method.accelerate, iterations, 60 * minutes, single)
     with torch.no_grad():
         before, after = _timed(tests, [model, tuned], rtol, _REPEATS)
     if improved := before[0] > _LEAST_GAIN * after[0]:
