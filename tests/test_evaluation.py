@@ -143,10 +143,16 @@ def test_benchmark_races_every_installed_peer(tmp_path):
         ["--suites", "smoke", "--permeability", str(tmp_path / "rock.npy"), "--repeats", "1", "-o", str(tmp_path)]
     )
     records = json.loads((tmp_path / "results.json").read_text())["records"]
-    assert [record["family"] for record in records] == ["Poisson", "heterogeneous Helmholtz", "rock"]
-    assert all(record["results"]["fns"]["residual"] <= 1e-6 and len(record["results"]) > 5 for record in records)
-    assert [record["paired"] is not None for record in records] == [False, True, False]
-    assert f"{records[1]['paired']['gain']:.2f}" in (tmp_path / "learning.md").read_text()
+    assert [record["family"] for record in records] == [
+        "Poisson",
+        "heterogeneous Helmholtz",
+        "waves, lens design",
+        "rock",
+    ]
+    assert all(record["results"]["fns"]["residual"] <= 1e-6 for record in records)
+    assert [len(record["results"]) > 5 for record in records] == [True, True, False, True]
+    assert [record["paired"] is not None for record in records] == [False, False, True, False]
+    assert f"{records[2]['paired']['gain']:.2f}" in (tmp_path / "learning.md").read_text()
     assert (tmp_path / "summary.md").exists() and (tmp_path / "times.png").exists()
 
 

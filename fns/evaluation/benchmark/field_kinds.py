@@ -9,12 +9,13 @@ import scipy.ndimage
 import scipy.sparse as sp
 from numpy.random import Generator
 
+from fns.equations.assembly import cell_conductances
 from fns.equations.elasticity import clamped_plate
 from fns.equations.fields import blobs, gaussian_field
 from fns.equations.helmholtz_heterogeneous import point_source, wave_operator
 from fns.equations.wave_media import matched_waves
 from fns.evaluation.measure import Problem
-from fns.kernels.compiling import Array
+from fns.kernels.compiling import Array, along
 
 Grid = tuple[int, ...]
 
@@ -29,16 +30,9 @@ def _problem(A: Any, b: Array, kept: Array | None = None) -> Problem:
 
 def _cells(conductivities: Sequence[Array], periodic: int | None = None) -> Any:
     """Finite volumes from each cell's conductance along each axis. The first layer of cells leaks to zero."""
-    index = np.arange(conductivities[0].size).reshape(conductivities[0].shape)
-    leak = np.zeros(index.shape)
+    leak = np.zeros(conductivities[0].shape)
     leak[0] = 2 * conductivities[0][0]
-    A = sp.diags_array(leak.ravel())
-    for axis, k in enumerate(conductivities):
-        places = np.arange(k.shape[axis] - (axis != periodic))
-        i, j = (index.take(places + step, axis, mode="wrap").ravel() for step in (0, 1))
-        faces = 2 * k.flat[i] * k.flat[j] / np.maximum(k.flat[i] + k.flat[j], 1e-300)
-        A = A + sp.coo_array((np.r_[faces, faces, -faces, -faces], (np.r_[i, j, i, j], np.r_[i, j, j, i])), A.shape)
-    return A
+    return cell_conductances(conductivities, leak, [axis == periodic for axis in range(leak.ndim)]).tocsr()
 
 
 def stretched(grid: Grid, rng: Generator) -> Problem:
@@ -109,19 +103,28 @@ def waveguide(grid: Grid, rng: Generator) -> Problem:
     return _photonics(_guide(grid))
 
 
-def design_region(grid: Grid, rng: Generator) -> Problem:
-    permittivity, middle = _guide(grid), tuple(slice(n // 3, n - n // 3) for n in grid)
-    permittivity[middle] = np.where(blobs(grid, rng, 3) > 0, 12, 1)[middle]
+def _designed(grid: Grid, rng: Generator, region: tuple[slice, ...]) -> Problem:
+    permittivity = _guide(grid)
+    permittivity[region] = np.where(blobs(grid, rng, 3) > 0, 12, 1)[region]
     return _photonics(permittivity)
+
+
+def filled_design(grid: Grid, rng: Generator) -> Problem:
+    """The design reaches to within half a wavelength of the matched layer."""
+    return _designed(grid, rng, tuple(slice(40, n - 40) if n > 120 else slice(n // 3, -n // 3) for n in grid))
+
+
+def design_region(grid: Grid, rng: Generator) -> Problem:
+    return _designed(grid, rng, tuple(slice(n // 3, n - n // 3) for n in grid))
 
 
 def acoustic(grid: Grid, rng: Generator) -> Problem:
     """Beds of rising speed and density round a fast, light body, in an unsymmetric matched layer."""
-    depth = np.linspace(0, 1, grid[0])[:, None] + 0.03 * blobs(grid, rng, grid[0] / 12)
+    depth = along(np.linspace(0, 1, grid[0]), 0, len(grid)) + 0.03 * blobs(grid, rng, grid[0] / 12)
     speed = 1 + np.floor(6 * depth.clip(0, 1)) / 4
     body = blobs(grid, rng, grid[0] / 10) > 1.3
     speed, density = np.where(body, 3, speed), np.where(body, 1.3, 1.5 * speed**0.5)
-    A = matched_waves((2 * np.pi / 10 / speed) ** 2, 1 / density, 20, 8)
+    A = matched_waves((2 * np.pi / 10 / speed) ** 2, 1 / density, 20 if len(grid) == 2 else 10, 8)
     return _problem(A.tocsr(), point_source(A, rng).numpy())
 
 

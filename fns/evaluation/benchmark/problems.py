@@ -83,7 +83,9 @@ _FAMILIES: dict[str, tuple[str, Builder]] = {
     "topology optimisation": ("definite", field_kinds.topology),
     "waveguide": ("general", field_kinds.waveguide),
     "photonic design region": ("general", field_kinds.design_region),
+    "photonic design, whole grid": ("general", field_kinds.filled_design),
 }
+_HARD_WAVES = ("waves, strong layering", "waves, variable density", "waves, lens design")
 _SCALABLE = ("Poisson", "rotated anisotropy", "log-normal σ=1")
 
 
@@ -105,14 +107,15 @@ SUITES: dict[str, list[Entry]] = {
     "waves": [
         *(entry("heterogeneous Helmholtz", *grid) for grid in ((1023, 1023), (63, 63, 63))),
         *(entry("heterogeneous Helmholtz", n, n, n, with_peers=False) for n in (95, 127)),
-        *_squares(511, "waves, strong layering", "waves, variable density", "waves, lens design"),
+        *_squares(511, *_HARD_WAVES),
+        *(entry(family, n, n, n, with_peers=False) for family, n in zip(_HARD_WAVES, (95, 63, 95), strict=True)),
     ],
     "variable": _squares(511, "log-normal σ=2", "variable anisotropy", "recirculating ε=1e-2"),
     "field": [
         *(entry(family, 64, 64, 64) for family in ("stretched, with a body", "porous")),
         *_squares(512, "polar", "periodic log-normal", "porous"),
         *_squares(256, "two reacting species", "elasticity", "topology optimisation"),
-        *_squares(256, "waveguide", "photonic design region"),
+        *_squares(256, "waveguide", "photonic design region", "photonic design, whole grid"),
     ],
     "small": [entry(family, n, n) for family in (*_SCALABLE, "heterogeneous Helmholtz") for n in (63, 255)],
     "sizes": [
@@ -130,7 +133,10 @@ SUITES: dict[str, list[Entry]] = {
         )
         for n in sizes
     ],
-    "smoke": [entry(family, 31, 31) for family in ("Poisson", "heterogeneous Helmholtz")],
+    "smoke": [
+        *_squares(31, "Poisson", "heterogeneous Helmholtz"),
+        entry("waves, lens design", 23, 23, 23, with_peers=False),
+    ],
 }
 
 
