@@ -28,7 +28,7 @@ def patched(case: Case) -> Method | None:
     def build(_: bool) -> InTurn:
         return InTurn(patch.A, patch.inverse(sign), SeparableInverse(patch.A, fit, definite=False))
 
-    return Method("analytic", case.cost(60, transforms / 2 + 30, 8, modes + patch.nanoseconds), build, "fgmres")
+    return Method("analytic", case.cost(60, transforms / 2 + 30, 4, modes + patch.nanoseconds), build, "fgmres")
 
 
 def _operator(case: Case) -> Operator | None:
@@ -38,6 +38,8 @@ def _operator(case: Case) -> Operator | None:
 
 def _cost(case: Case, A: Operator, setup: float, iteration: float, iterations: float) -> Cost:
     """With the step for matched layers, if there are any."""
+    # A box that stands out may hold a metal or a large jump in density, which only a patch takes in its stride.
+    iterations *= 1 if case.patch is None else 3
     if (layers := MatchedLayers.of(A)) is None:
         return case.cost(setup, iteration, iterations)
     if A.dim == 3:
@@ -52,7 +54,7 @@ def _passes_cost(case: Case, A: Operator, factor: float) -> Cost:
     path = facts.wavenumber * max(A.grid)
     hardness = min(0.5 + path / 1500 + max(facts.trapping, 2.2) ** 1.5 * (0.04 + facts.roughness * path / 35), 30)
     passes = 38 * min(facts.wavenumber, 2.3) ** 2 * (path / 320) ** 0.5 + 6e5 / A.points
-    return _cost(case, A, 55, 12 + factor * passes * hardness**0.65, 5 * hardness**0.5)
+    return _cost(case, A, 55, 12 + factor * passes * hardness**0.65, max(5 * hardness**0.5, 2 * facts.trapping))
 
 
 def learned_passes(case: Case) -> Method | None:
