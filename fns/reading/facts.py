@@ -78,11 +78,11 @@ class Facts:
     @cached_property
     def roughness(self) -> float:
         """About the share of κ² that varies faster than the waves do, from its steps along some grid lines."""
-        A, steps = self.stencil, 0.0
-        assert A is not None
+        assert self.stencil is not None
+        A, steps = self.stencil.per_point(), 0.0
         for axis in range(A.dim):
             lines = (slice(1, -1, 1 if a == axis else max(n // 12, 1)) for a, n in enumerate(A.grid))
-            rows = host(A.per_point().coefficients[0][trailing(*lines)].movedim(axis + 1, -1))
+            rows = host(A.coefficients[0][trailing(*lines)].movedim(axis + 1, -1))
             sums = rows.sum(0) / (np.abs(rows).sum(0) + 1e-300)
             free = _unabsorbed(sums)
             steps += np.square(np.diff(sums.real) * free[..., 1:] * free[..., :-1]).mean()

@@ -6,6 +6,7 @@ from functools import cached_property
 from fns.correctors.coarse.merged_cells import is_five_point
 from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.patch import Patch
+from fns.correctors.waves.matched_layers import MatchedLayers
 from fns.reading.facts import Facts
 from fns.solver.constraints import Preconditioning
 from fns.solver.monitor import Cost
@@ -45,6 +46,10 @@ class Case:
         if A is None or not (facts.oscillatory and facts.absorbing_sides and A.is_star):
             return None
         return Patch.find(A, self.fit) if self.fit is not None and self.fit.share < 0.4 else None
+
+    @cached_property
+    def layers(self) -> MatchedLayers | None:
+        return None if self.facts.stencil is None else MatchedLayers.of(self.facts.stencil)
 
     def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:
         """From nanoseconds per unknown. The product with A and the Krylov method's own work are added here."""

@@ -9,7 +9,6 @@ import torch
 from fns.correctors.separable.inverse import SeparableInverse
 from fns.correctors.separable.patch import InTurn
 from fns.correctors.waves.factored_band import LARGEST_SHARE, band_edge, factored_band
-from fns.correctors.waves.matched_layers import MatchedLayers
 from fns.operators.operator import Operator
 from fns.solver.case import Case
 from fns.solver.method import Method, TensorInverse, model_method, model_precision
@@ -40,7 +39,7 @@ def _cost(case: Case, A: Operator, setup: float, iteration: float, iterations: f
     """With the step for matched layers, if there are any."""
     # A box that stands out may hold a metal or a large jump in density, which only a patch takes in its stride.
     iterations *= 1 if case.patch is None else 3
-    if (layers := MatchedLayers.of(A)) is None:
+    if (layers := case.layers) is None:
         return case.cost(setup, iteration, iterations)
     if A.dim == 3:
         return case.cost(setup + 60, iteration + 70, 2 * iterations)
@@ -91,8 +90,7 @@ def factored(case: Case) -> Method | None:
         return None
 
     def build(linear: bool) -> TensorInverse:
-        correction = factored_band(A.in_precision(torch.float64 if linear else precision), edge)
-        return TensorInverse(correction.apply, correction.description)
+        return TensorInverse(*factored_band(A.in_precision(torch.float64 if linear else precision), edge))
 
     setup = 45 + 33 * share * (share * A.points) ** (1 / 3)
     cost = _cost(case, A, setup, 11 + 85 * share, 5 + 20 * facts.roughness)

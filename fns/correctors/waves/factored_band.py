@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from fns.correctors.base import Correction, add
+from fns.correctors.base import Approximation, add
 from fns.correctors.waves.band_factors import factored
 from fns.correctors.waves.band_stencil import band_stencil
 from fns.correctors.waves.standing_box import WaveBox
@@ -24,7 +24,8 @@ def band_edge(roughness: float) -> float:
     return min(max(1.45 + 3.6 * roughness, 1.5), 2.8)
 
 
-def factored_band(A: Operator, edge: float) -> Correction:
+def factored_band(A: Operator, edge: float) -> tuple[Approximation, str]:
+    """An approximate inverse of A, and its description."""
     box = WaveBox(A, _SPONGE)
     split = box.split(edge)
     band, top, T = split.band, box.high**2, split.band.fine
@@ -51,4 +52,4 @@ def factored_band(A: Operator, edge: float) -> Correction:
         pulled = T.forward(multiply(T.inverse(e), potential, overwrite=True), overwrite=True)
         return add(add(rest, multiply(pulled, relax, overwrite=True)), multiply(e, from_error, overwrite=True))
 
-    return Correction(*split.around(solve, f"the low band by sparse LU on {share:.0%} as many points"))
+    return split.around(solve, f"the low band by sparse LU on {share:.0%} as many points")
