@@ -6,7 +6,7 @@ trainer:
   threads: 1
 corrector:
   form: standing_waves
-  terms: 6   # four are a tenth faster in smooth media, and fail on long paths through a threefold contrast
+  terms: 6   # four are up to a tenth faster in smooth media, and fail on long paths through a threefold contrast
   passes: 3
   rounds: 2
   reduction: 0.25
