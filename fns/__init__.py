@@ -8,7 +8,8 @@ from fns.registry import register
 from fns.smoothers.base import Smoother
 from fns.solver.pde import solve_pde
 from fns.solver.result import ConvergenceError, Result
-from fns.solver.solver import Solver, solve, spsolve
+from fns.solver.solver import Solver, solve
+from fns.solver.spsolve import spsolve
 from fns.version import __version__
 
 __all__ = [

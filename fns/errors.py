@@ -1,4 +1,10 @@
-"""The error for input that the user can correct."""
+"""Errors and warnings about input that the user can correct."""
+
+import os
+import sys
+import warnings
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -12,3 +18,18 @@ def require(condition: object, message: str) -> None:
 
 class Unsuitable(Exception):
     """A method found during its set-up that it cannot serve the operator. The next one is tried."""
+
+
+def require_unmasked(name: str, value: object) -> None:
+    """NumPy would hand over the fill values under a mask as if they were data."""
+    parts = value if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value[:1])) else [value]
+    remedy = f"say what they stand for, as with {name}.filled(0)"
+    require(not any(map(np.ma.is_masked, parts)), f"{name} has masked entries; {remedy}")
+
+
+def warn_the_caller(message: str) -> None:
+    """A `RuntimeWarning` that points to the first line outside this package."""
+    frame, level, package = sys._getframe(), 1, os.path.dirname(__file__) + os.sep
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

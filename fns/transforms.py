@@ -12,6 +12,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from fns.concurrency import cached_property
 from fns.kernels import fft as fast
 from fns.kernels.compiling import Array, host, runs_compiled, trailing
 from fns.kernels.windows import padding
@@ -160,7 +161,7 @@ class SeparableTransform:
     def inverse(self, spectrum: Tensor, overwrite: bool = False) -> Tensor:
         return self._apply(spectrum, inverse=True, overwrite=overwrite)
 
-    @functools.cached_property
+    @cached_property
     def _on_parts(self) -> list[tuple[_Modes, tuple[int, ...]]]:
         """Each kind of modes with its axes, counted from the end of a complex array that is viewed as real."""
         places = range(-1 - len(self.grid), -1)

@@ -8,13 +8,21 @@ import pytest
 import torch
 from hypothesis import settings
 
+from fns.kernels import threads
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.fixture
-def two_threads():
+def use_threads(monkeypatch):
+    """Sets the number of threads, on a machine that seems to have cores for them all."""
     before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
+    monkeypatch.setattr(threads, "usable_cores", lambda: 64)
+    yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def two_threads(use_threads):
+    use_threads(2)

@@ -106,3 +106,71 @@ def elasticity(mesh, element, treat=skfem.condense, held=lambda basis: basis.get
     basis = skfem.Basis(mesh, skfem.ElementVector(element), intorder=2)
     K = linear_elasticity(*lame_parameters(1e3, 0.3)).assemble(basis)
     return treat(K, skfem.LinearForm(lambda v, w: -v[1]).assemble(basis), D=held(basis))[:2]
+
+
+def masked(A, keep):
+    return sp.csr_array(A)[keep.ravel()][:, keep.ravel()]
+
+
+def upwind(grid, epsilon):
+    steps = [sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(n, n)) for n in grid]
+    return sp.csr_array(sp.diags_array(np.exp(blobs(grid) / 4).ravel()) @ kron_sum(steps) + epsilon * laplacian(grid))
+
+
+def saddle_point(n=30):
+    C = sp.random_array((n * n, n), density=0.03, rng=0)
+    return sp.block_array([[laplacian((n, n)), C], [C.T, None]], format="csr")
+
+
+def _design_region():
+    speed = np.full((90, 90), 1.5)
+    speed[35:55, 35:55] = 1 + 0.5 * (blobs((20, 20), 2) > 0)
+    return waves(speed, matched=True)
+
+
+def _bordered():
+    ones = np.ones((2000, 1))
+    return sp.block_array([[network(np.exp(blobs((40, 50)))), ones], [ones.T, None]], format="csr")
+
+
+def _turning_anisotropy():
+    @skfem.BilinearForm
+    def form(u, v, w):
+        c, s = np.cos(3 * w.x[0]), np.sin(3 * w.x[0])
+        return (c * u.grad[0] + s * u.grad[1]) * (c * v.grad[0] + s * v.grad[1]) + 0.01 * (u.grad * v.grad).sum(0)
+
+    basis = skfem.Basis(skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 70)] * 2), skfem.ElementQuad1())
+    return skfem.condense(form.assemble(basis), D=basis.get_dofs(), expand=False)
+
+
+def _rotated():
+    step = sp.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=(80, 80))
+    return sp.csr_array(laplacian((80, 80)) + 1.5 * sp.kron(step, step))
+
+
+def _plate():
+    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 2, 61), np.linspace(0, 1, 31))
+    return elasticity(mesh, skfem.ElementQuad1())[0]
+
+
+DISC = np.hypot(*np.ogrid[-45:45, -45:45]) < 43
+# For each kind of method: a system, the `Solver`'s options, and words of `result.method`.
+KINDS = {
+    "banded": (lambda: diffusion(np.exp(noise(4000))) + sp.eye_array(4000), {}, "banded"),
+    "triangular": (lambda: masked(upwind((90, 90), 0), DISC), {}, "triangular"),
+    "separable": (lambda: laplacian((90, 70)), {}, "separable"),
+    "pivoted lines": (lambda: laplacian((90, 70), "robin") - 0.3 * sp.eye_array(6300), {}, "separable"),
+    "boundary term": (_rotated, {}, "boundary term"),
+    "mean symbol": (lambda: diffusion(np.exp(blobs((70, 80)) / 3)), {"model": "analytic"}, "transform"),
+    "merged cells": (lambda: diffusion(np.exp(blobs((400, 90)))), {}, "red–black"),
+    "merged flow": (lambda: upwind((90, 80), 0.1), {}, "all corners"),
+    "halved grids": (_turning_anisotropy, {}, "V-cycle"),
+    "aggregation": (lambda: masked(laplacian((90, 90)), DISC), {}, "aggregation"),
+    "interpolation": (_plate, {}, "interpolated"),
+    "bordered": (_bordered, {}, "constraint"),
+    "patch": (_design_region, {}, "after sparse LU"),
+    "factored band": (lambda: waves(smooth_speed((70, 80)), matched=True), {}, "low band by"),
+    "passes": (lambda: waves(smooth_speed((70, 80))), {"model": "helmholtz_2d"}, "passes"),
+    "windows": (lambda: diffusion(np.exp(blobs((70, 80)))), {"model": "diffusion_2d"}, "windowed"),
+    "hand-over": (saddle_point, {}, "SuperLU"),
+}

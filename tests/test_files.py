@@ -325,3 +325,95 @@ def test_no_fallback_flag(tmp_path, capsys):
     summary = json.loads(capsys.readouterr().out)
     assert "SuperLU" in summary["method"] and summary["grid"] is None
     assert main([path, "--no-fallback"]) == 2
+
+
+def octave(**variables):
+    text = "# Created by Octave\n"
+    for name, value in variables.items():
+        kind = "sparse " * sp.issparse(value) + "complex " * (value.dtype.kind == "c") + "matrix"
+        sizes = f"# rows: {value.shape[0]}\n# columns: {value.shape[1]}\n"
+        if sp.issparse(value):
+            body = triplets(value, 1)
+            body = re.sub(r"(\S+) (\S+)\n", r"(\1,\2)\n", body) if value.dtype.kind == "c" else body
+            text += f"# name: {name}\n# type: {kind}\n# nnz: {value.nnz}\n{sizes}{body}\n\n"
+        else:
+            rows = "".join(" " + " ".join(map(repr, row)) + "\n" for row in value.tolist())
+            text += f"# name: {name}\n# type: {kind}\n{sizes}{rows}\n\n"
+    return text
+
+
+@pytest.mark.parametrize("style", ["plain", "utf-16", "crlf", "title"])
+@pytest.mark.parametrize("matrix", [WIND, COMPLEX])
+def test_octave_variables_stay_apart(matrix, style, tmp_path):
+    path = saved(tmp_path, ANY_TEXT[style](octave(M=A, A=matrix, b=B[:, None])))
+    found, b = read_system(path)
+    assert abs(found - matrix).max() == 0 and np.array_equal(b.ravel(), B)
+    assert abs(read_system(path, name="M")[0] - A).max() == 0
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"),
+    [
+        (octave(K=WIND, M=A), "--variable"),
+        (octave(A=WIND)[:-60], "truncated"),
+        ("col,row,value\n1,1,n/a\n" + triplets(WIND, 1, separator=","), "line 2"),
+        ("% K\n" + triplets(WIND, 1) + "% M\n" + triplets(sp.eye_array(30), 1), "second matrix"),
+        ("row,col,stiffness,mass\n" + triplets(WIND, 1, separator=",").replace("\n", ",1\n"), "which column"),
+    ],
+    ids=range(5),
+)
+def test_files_with_two_matrices_or_half_of_one_are_refused(contents, cause, tmp_path, capsys):
+    assert main([str(saved(tmp_path, contents))]) == 2 and cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("col,row,value", "{j},{i},{v}"),
+        ("# j i a", "{j} {i} {v}"),
+        ("Value;Row;Column", "{v};{i};{j}"),
+        (",row,col,data", "{k},{i},{j},{v}"),
+        ('"i","j","x"', '"{k}",{i},{j},{v}'),
+        ("id,row,col,value", "{k},{i},{j},{v}"),
+        ("kind,row,col,value,note", 'flux,{i},{j},{v},"checked, twice"'),
+        ("", "{i}\t{j}\t{v}\tflux"),
+        ("imag,real,col,row", "0,{v},{j},{i}"),
+    ],
+)
+def test_headers_name_the_columns_and_text_is_skipped(header, form, tmp_path):
+    entries = sp.coo_array(WIND)
+    rows = enumerate(zip(entries.row, entries.col, entries.data, strict=True))
+    text = header + "\n" + "".join(form.format(k=k, i=i, j=j, v=v) + "\n" for k, (i, j, v) in rows)
+    assert abs(read_matrix(saved(tmp_path, text)) - WIND).max() == 0
+
+
+@pytest.mark.parametrize("text", ["node,b\nfirst,1.5\nsecond,2.5\n", "b;note\n1,5;ok\n2,5;checked\n"])
+def test_text_columns_beside_a_right_hand_side_are_skipped(text, tmp_path):
+    assert read_array(saved(tmp_path, text)).ravel().tolist() == [1.5, 2.5]
+
+
+def test_a_ramp_in_a_binary_file_is_no_list_of_row_numbers(tmp_path):
+    b = np.c_[np.arange(30.0), B]
+    assert np.array_equal(read_array(saved(tmp_path, binary(np.save, b)), rows=30), b)
+
+
+@pytest.mark.parametrize(
+    ("form", "line", "expected"),
+    [
+        ("(3F8.2)", "     125    -300    7.00", [1.25, -3, 7]),
+        ("(3E8.2)", "  125E+1 -300E+0   7.0+0", [12.5, -3, 7]),
+        ("(1P3F8.2)", "    12.5   -30.0    70.0", [1.25, -3, 7]),
+        ("(3G12.4)", "  0.1250E-01  -3.000       7.000    ", [0.0125, -3, 7]),
+        ("(3(2X,F5.2))", "   1.25  -3.00   7.00", [1.25, -3, 7]),
+        ("(3E16.8)", "1 -3 7", [1, -3, 7]),
+    ],
+)
+def test_fortran_formats(form, line, expected, tmp_path):
+    head = f"title\n3 1 1 1\nRUA 2 2 3 0\n(3I2) (3I2) {form}\n 1 3 4\n 1 2 2\n"
+    assert read_matrix(saved(tmp_path, head + line + "\n")).data.tolist() == expected
+
+
+def test_matlabs_version_bytes_count_and_not_its_title(tmp_path):
+    contents = b"Written by another program".ljust(124) + b"\x00\x02IM" + matlab_hdf5(A=WIND)[128:]
+    assert abs(read_matrix(saved(tmp_path, contents)) - WIND).max() == 0
+    assert read_array(saved(tmp_path, "MATLAB export\n1\n2\n")).ravel().tolist() == [1, 2]

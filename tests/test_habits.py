@@ -103,6 +103,30 @@ def test_pickles_after_use(name):
     solver = fns.Solver(MATRICES[name])
     x = solver.solve(B).x
     assert np.array_equal(pickle.loads(pickle.dumps(solver)).solve(B).x, x)
+    M = solver.aspreconditioner()
+    assert np.array_equal(pickle.loads(pickle.dumps(M)).rmatvec(B), M.rmatvec(B))
+
+
+def test_a_solver_keeps_its_own_copy_of_a_scipy_matrix():
+    A = MATRICES["no grid"].copy()
+    solver = fns.Solver(A)
+    A.data *= 2
+    assert residual(A / 2, solver.solve(B).x, B) <= 1e-6
+
+
+@pytest.mark.parametrize("solve", [fns.solve, fns.spsolve])
+def test_masked_entries_are_refused(solve):
+    with pytest.raises(ValueError, match="b has masked"):
+        solve(HEAT, np.ma.masked_greater(B, 2))
+    with pytest.raises(ValueError, match="A has masked"):
+        solve(np.ma.masked_equal(np.eye(2), 0), [1, 1])
+    solve(HEAT, np.ma.masked_greater(B, 99))
+
+
+def test_spsolve_takes_empty_systems_and_nested_tuples():
+    assert fns.spsolve(sp.eye_array(0), np.zeros(0)).shape == (0,)
+    assert fns.spsolve(HEAT, np.zeros((N, 0))).shape == (N, 0)
+    assert fns.spsolve(((2, 0), (0, 4)), (1, 1)).tolist() == [0.5, 0.25]
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

@@ -18,6 +18,7 @@ from systems import (
     error,
     kron_sum,
     laplacian,
+    masked,
     network,
     noise,
     residual,
@@ -83,10 +84,6 @@ def polar(rings, spokes):
 def poisson(mesh, element, treat=skfem.condense):
     basis = skfem.Basis(mesh, element)
     return treat(laplace.assemble(basis), unit_load.assemble(basis), D=basis.get_dofs())[0]
-
-
-def masked(A, keep):
-    return sp.csr_array(A)[keep.ravel()][:, keep.ravel()]
 
 
 def pores(shape):
@@ -313,7 +310,7 @@ def test_dissection_orders_every_unknown_once(grid, seed):
 
 def test_a_large_hand_over_is_dissected_and_transposes():
     A = laplacian((110, 100)) - sp.diags_array(1 + blobs((110, 100)).ravel() / 4) + 0.1j * sp.eye_array(11000, k=1)
-    b, factors = noise(11000) + 0j, last_resort.SuperLU(Facts(read_operator(A)))
+    b, factors = noise(11000) + 0j, last_resort.factor_whole(sp.csr_array(A), None, Facts(read_operator(A)))
     assert isinstance(factors._order, np.ndarray)
     assert error(factors.solve(b), direct(A, b)) < 1e-7
     assert error(factors.adjoint().solve(b), direct(A.conj().T, b)) < 1e-7

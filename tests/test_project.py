@@ -16,7 +16,7 @@ from fns.solver.model_files import SHIPPED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "version", "registry", "user_modules"},
+    {"errors", "version", "registry", "user_modules", "concurrency"},
     {"kernels"},
     {"operators", "transforms"},
     {"reading"},

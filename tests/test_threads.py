@@ -1,17 +1,22 @@
 """Work that is shared among threads gives what one thread gives."""
 
+import os
+import subprocess
+import sys
+import textwrap
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.fft
 import torch
-from systems import blobs, diffusion, noise, residual
+from systems import KINDS, blobs, diffusion, error, noise, residual
 
 import fns
-from fns.kernels import fft
-from fns.kernels.threads import PARALLEL_POINTS, own_threads, side_by_side, split
+from fns.kernels import fft, threads
+from fns.kernels.threads import PARALLEL_POINTS, SHARE_POINTS, in_own_threads, side_by_side, split
 from fns.kernels.vectors import in_rows
 
 
@@ -25,9 +30,12 @@ def test_each_share_runs_once_whoever_takes_it(two_threads):
             time.sleep(pauses[start])
         return start
 
-    with own_threads():
+    @in_own_threads
+    def check():
         for _ in range(300):
             assert split(share, 2, PARALLEL_POINTS, rng.choice([0, 0, 1e-4, 6e-3], 2)) == [0, 1]
+
+    check()
     assert counts.tolist() == [300, 300]
     assert (1, threading.get_ident()) in takers and len(takers) > 2
 
@@ -38,13 +46,16 @@ def test_an_error_in_any_share_reaches_the_caller_and_leaves_no_trace(two_thread
         time.sleep(0.01)
         return 1 // (start - failing)
 
-    with own_threads():
+    @in_own_threads
+    def check():
         with pytest.raises(ZeroDivisionError):
             split(share, 2, PARALLEL_POINTS)
         assert split(lambda start, stop: stop, 10, PARALLEL_POINTS) == [5, 10]
         with pytest.raises(ZeroDivisionError):
             side_by_side(lambda k: share(k, k), range(6), 50_000)
         assert side_by_side(str, range(1, 4), 50_000) == ["1", "2", "3"]
+
+    check()
 
 
 def test_no_thread_stays_busy_after_a_solve(two_threads):
@@ -60,15 +71,131 @@ def test_no_thread_stays_busy_after_a_solve(two_threads):
 @pytest.mark.parametrize(("shape", "axes"), [((1, 401, 350), (1, 2)), ((20, 81, 90), (1, 2)), ((1, 130_000), (1,))])
 def test_transforms_in_threads_match_scipy(two_threads, shape, axes):
     x = noise(*shape)
-    with own_threads():
+
+    @in_own_threads
+    def check():
         sines, half, full = fft.trigonometric(x, "dst", 2, axes, False), fft.forward(x, axes), fft.forward(1j * x, axes)
         assert np.allclose(sines, scipy.fft.dstn(x, 2, axes=axes, norm="ortho"))
         assert np.allclose(half, scipy.fft.rfftn(x, axes=axes)) and np.allclose(full, scipy.fft.fftn(1j * x, axes=axes))
         assert np.allclose(fft.inverse(half, axes, shape[-1]), x) and np.allclose(fft.inverse(full, axes, None), 1j * x)
 
+    check()
+
 
 @pytest.mark.parametrize("shape", [(70_001, 3), (3, 70_001), (500, 400)])
 def test_transposed_blocks_keep_their_entries(two_threads, shape):
     x = torch.from_numpy(noise(*shape)).T
-    with own_threads():
+
+    @in_own_threads
+    def check():
         assert (rows := in_rows(x)).is_contiguous() and torch.equal(rows, x)
+
+    check()
+
+
+def test_shares_are_capped_by_work_and_by_cores(use_threads, monkeypatch):
+    shares = in_own_threads(lambda points: len(split(lambda start, stop: None, 1000, points)))
+    use_threads(64)
+    assert [shares(points) for points in (1000, 5 * SHARE_POINTS, 10**9)] == [1, 5, 64]
+    monkeypatch.setattr(threads, "usable_cores", lambda: 3)
+    assert shares(10**9) == 3
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_method_under_any_use_of_threads(kind, use_threads, monkeypatch):
+    # Small systems then split their kernels, and run their columns side by side.
+    for name, points in (("SHARE_POINTS", 1500), ("PARALLEL_POINTS", 3000), ("_WORTH_A_THREAD", 100)):
+        monkeypatch.setattr(threads, name, points)
+    build, options, words = KINDS[kind]
+    A = build()
+    b = torch.from_numpy(A @ noise(A.shape[0], 5))
+
+    def call(count, solver):
+        use_threads(count)
+        with torch.inference_mode():
+            return solver.solve(b, rtol=1e-8)
+
+    alone = call(1, fns.Solver(A, **options))
+    assert words in alone.method and residual(A, alone.x, b) <= 1e-8
+    for count in (3, 16):
+        use_threads(count)
+        with torch.inference_mode():
+            solver = fns.Solver(A, **options)
+        with ThreadPoolExecutor(2) as callers:
+            results = list(callers.map(call, [count] * 2, [solver] * 2))
+        for result in results:
+            assert residual(A, result.x, b) <= 1e-8 and abs(result.iterations - alone.iterations) <= 2
+        assert error(results[0].x.numpy(), results[1].x.numpy()) == 0
+    assert sum(thread.name == "fns-helper" for thread in threading.enumerate()) < 64
+
+
+def test_the_callers_defaults_neither_matter_nor_change():
+    A = KINDS["factored band"][0]()
+    b = A @ noise(A.shape[0])
+    x = fns.solve(A, b).x
+    with torch.device("meta"), np.errstate(all="raise"):
+        solver = fns.Solver(A)
+        assert np.array_equal(solver.solve(b).x, x) and np.isfinite(solver.aspreconditioner() @ b).all()
+        assert torch.empty(1).is_meta and np.geterr()["under"] == "raise"
+
+
+def test_solves_without_torchs_private_test_for_batches(monkeypatch):
+    monkeypatch.delattr(torch._C._functorch, "is_legacy_batchedtensor")
+    assert fns.spsolve([[2.0]], [1.0]).tolist() == [0.5]
+
+
+PREAMBLE = """
+import atexit, os, random, signal, threading, time, numpy as np, threadpoolctl, torch, fns
+fns.kernels.threads.usable_cores = lambda: 64
+torch.set_num_threads(3)
+threadpoolctl.threadpool_limits(2, "blas")
+A = fns.Stencil({(0, 0): 4.0, (0, 1): -1, (0, -1): -1, (1, 0): -1, (-1, 0): -1}, (500, 400))
+solver, b = fns.Solver(A), np.ones(A.grid)
+def settings():
+    blas = [own["num_threads"] for own in threadpoolctl.threadpool_info()]
+    return torch.get_num_threads(), torch.is_grad_enabled(), torch.is_inference_mode_enabled(), np.geterr(), blas
+before = settings()
+"""
+HARD_TIMES = {
+    "at exit": "atexit.register(lambda: print(solver.solve(b).converged))",
+    "interrupts": """
+        solver.solve(b)
+        small = fns.Solver(np.eye(2))
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for k in range(300):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, random.Random(k).uniform(0.001, 0.005))
+                for _ in range(50):
+                    small.solve([1, 1]) if k % 3 else solver.solve(b)
+                time.sleep(0.01)
+            except KeyboardInterrupt:
+                pass
+            assert k % 30 or settings() == before
+        print(solver.solve(b).converged and settings() == before and threading.active_count() <= 4)
+    """,
+    "forks": """
+        stop, statuses = threading.Event(), []
+        def work():
+            while not stop.is_set():
+                fns.solve(A, b)
+        thread = threading.Thread(target=work)
+        thread.start()
+        for _ in range(15):
+            time.sleep(0.01)
+            if not (child := os.fork()):
+                signal.alarm(100)
+                os._exit(int(not (fns.solve(A, b).converged and solver.solve(b).converged and settings() == before)))
+            statuses.append(os.waitpid(child, 0)[1])
+        stop.set()
+        thread.join()
+        print(not any(statuses))
+    """,
+}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and timers")
+@pytest.mark.parametrize("name", HARD_TIMES)
+def test_solves_at_hard_times(name):
+    code = PREAMBLE + textwrap.dedent(HARD_TIMES[name])
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=400)
+    assert done.stdout.strip() == "True" and done.returncode == 0, done.stderr[-2000:]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fns.errors import InputError, require
-from fns.formats.files import OUTPUT_SUFFIXES, is_matlab, one_column, read_array, read_system, write_array
+from fns.formats.files import OUTPUT_SUFFIXES, is_in_column_order, one_column, read_array, read_system, write_array
 from fns.formats.text import print_any_text
 from fns.kernels.compiling import Array, announcing_compilation
 from fns.solver.options import checked_options
@@ -70,8 +70,6 @@ def _right_hand_side(values: Array, rows: int, grid: tuple[int, ...] | None, by_
     """A vector or one column per right-hand side. A field is flattened `by_columns` (MATLAB) or by rows."""
     if values.size == rows and (by_columns or grid in (None, values.shape) or 1 in values.shape):
         return values.ravel("F" if by_columns else "C")
-    counts_rows = values.ndim == 2 and len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    require(not counts_rows, "the first column of RHS looks like row numbers; choose the right one with --column 2")
     return values
 
 
@@ -105,13 +103,13 @@ def _run(arguments: argparse.Namespace) -> dict[str, Any]:
     start = time.perf_counter()
     with announcing_compilation(_say_compiling):
         solver = Solver(A, arguments.grid, arguments.model, not arguments.no_fallback)
-        b = np.ones(rows) if values is None else _right_hand_side(values, rows, solver.grid, is_matlab(source))
+        b = np.ones(rows) if values is None else _right_hand_side(values, rows, solver.grid, is_in_column_order(source))
         result = solve_with(solver, b.astype(np.result_type(b, float)), options)
     seconds = time.perf_counter() - start
     if result.converged and arguments.output:
         x = result.x
         if values is not None and values.ndim > 1 and 1 not in values.shape and b.ndim == 1:
-            x = x.reshape(values.shape, order="F" if is_matlab(source) else "C")
+            x = x.reshape(values.shape, order="F" if is_in_column_order(source) else "C")
         write_array(arguments.output, x)
     if arguments.plot:
         from fns.evaluation.solution_plot import plot_solution

@@ -17,7 +17,7 @@ from fns.commands.origins import origins
 from fns.errors import InputError, require
 from fns.formats.atomic import write_json
 from fns.formats.text import print_any_text
-from fns.training.resources import available_cores
+from fns.kernels.threads import usable_cores
 from fns.training.run import RESULT_FILE, train
 
 _PLUMBING = ("launcher", "logger", "trainer", "evaluation")
@@ -31,7 +31,7 @@ def _describe_job(in_sweep: bool) -> dict[str, Any]:
         "name": ",".join(override for override in overrides if not override.startswith(_PLUMBING)) or "default",
         "group": Path(context.sweep.dir).name if in_sweep else None,
         "overrides": overrides,
-        "parallel_jobs": parallel if parallel > 0 else max(available_cores() + 1 + parallel, 1),
+        "parallel_jobs": parallel if parallel > 0 else max(usable_cores() + 1 + parallel, 1),
     }
 
 

@@ -9,9 +9,12 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fns.correctors.base import HostInverse
+from fns.errors import Unsuitable
 from fns.kernels.compiling import Array
 
 _NULL_PIVOT = 2e-15
+# The factors may hold this many numbers per entry of A, and a fixed number more.
+_MOST_FILL, _TRIFLE = 100, 500_000
 
 
 def folded_order(n: int) -> Array:
@@ -45,7 +48,8 @@ class BandedInverse(HostInverse):
         if r.dtype.kind == "c" and self._factors.dtype.kind != "c":
             return self.solve(r.real) + 1j * self.solve(r.imag)
         substitute = scipy.linalg.get_lapack_funcs("gbtrs", (self._factors,))
-        return substitute(self._factors, self._width, self._width, r, self._swaps, trans=2 * self._adjoint)[0]
+        # SciPy shifts the pivots in place during the call, so threads cannot share them.
+        return substitute(self._factors, self._width, self._width, r, self._swaps.copy(), trans=2 * self._adjoint)[0]
 
     def adjoint(self) -> "BandedInverse":
         other = copy.copy(self)
@@ -73,6 +77,8 @@ class ReorderedBand(HostInverse):
             place = np.argsort(order)
             if (narrower := int(np.abs(place[rows] - place[columns]).max())) < width:
                 self._order, rows, columns, width = order, place[rows], place[columns], narrower
+        if 3 * width * A.shape[0] > _MOST_FILL * A.nnz + _TRIFLE:
+            raise Unsuitable("its band is too wide")
         bands = np.zeros((A.shape[0], 2 * width + 1), A.dtype)
         bands[columns, width + rows - columns] = values
         self._band = BandedInverse(bands, null_pivot)

@@ -1,6 +1,7 @@
 """Columns of numbers in text or CSV."""
 
 import csv
+import itertools
 import re
 
 import numpy as np
@@ -11,6 +12,10 @@ from fns.kernels.compiling import Array
 
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _STARTS_A_NUMBER = re.compile(r"""[\s,;|"'(]*[+-]?(\.?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
+_UNSIGNED = r"(?:\d[\d.,']*|[.,]\d+)(?:[ed][+-]?\d+)?"
+_NUMBER_LIKE = re.compile(
+    rf"\(?[+-]?(?:{_UNSIGNED}(?:[ij]|\s*[+-]\s*{_UNSIGNED}[ij])?|nan|inf|infinity)\)?", re.IGNORECASE
+)
 _WORD = re.compile(r"(?!nan|inf)\b[^\W\d]{2,}", re.IGNORECASE)
 _MISSING = re.compile(r'(^|[,;\t])\s*(#[A-Z/0]+[!?]|#?n/?a|null|none|"")\s*($|[,;\t])', re.IGNORECASE)
 
@@ -33,13 +38,18 @@ def _number(field: str, comma: bool, line: int) -> complex:
         ) from None
 
 
-def _usual_mark(lines: list[str]) -> str | None:
+def is_numeric(field: str) -> bool:
+    """Whether a field is meant as a number. A date or a label such as 3b is not."""
+    return bool(_NUMBER_LIKE.fullmatch(field))
+
+
+def usual_mark(lines: list[str]) -> str | None:
     """The delimiter that most lines have. A column of text may hold a stray one of another kind."""
     some = [line for line in lines[-200:] if line.strip()]
     return next((mark for mark in ";\t|," if 2 * sum(mark in line for line in some) > len(some)), None)
 
 
-def _with_quotes_closed(lines: list[str]) -> list[str]:
+def with_quotes_closed(lines: list[str]) -> list[str]:
     """A quoted text that runs over several lines is joined on the first of them."""
     joined, opened = list(lines), None
     for k, line in enumerate(lines if sum(line.count('"') for line in lines) % 2 == 0 else ()):
@@ -51,7 +61,7 @@ def _with_quotes_closed(lines: list[str]) -> list[str]:
 
 
 def _delimiter(header: list[str], lines: list[str], decimal: str | None) -> str | None:
-    usual = _usual_mark(lines)
+    usual = usual_mark(lines)
     for mark in ";\t|":
         if mark == usual or (usual is None and any(mark in line for line in lines)):
             return mark
@@ -76,19 +86,24 @@ def numbered_rows(lines: list[str], column: int | None = None) -> tuple[list[str
         (i, text) for i, line in enumerate(lines, 1) if (text := line.strip()).strip(' \t,;|"') and text[0] not in "#%"
     ]
 
-    mark = _usual_mark(lines)
+    mark = usual_mark(lines)
+
+    # Below the header, rows may start with a label.
+    last = split_fields([numbered[-1][1]], mark)[0] if numbered else []
+    if column is None and mark is not None and len(last) > 1 and not _STARTS_A_NUMBER.match(last[0]):
+        column = next((k for k, field in enumerate(last, 1) if is_numeric(field)), None)
 
     def holds_numbers(text: str) -> bool:
         if column is None or _is_pandas_header(text):
             return bool(_STARTS_A_NUMBER.match(text)) and not _is_title(text)
-        fields = _fields([text], mark)[0]
+        fields = split_fields([text], mark)[0]
         return any(_STARTS_A_NUMBER.match(own) and not _WORD.search(own) for own in fields[column - 1 : column])
 
     first = next((k for k, (_, text) in enumerate(numbered) if holds_numbers(text)), len(numbered))
     return [text for _, text in numbered[:first]], numbered[first:]
 
 
-def _fields(texts: list[str], delimiter: str | None) -> list[list[str]]:
+def split_fields(texts: list[str], delimiter: str | None) -> list[list[str]]:
     rows = csv.reader(texts, delimiter=delimiter, skipinitialspace=True) if delimiter else map(str.split, texts)
     return [[field.strip(" \"'") for field in row] for row in rows]
 
@@ -96,20 +111,20 @@ def _fields(texts: list[str], delimiter: str | None) -> list[list[str]]:
 def read_table(lines: list[str], decimal: str | None = None, column: int | None = None) -> Array:
     """(rows, columns), or only `column`, counted from 1; the other columns may then hold anything."""
     require(column is None or column >= 1, f"--column counts from 1, got {column}")
-    lines = lines if column is None else _with_quotes_closed(lines)
-    (header, numbered), mark = numbered_rows(lines, column), _usual_mark(lines)
+    lines = lines if column is None else with_quotes_closed(lines)
+    (header, numbered), mark = numbered_rows(lines, column), usual_mark(lines)
     require(numbered, "it holds no rows of numbers" + f" in column {column}" * (column is not None))
     # These would otherwise pass for a comment or a header. A line of "" before the last title is only a gap.
     last_title = max(
         (i for i, line in enumerate(lines[: numbered[0][0]], 1) if header and line.strip() == header[-1]), default=0
     )
     for line, text in enumerate(lines, 1):
-        cell = text if column is None or mark is None else "".join(_fields([text], mark)[0][column - 1 : column])
+        cell = text if column is None or mark is None else "".join(split_fields([text], mark)[0][column - 1 : column])
         if line >= last_title and _MISSING.search(cell) and not text.startswith('"","'):  # R heads row names with ""
             raise InputError(f"line {line} ({text[:40]!r}) has a missing value; fill it in")
     texts = [text for _, text in numbered]
     delimiter = _delimiter(header, texts, decimal)
-    rows = _fields(texts, delimiter)
+    rows = split_fields(texts, delimiter)
     if column is not None:
         for (line, text), row in zip(numbered, rows, strict=True):
             require(
@@ -120,6 +135,8 @@ def read_table(lines: list[str], decimal: str | None = None, column: int | None 
             delimiter or len(widths) == 1 or column == 1, "its lines have different numbers of fields; save it as CSV"
         )
         rows = [row[column - 1 : column] for row in rows]
+    elif delimiter:
+        rows = _without_text_columns(rows)
     comma = decimal == "comma" or (decimal is None and any("," in field for row in rows for field in row))
     table = []
     for (line, _), row in zip(numbered, rows, strict=True):
@@ -131,6 +148,15 @@ def read_table(lines: list[str], decimal: str | None = None, column: int | None 
             f"line {line} has {len(row)} values, but line {numbered[0][0]} has {len(table[0])}",
         )
     return np.array(table)
+
+
+def _without_text_columns(rows: list[list[str]]) -> list[list[str]]:
+    """A column of labels or notes has words, and nothing that starts like a number."""
+    if len(rows) < 2 or 2 * sum(len(row) > 1 for row in rows) <= len(rows):
+        return rows
+    columns = list(itertools.zip_longest(*rows, fillvalue=""))
+    text = {k for k, own in enumerate(columns) if not any(map(_STARTS_A_NUMBER.match, own)) and any(own)}
+    return [[field for k, field in enumerate(row) if k not in text] for row in rows] if text else rows
 
 
 def _is_pandas_header(text: str) -> bool:

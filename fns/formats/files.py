@@ -1,6 +1,7 @@
 """Reading matrices and vectors by what a file holds, and writing solutions by the name asked for."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,12 +20,14 @@ from fns.formats.limits import require_fits
 from fns.formats.market import find_banner, read_market
 from fns.formats.matlab import read_mat
 from fns.formats.numpy_files import read_npy, read_npz
+from fns.formats.octave import read_octave
 from fns.formats.text import read_lines
 from fns.formats.triplets import read_triplets
 from fns.formats.variables import Variable, Variables, loaded, pick
 from fns.kernels.compiling import Array
 
 OUTPUT_SUFFIXES = (".npy", ".txt", ".csv", ".mtx", ".mat")
+_ROW_NUMBERS = "its first column looks like row numbers; choose the right one with --column 2"
 
 
 @contextmanager
@@ -41,8 +44,16 @@ def _naming(path: Path) -> Iterator[None]:
 
 def is_matlab(path: Path) -> bool:
     with path.open("rb") as file:
-        magic = file.read(8)
-    return magic.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and _is_version_4(magic))
+        header = file.read(128)
+    has_version = header[124:] in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")
+    has_title = header.startswith(b"MATLAB") and b"MAT-file" in header and b"\n" not in header[:116]
+    return has_version or has_title or (path.suffix.lower() == ".mat" and _is_version_4(header[:8]))
+
+
+def is_in_column_order(path: Path) -> bool:
+    """Whether a field in this file is flattened as MATLAB and Octave do it."""
+    with path.open("rb") as file:
+        return is_matlab(path) or bool(re.search(rb"(?m)^[#%] *type: ", file.read(1024)))
 
 
 def _is_version_4(magic: bytes) -> bool:
@@ -67,6 +78,8 @@ def _variables(path: Path, read_text: Callable[[list[str]], Any]) -> Variables:
         return loaded({"array": read_market(lines, banner)})
     if (type_line := find_type_line(lines)) is not None:
         return loaded(read_harwell_boeing(lines, type_line))
+    if variables := read_octave(lines):
+        return variables
     return loaded({"array": read_text(lines)})
 
 
@@ -123,7 +136,16 @@ def read_array(path: Path, decimal: str | None = None, column: int | None = None
 
     with _naming(path):
         values = _dense(pick(_variables(path, read_text), "b", suits))
-        return values if from_text else one_column(values, column)
+        if not from_text:
+            return one_column(values, column)
+        require(not (rows and _starts_with_row_numbers(values, rows)), _ROW_NUMBERS)
+        return values
+
+
+def _starts_with_row_numbers(table: Array, rows: int) -> bool:
+    """Only text gets an index column, from pandas or a spreadsheet."""
+    is_list = table.size != rows and len(table) > 2
+    return is_list and table[0, 0] in (0, 1) and bool((np.diff(table[:, 0]) == 1).all())
 
 
 def one_column(values: Array, column: int | None) -> Array:

@@ -38,7 +38,7 @@ def _fields(path: Path, name: str) -> Variables:
 def _read_classic(path: Path, header: bytes) -> Variables:
     with path.open("rb") as file:
         file.seek(len(header))
-        while header.startswith(b"MATLAB") and len(tag := file.read(8)) == 8:
+        while header[126:] in (b"IM", b"MI") and len(tag := file.read(8)) == 8:
             size = struct.unpack("<II" if header[126:] == b"IM" else ">II", tag)[1]
             require(file.seek(size, 1) <= path.stat().st_size, "it is truncated; copy it again")
     listed = scipy.io.whosmat(path)
@@ -98,10 +98,15 @@ def _list_hdf5(path: Path, group: Any, top: bool) -> Variables:
     return variables
 
 
+def _is_hdf5(header: bytes) -> bool:
+    """By the version bytes. The text before them is free, and some v7.3 files call themselves 7.0."""
+    return header[124:128] in (b"\x00\x02IM", b"\x02\x00MI") or header.startswith(b"MATLAB 7.3")
+
+
 def read_mat(path: Path) -> Variables:
     with path.open("rb") as file:
         header = file.read(128)
-    if not header.startswith(b"MATLAB 7.3"):
+    if not _is_hdf5(header):
         return _read_classic(path, header)
     import h5py
 

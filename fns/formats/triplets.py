@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from fns.errors import InputError, require
+from fns.formats.column_names import in_standard_order
 from fns.formats.delimited import numbered_rows, read_table
 from fns.formats.entries import assembled, require_room
 from fns.kernels.compiling import Array
@@ -38,8 +39,19 @@ def _table(lines: list[str], decimal: str | None) -> Array:
         return read_table(lines, decimal)
 
 
+def _require_one_table(lines: list[str], numbers: list[int], rows: Array) -> None:
+    """Entries that come twice are added, as in assembly. But all rows again, after a comment, are another matrix."""
+    for k in np.flatnonzero(np.diff(numbers) > 1).tolist():
+        if any(line.lstrip().startswith(("#", "%")) for line in lines[numbers[k] : numbers[k + 1] - 1]):
+            second = f"line {numbers[k + 1]} seems to begin a second matrix; save each in a file of its own"
+            rows_in_both = np.intersect1d(rows[: k + 1], rows[k + 1 :])
+            require(len(rows_in_both) < 0.9 * rows.max(), second)
+            return
+
+
 def read_triplets(lines: list[str], decimal: str | None = None) -> scipy.sparse.coo_array:
     """Indices count from 0 if one of them is 0, and otherwise from 1."""
+    lines = in_standard_order(lines)
     rows = numbered_rows(lines)[1]
     require(rows, f"it holds no matrix in a known form: {_KNOWN}")
     (first_line, first), sizes = rows[0], None
@@ -61,6 +73,7 @@ def read_triplets(lines: list[str], decimal: str | None = None) -> scipy.sparse.
     promised = f"line {first_line} promises {count} entries, but it has {len(table)}; it is truncated or was edited"
     require(count in (None, len(table)), promised)
     i, j = indices.T.astype(np.int64) - base
+    _require_one_table(lines, [number for number, _ in rows[bool(sizes) :]], i)
     off = i != j
     one_sided = off.any() and ((i[off] < j[off]).all() or (i[off] > j[off]).all())
     require(

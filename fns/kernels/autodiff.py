@@ -2,8 +2,10 @@
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -40,9 +42,24 @@ _library.define("per_sample(Tensor x, int job) -> Tensor")
 _library.impl("per_sample", lambda x, job: _jobs[job](x), "CompositeExplicitAutograd")
 
 
+def _is_in_a_legacy_batch(x: Tensor) -> bool:
+    """torch plans to remove this private test, together with the batches that it tests for."""
+    test = getattr(getattr(torch._C, "_functorch", None), "is_legacy_batchedtensor", None)
+    return test is not None and test(x)
+
+
+def inside_forward_mode() -> AbstractContextManager[Any]:
+    """torch turns forward mode off in a `jvp` rule, so an enclosing forward pass would see a derivative of zero."""
+    if turn := getattr(torch.autograd.forward_ad, "_set_fwd_grad_enabled", None):
+        return turn(True)
+    note = "with this torch, a forward-mode derivative of a solve is right, but one of that derivative is not"
+    warnings.warn(f"{note}; use reverse mode for one of the two", RuntimeWarning, stacklevel=2)
+    return nullcontext()
+
+
 def per_sample(job: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """`job(x)`. `vectorize=True` batches x in a way that only a registered operator can undo, by looping."""
-    if not torch._C._functorch.is_legacy_batchedtensor(x):
+    if not _is_in_a_legacy_batch(x):
         return job(x)
     _jobs[id(job)] = job
     try:

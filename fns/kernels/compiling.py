@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fns.kernels import pages
+from fns.kernels.cache import cached
 
 Array = NDArray[Any]
 # An index into the grid axes of an array.
@@ -36,11 +37,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
 
     By default sums keep their order, so that a stencil residual has the same bits as SciPy's `b - A @ x`.
     """
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder anywhere
-        return numba.njit(**options)(function)
+    return cached(numba.njit(nogil=True, error_model="numpy", **options)(function))
 
 
 def jit_reordered(function: Callable[..., Any]) -> Any:

@@ -43,7 +43,9 @@ class Arena:
 
     def _collect(self) -> None:
         while self._returned:
-            start, end, _ = self._taken.pop(id(self._returned.pop()))
+            if not (taken := self._taken.pop(id(self._returned.pop()), None)):
+                continue  # Ctrl-C came before the array was noted
+            start, end, _ = taken
             index = bisect.bisect(self._free, (start, end))
             if index < len(self._free) and self._free[index][0] == end:
                 end = self._free.pop(index)[1]

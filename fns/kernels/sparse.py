@@ -13,11 +13,18 @@ from fns.kernels.threads import split
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 Parts = tuple[Array, Array, Array]
+# From this many entries on, indices have 64 bits.
+NARROW_ENTRIES = 2**31
 
 
 def parts(A: Matrix) -> Parts:
-    """Row starts, columns and values. Unsigned indices spare the compiled loops a test on every access."""
-    return A.indptr.view(f"u{A.indptr.itemsize}"), A.indices.view(f"u{A.indices.itemsize}"), A.data
+    """Row starts, columns and values.
+
+    Unsigned indices spare the compiled loops a test on every access. Those of 64 bits stay signed, because Numba would
+    turn their sums with signed numbers into floats.
+    """
+    index = np.uint32 if A.indices.itemsize == 4 else np.int64
+    return A.indptr.view(index), A.indices.view(index), A.data
 
 
 def from_parts(starts: Array, columns: Array, values: Array, width: int | None = None) -> Matrix:
@@ -172,7 +179,7 @@ def from_stencil(planes: Array, offsets: Offsets, grid: tuple[int, ...], periodi
     """The matrix of the coefficients (offsets, points or 1), without zeros."""
     points = int(np.prod(grid))
     most = points * len(offsets)
-    index: Any = np.uint32 if most < 2**31 else np.uint64
+    index: Any = np.uint32 if most < NARROW_ENTRIES else np.int64
     starts, columns, values = np.zeros(points + 1, index), np.empty(most, index), np.empty(most, planes.dtype)
     count = _list_entries((starts, columns, values), planes, grid_layout(offsets, grid, periodic))
     matrix = from_parts(starts, columns[:count], values[:count])

@@ -1,98 +1,120 @@
-"""The threads of a solve.
+"""The settings under which a solve runs, and the splitting of its kernels over threads."""
 
-OpenMP and BLAS threads spin while they wait. Two such pools on the same cores, or one beside a busy process, make
-small operations hundreds of times slower. A solve therefore turns them off and splits the large kernels itself.
-"""
-
+import contextvars
 import functools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from typing import Any, ParamSpec, TypeVar
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller lists the libraries)
+import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 
-from fns.kernels.helper_thread import Helper
+from fns.kernels.foreign_threads import BLAS_THREADS, TorchThreads
 from fns.kernels.pages import lend_unused
+from fns.kernels.pool import let_helpers_sleep, run_together
 
-# Below this many grid points, handing out a share costs more than it saves.
-PARALLEL_POINTS = 120_000
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# A share has at least this many grid points' worth of work; handing out a smaller one costs more than it saves.
+SHARE_POINTS = 60_000
+PARALLEL_POINTS = 2 * SHARE_POINTS
 # Below this many, a solve spends its time in Python, which threads cannot share.
 _WORTH_A_THREAD = 20_000
 
-_local = threading.local()
-_lock = threading.Lock()
-_blas_limits: list[Any] = []
+
+class _Allowance(threading.local):
+    threads = 0  # zero outside a solve
 
 
-@functools.cache
-def _bystander() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1, thread_name_prefix="fns-setting")
+_allowance = _Allowance()
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_bystander.cache_clear)
+class _CallersSettings:
+    def __init__(self) -> None:
+        self._torch_threads, self._grad, self._allowance = TorchThreads(), torch.is_grad_enabled(), _allowance.threads
+        accelerator = torch.accelerator.current_accelerator()
+        devices = ["cpu"] if accelerator is None else ["cpu", accelerator.type]
+        self._autocast = [device for device in devices if torch.is_autocast_enabled(device)]
+
+    def replace(self) -> None:
+        _allowance.threads = min(self._torch_threads.count, usable_cores())
+        self._torch_threads.hold()
+        BLAS_THREADS.hold()
+        for device in self._autocast:
+            torch.set_autocast_enabled(device, False)
+
+    def restore(self) -> None:
+        for device in self._autocast:
+            torch.set_autocast_enabled(device, True)
+        BLAS_THREADS.restore()
+        self._torch_threads.restore()
+        torch.set_grad_enabled(self._grad)
+        _allowance.threads = self._allowance
 
 
-def _without_autocast_on_accelerator() -> AbstractContextManager[Any]:
-    device = torch.accelerator.current_accelerator()
-    if device is None or not torch.is_autocast_enabled(device.type):
-        return nullcontext()
-    return torch.autocast(device.type, enabled=False)
+def _with_plain_defaults(job: Callable[[], T]) -> T:
+    np.seterr(all="ignore")  # what is not finite shows in the residual
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        return job()
+
+
+def in_own_threads(function: Callable[P, T]) -> Callable[P, T]:
+    """Hand torch's threads to the kernels, and set aside autocast, the default device and NumPy's error state.
+
+    It is no context manager, because Ctrl-C can fall between such a manager and its block.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if _allowance.threads:
+            return function(*arguments, **keywords)
+        settings = _CallersSettings()
+        try:
+            settings.replace()
+            job = functools.partial(function, *arguments, **keywords)
+            return contextvars.copy_context().run(_with_plain_defaults, job)
+        finally:
+            try:
+                settings.restore()
+            except BaseException:
+                settings.restore()
+                raise
+            let_helpers_sleep()
+            lend_unused()
+
+    return call
 
 
 @contextmanager
-def own_threads() -> Iterator[None]:
-    """Hand torch's thread allowance to the kernels; autocast is off, and every setting is put back on exit."""
-    if getattr(_local, "allowance", 0):
+def plain_tensors() -> Iterator[None]:
+    """No gradients, and no inference tensors, which other threads and later solves could not write to."""
+    with torch.inference_mode(False), torch.no_grad():
         yield
-        return
-    # The BLAS setting is process-wide: with overlapping solves, the last one out restores what the first one found.
-    with _lock:
-        _local.allowance = allowance = torch.get_num_threads()
-        if allowance > 1:
-            # torch's setting is per thread, but the last one made anywhere is also what new threads start with.
-            torch.set_num_threads(1)
-            _bystander().submit(torch.set_num_threads, allowance).result()
-        _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
-    _local.helpers = []
-    try:
-        with torch.autocast("cpu", enabled=False), _without_autocast_on_accelerator():
-            yield
-    finally:
-        for helper in _local.helpers:
-            helper.rest()
-        with _lock:
-            if limits := _blas_limits.pop():
-                limits.restore_original_limits()
-            if allowance > 1:
-                torch.set_num_threads(allowance)
-        _local.allowance = 0
-        lend_unused()
 
 
 def workers(points: int) -> int:
-    return max(getattr(_local, "allowance", 0), 1) if points >= PARALLEL_POINTS else 1
+    return max(min(_allowance.threads, points // SHARE_POINTS), 1)
 
 
 @contextmanager
 def threaded_blas(points: int) -> Iterator[None]:
-    """Let one large dense factorisation use the whole allowance."""
+    """Let one large dense factorisation use the threads."""
     if workers(points) == 1:
         yield
         return
-    with _blas().limit(limits=workers(points)):
+    try:
+        BLAS_THREADS.hold(workers(points))
         yield
+    finally:
+        BLAS_THREADS.hold()
 
 
 def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) -> list[Any]:
@@ -100,39 +122,30 @@ def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) 
     if points < PARALLEL_POINTS or (shares := min(workers(points), count)) <= 1:
         return [kernel(0, count, *arguments)]
     edges = [count * share // shares for share in range(shares + 1)]
-    _local.helpers += [Helper() for _ in range(len(_local.helpers), shares - 1)]
-    jobs = [functools.partial(kernel, edges[i], edges[i + 1], *arguments) for i in range(shares)]
-    results = [helper.start(job) for helper, job in zip(_local.helpers, jobs[1:], strict=False)]
-    with single_threaded():
-        return [jobs[0](), *(result() for result in results)]
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """For a kernel's share that calls other kernels: the other threads are busy with theirs."""
-    allowance = getattr(_local, "allowance", 0)
-    _local.allowance = min(allowance, 1)
+    threads = _allowance.threads
     try:
-        yield
+        _allowance.threads = 1  # for the kernels that a share calls in turn
+        return run_together([functools.partial(kernel, edges[i], edges[i + 1], *arguments) for i in range(shares)])
     finally:
-        _local.allowance = allowance
+        _allowance.threads = threads
 
 
 def side_by_side(job: Callable[[int], Any], indices: range, points: int) -> list[Any]:
     """`job` for each index. Jobs too small to split their own kernels share the threads among them instead."""
-    threads = min(getattr(_local, "allowance", 0), len(indices))
-    if threads < 2 or not _WORTH_A_THREAD <= points < PARALLEL_POINTS:
+    threads = min(_allowance.threads, len(indices))
+    if threads < 2 or points < _WORTH_A_THREAD or workers(points) >= threads:
         return [job(index) for index in indices]
-
     waiting, results = iter(indices), {}
 
+    @in_own_threads
     def share(*_: int) -> None:
-        with own_threads(), single_threaded():
-            try:
+        _allowance.threads = 1
+        try:
+            with plain_tensors():
                 for index in waiting:
                     results[index] = job(index)
-            finally:
-                deque(waiting, 0)  # after an error, the other threads stop too
+        finally:
+            deque(waiting, 0)  # after an error, the other threads stop too
 
-    split(share, threads, PARALLEL_POINTS)
+    split(share, threads, threads * SHARE_POINTS)
     return [results[index] for index in indices]

@@ -5,7 +5,6 @@ import math
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from fns.concurrency import cached_property
 from fns.kernels.compiling import TINY, Array, Offsets, host, portable, runs_compiled, trailing
 from fns.kernels.profile import LINKED, stencil_profile
 from fns.kernels.rows import off_diagonal_size

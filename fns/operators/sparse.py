@@ -1,13 +1,13 @@
 """An operator without a grid, with the part of `Operator`'s interface that a solve needs."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from fns.concurrency import cached_property
 from fns.kernels import sparse as kernels
 from fns.kernels.compiling import TINY, Array, host
 from fns.kernels.profile import sparse_profile

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from fns.errors import InputError, require
+from fns.errors import InputError, require, require_unmasked
 from fns.kernels.autodiff import opaque
 from fns.operators.operator import MAX_RADIUS, Operator
 
@@ -51,6 +51,7 @@ class Stencil:
 
     def _checked_value(self, key: Any, value: Any) -> Any:
         if not isinstance(value, torch.Tensor):
+            require_unmasked("coefficient", value)
             value = np.array(value)
             if value.dtype.kind not in "biufc":
                 raise TypeError(f"the coefficient at offset {key!r} must be numeric, got {value.dtype}")

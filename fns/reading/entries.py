@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from fns.errors import InputError, require
+from fns.errors import InputError, require, require_unmasked
+from fns.kernels import sparse as kernels
 from fns.kernels.compiling import Array
 
 
@@ -27,6 +28,7 @@ def as_csr(A: Any) -> tuple[Array, Array, Array]:
     """Row starts, columns and values, which may be the caller's own arrays."""
     A = _from_torch(A) if isinstance(A, torch.Tensor) else A
     if not scipy.sparse.issparse(A):
+        require_unmasked("A", A)
         kind, A = type(A).__name__, np.asarray(A)
         if A.dtype.kind not in "biufc":
             raise TypeError(
@@ -62,7 +64,7 @@ def checked_copy(indptr: Array, indices: Array, data: Array) -> scipy.sparse.csr
         raise InputError(f"A is corrupt: row {row} has a column index out of range")
     if not (finite := np.isfinite(data)).all():
         raise InputError(f"A has a NaN or inf in row {row_of(~finite)}; check the coefficients it was assembled from")
-    index = np.int32 if len(data) < 2**31 else np.int64
+    index = np.int32 if len(data) < kernels.NARROW_ENTRIES else np.int64
     matrix = scipy.sparse.csr_array((data.copy(), indices.astype(index), indptr.astype(index)), shape=(size, size))
     matrix.sum_duplicates()
     for row in np.flatnonzero(matrix.diagonal() == 0).tolist():

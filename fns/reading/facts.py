@@ -1,15 +1,15 @@
 """What kind of operator this is. These choose the method, its precision and its acceleration."""
 
-from functools import cached_property
-
 import numpy as np
+import scipy.sparse
 import torch
 
+from fns.concurrency import cached_property
 from fns.kernels.compiling import Array, host, trailing
 from fns.kernels.profile import HOLLOW
-from fns.kernels.sparse import widest_front
+from fns.kernels.sparse import parts, widest_front
 from fns.kernels.vectors import extremes
-from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator
+from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator, opposite
 from fns.reading.points import Points, find_points
 from fns.reading.regions import FloatingRegions, floating_regions
 
@@ -193,9 +193,25 @@ class Facts:
         return rows if 0 < len(rows) <= min(_MOST_CONSTRAINTS, self.A.points // 8) else None
 
     @cached_property
+    def one_way(self) -> bool:
+        """Whether many couplings have none coming back, as in pure upwinding or in equations out of order."""
+        if (A := self.stencil) is not None:
+            used = dict(zip((offset for offset in A.offsets if any(offset)), self._sample[1] != 0, strict=True))
+            returned = sum(np.sum(rows & used.get(opposite(offset), False)) for offset, rows in used.items())
+            return bool(returned < 0.8 * np.count_nonzero(self._sample[1]))
+        stride = self.A.entries // 4096 | 1
+        there, back = self.A.sparse.matrix.data[::stride] != 0, self.A.sparse.mirrored[::stride] != 0
+        return bool(np.sum(there & ~back) > 0.1 * np.sum(there))
+
+    @cached_property
     def front(self) -> int:
         """About how many unknowns it takes to cut the domain in two, which sets the cost of a direct solve."""
         if (A := self.stencil) is None:
-            return widest_front(self.A.sparse.parts, self._longest_plain_row)
+            matrix = self.A.sparse.matrix
+            if not self.one_way:
+                return widest_front(self.A.sparse.parts, self._longest_plain_row)
+            # Rows and columns as one graph, in which the order of the equations does not matter.
+            both = scipy.sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
+            return widest_front(parts(both), self._longest_plain_row) // 2 + 1
         axis = int(np.argmax(A.grid))
         return A.points // A.grid[axis] * min(max(A.radii[axis], 1), 2)

@@ -47,7 +47,7 @@ class PreparedRows:
     nothing. `weights` is one over each row's largest entry in A, up to a factor, or None if they are all equal.
     """
 
-    def __init__(self, A: AnyOperator) -> None:
+    def __init__(self, A: AnyOperator, take_out: bool = True) -> None:
         self.A = self.inner = A
         self.weights: Tensor | None = None
         self.fixed: Tensor | None = None
@@ -55,18 +55,26 @@ class PreparedRows:
         self.kinds: Array | None = None
         self.box: Box = (...,)
         if not A.is_constant:
-            self._prepare()
+            self._prepare(take_out)
         typical = _typical(_thinned(self.inner.diagonal))
         self.factor = math.copysign(power_of_two_scale(abs(typical)), typical or 1)
         if self.factor != 1:
             self.inner = self.inner.scaled(self.factor)
 
-    def _prepare(self) -> None:
+    def _prepare(self, take_out: bool) -> None:
         sizes, self.kinds = self.A.profile()
         self.weights = row_weights(sizes, self.A.device)
-        if np.bitwise_or.reduce(self.kinds, None) & HEAVY and not (fixed := (self.kinds & HEAVY) > 0).all():
+        if (
+            take_out
+            and np.bitwise_or.reduce(self.kinds, None) & HEAVY
+            and not (fixed := (self.kinds & HEAVY) > 0).all()
+        ):
             self._take_out(fixed)
-            sizes, self.kinds = self.inner.profile()
+            left, kinds = self.inner.profile()
+            if left.all():
+                sizes, self.kinds = left, kinds
+            else:  # some row has nothing but fixed unknowns, so they were misread
+                self.inner, self.fixed, self.box = self.A, None, (...,)
         inner = self.inner
         may_hide_symmetry = not (inner.known_symmetric or inner.hermitian or inner.uniform)
         scale = row_scale(inner.sparse, sizes.ravel()) if may_hide_symmetry else None
@@ -82,7 +90,7 @@ class PreparedRows:
         self._inverse = torch.where(self.fixed, A.diagonal.reciprocal(), 0)
         # A typical row's size keeps the fixed points from distorting the windows.
         some = np.flatnonzero(free)[:: np.count_nonzero(free) // 1024 | 1]
-        self.inner = A.isolating(self.fixed, _typical(A.diagonal.flatten()[some].numpy(force=True)))
+        self.inner = A.isolating(self.fixed, _typical(A.diagonal.flatten()[some].numpy(force=True)) or 1.0)
         if isinstance(self.inner, Operator):
             axes = range(free.ndim)
             used = [np.flatnonzero(free.any(tuple(other for other in axes if other != axis))) for axis in axes]
@@ -93,6 +101,10 @@ class PreparedRows:
     def isolated_points(self) -> int:
         """How many fixed points are left in `inner`."""
         return 0 if self.fixed is None else int(self.fixed[self.box].count_nonzero())
+
+    def places_in_whole(self, unknowns: Array) -> Array:
+        """The flat indices in A of these unknowns of `inner`."""
+        return np.arange(self.A.points).reshape(self.A.grid)[self.box].ravel()[unknowns]
 
     def inner_weights(self, weights: Tensor | None, transposed: bool) -> Tensor | None:
         """Weights that give a residual of `inner` the norm that `weights` give the same residual of A."""

@@ -1,14 +1,16 @@
 """One operator as the table of methods sees it, with what several of its rows need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
+from fns.concurrency import cached_property
 from fns.correctors.coarse.merged_cells import is_five_point
 from fns.correctors.separable.fit import SeparableFit, fit_separable
 from fns.correctors.separable.patch import Patch
 from fns.correctors.waves.matched_layers import MatchedLayers
 from fns.reading.facts import Facts
 from fns.solver.constraints import Preconditioning
+from fns.solver.direct import SparseLU
 from fns.solver.monitor import Cost
 
 _SETUP_OVERHEAD, _ITERATION_OVERHEAD = 2e6, 1e5
@@ -20,6 +22,7 @@ class Case:
 
     facts: Facts
     precondition: Preconditioning
+    whole_factors: Callable[[], SparseLU]
     has_coarse_spaces: bool
 
     @property

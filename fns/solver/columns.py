@@ -11,7 +11,10 @@ from fns.kernels.compiling import empty_beside
 from fns.kernels.threads import side_by_side
 from fns.kernels.vectors import norm
 from fns.reading.rows import power_of_two_scale
-from fns.solver.monitor import Monitor
+from fns.solver.attempts import Attempts
+from fns.solver.diagnosis import Verdict
+from fns.solver.lagging import by_fields
+from fns.solver.monitor import Monitor, Stop
 from fns.solver.options import Options
 from fns.solver.result import Result
 from fns.solver.system import System
@@ -67,18 +70,20 @@ def _solve_one(system: System, b: Tensor, x0: Tensor | None, options: Options) -
     start = None if x0 is None else x0 / to_user
     if x0 is not None and start is not None:
         reached = target.residual(start)[1]
-        if reached.over(target.limits) <= 1 and target.is_exact(start, reached):
+        exact = reached.over(target.limits) <= 1 and target.is_exact(start, reached)
+        if exact and (system.fields is None or not by_fields(target, system.fields, system.field_couplings)(start)):
             return Result(x0.clone(), True, 0, [reached.plain], "converged: x0 is exact to rounding", "none needed")
     monitor = Monitor(target.limits.plain, options.maxiter, options.deadline, options.callback)
-    x, reason, ran = system.solve(target, start, options.accelerate, monitor)
-    x = torch.zeros_like(b) if x is None else x
+    attempts = Attempts(system, target, monitor, start, options.accelerate)
+    verdict = attempts.run()
+    x = torch.zeros_like(b) if attempts.x is None else attempts.x
     if to_user != 1:
         x = x * to_user
         in_range = 1e-280 < float(x.abs().amax()) < 1e300
-        if reason.startswith("converged") and not (in_range or check_solution(system, x, b, options)[1]):
-            reason = "precision: the solution is outside the range of double precision; rescale A or b"
-    method = "; then ".join(ran) or "none"
-    return Result(x, reason.startswith("converged"), monitor.iterations, monitor.residuals, reason, method)
+        if verdict.converged and not (in_range or check_solution(system, x, b, options)[1]):
+            verdict = Verdict(Stop.PRECISION, "the solution is outside the range of double precision; rescale A or b")
+    method = "; then ".join(attempts.ran) or "none"
+    return Result(x, verdict.converged, monitor.iterations, monitor.residuals, str(verdict), method)
 
 
 def _solve_parts(system: System, b: Tensor, x0: Tensor | None, options: Options, scale: float) -> Result:
@@ -104,9 +109,8 @@ def solve_columns(system: System, b: Tensor, x0: Tensor | None, options: Options
     x = empty_beside(b, *b.shape)
 
     def solve(k: int) -> Result:
-        with torch.no_grad():
-            result = _solve_one(system, b[k : k + 1], None if x0 is None else x0[k : k + 1], options)
-            x[k : k + 1] = result.x
+        result = _solve_one(system, b[k : k + 1], None if x0 is None else x0[k : k + 1], options)
+        x[k : k + 1] = result.x
         return replace(result, x=None)
 
     # The first one settles the plan. A callback expects one history after another.

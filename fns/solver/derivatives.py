@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from fns.kernels.autodiff import per_sample
+from fns.kernels.autodiff import inside_forward_mode, per_sample
 from fns.solver.tensor_entries import Entries
 
 
@@ -54,8 +54,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, d_values: Tensor | None, d_b: Tensor, *_: Any) -> Tensor:
-        # torch turns forward mode off in here, which would make an enclosing forward pass see a derivative of zero.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with inside_forward_mode():
             values, x = (t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
             if d_values is not None and x is not None:
                 d_b = d_b - ctx.call.entries.product(d_values, x.to(d_values.device), ctx.call.adjoint).to(d_b.device)

@@ -1,20 +1,35 @@
-"""The last resort: SciPy's SuperLU."""
+"""The last resort: SciPy's SuperLU on the user's own A, so that no misreading of A can cost the answer."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from fns.correctors.factored import Factored
+from fns.correctors.base import HostInverse
 from fns.errors import Unsuitable
 from fns.kernels.compiling import SMALL, Array
 from fns.kernels.dissection import dissection_order
+from fns.kernels.sparse import Matrix
 from fns.reading.facts import Facts
+
+_LARGEST_INT = 2**31 - 1
+_PANEL = 20
+# SuperLU first asks for this many entries in each factor per entry of A, and counts them in 32 bits.
+_FIRST_FILL = 30
+# A graph with fewer entries per row is nearly a tree, and fills in little however wide its fronts are.
+_TREE_LIKE = 4
+_BALANCING_STEPS = 4
 
 
 def factor_bytes(facts: Facts) -> float:
     """An estimate from above, fitted to two- and three-dimensional meshes."""
     A = facts.A
-    entries = min(15.0 * A.entries + 25.0 * facts.front**2, A.points**2)
+    front = 0 if A.entries < _TREE_LIKE * A.points else facts.front
+    entries = min(15.0 * A.entries + 25.0 * front**2, A.points**2)
     return entries * (A.dtype.itemsize + 6)
 
 
@@ -30,36 +45,113 @@ def _suits_dissection(facts: Facts) -> bool:
 
 def nanoseconds(facts: Facts) -> float:
     A = facts.A
-    real = 1500.0 * A.points + 250.0 * A.entries + min(facts.front**3, A.points**3 / 10)
+    front = 0 if A.entries < _TREE_LIKE * A.points else facts.front
+    real = 1500.0 * A.points + 250.0 * A.entries + min(front**3, A.points**3 / 10)
     return real * (1 if facts.real else 1.7) * (1 if _suits_dissection(facts) else 2)
 
 
-class SuperLU(Factored):
+def panel_size(unknowns: int, itemsize: int) -> int:
+    """The widest panel whose work arrays SuperLU can count in 32-bit bytes; below one if there is none."""
+    per_unknown = _LARGEST_INT // (unknowns + 10_000)
+    return min(_PANEL, per_unknown // itemsize - 1, (per_unknown // 4 - 8) // 2)
+
+
+def beyond_superlu(unknowns: int, entries: int, itemsize: int) -> str | None:
+    if panel_size(unknowns, itemsize) < 1 or _FIRST_FILL * entries > _LARGEST_INT:
+        return f"{unknowns:,} unknowns with {entries:,} entries are beyond the 32-bit limits of SciPy's SuperLU"
+    return None
+
+
+def _power_of_two(values: Array) -> Array:
+    """Scaling by these changes no digit, so a matrix that is exactly singular stays so."""
+    return np.ldexp(1.0, np.frexp(np.where(np.isfinite(values) & (values > 0), values, 1))[1] - 1)
+
+
+def _scaled(A: Matrix, rows: Array, columns: Array) -> Matrix:
+    values = A.data * np.repeat(rows, np.diff(A.indptr)) * columns[A.indices]
+    return Matrix((values, A.indices, A.indptr), A.shape)
+
+
+def equilibrating_scales(A: Matrix) -> tuple[Array, Array]:
+    """For the rows and the columns, so that each has a largest entry near one (Ruiz, 2001)."""
+    sizes, rows, columns = abs(A), np.ones(A.shape[0]), np.ones(A.shape[0])
+    for _ in range(_BALANCING_STEPS):
+        values, in_columns = _scaled(sizes, rows, columns).data, np.zeros(A.shape[0])
+        np.maximum.at(in_columns, sizes.indices, values)
+        in_rows = np.maximum.reduceat(values, sizes.indptr[:-1])
+        rows, columns = rows / _power_of_two(np.sqrt(in_rows)), columns / _power_of_two(np.sqrt(in_columns))
+    return rows / _power_of_two(np.maximum.reduceat(_scaled(sizes, rows, columns).data, sizes.indptr[:-1])), columns
+
+
+class _Singular(Exception):
+    """SuperLU met a pivot of exactly zero."""
+
+
+def _splu(A: Any, **options: Any) -> Any:
+    A = A.tocsc()
+    A.eliminate_zeros()
+    try:
+        return scipy.sparse.linalg.splu(A, panel_size=panel_size(A.shape[0], A.dtype.itemsize), **options)
+    except (MemoryError, SystemError, RuntimeError) as error:
+        if "singular" in str(error):
+            raise _Singular from error
+        raise Unsuitable("SuperLU ran out of memory, or its factors outgrew their 32-bit indices") from error
+
+
+class SparseLU(HostInverse):
+    """The factors of diag(rows) · A · diag(columns), in `order`. If A is singular, they are `nudged`."""
+
     description = "sparse LU factors"
 
-    def __init__(self, facts: Facts) -> None:
-        A = facts.A.sparse.matrix
-        if facts.floating is not None:
-            # Tying one point of each region to the ground leaves the solutions of a consistent system as they are.
-            anchors = facts.floating.anchors
-            A = A + scipy.sparse.csr_array((A.diagonal()[anchors], (anchors, anchors)), shape=A.shape)
-        order: Array | slice = slice(None)
+    def __init__(
+        self, A: Matrix, rows: Array, columns: Array, order: Array | None = None, nudged: bool = False, **options: Any
+    ) -> None:
+        self.A, self.nudged, self._order, self._adjoint = A, nudged, order, False
+        self._before, self._after = rows, columns
+        matrix = _scaled(A, rows, columns)
+        if nudged:
+            matrix = matrix + scipy.sparse.diags_array(1e-11 * (2 + np.cos(np.arange(A.shape[0]))))
+        self._factors = _splu(matrix if order is None else matrix[order][:, order], **options)
+
+    def solve(self, r: Array) -> Array:
+        x, order = r * self._before, slice(None) if self._order is None else self._order
+        x[order] = self._factors.solve(x[order], "H" if self._adjoint else "N")
+        return x * self._after
+
+    def adjoint(self) -> "SparseLU":
+        other = copy.copy(self)
+        other._adjoint, other._before, other._after = not self._adjoint, self._after, self._before
+        return other
+
+    def rescaled(self, terms: Array | None) -> Iterator["SparseLU"]:
+        """Other factors, for where these are inaccurate: with `terms` = |A||x| + |b| as the rows' sizes, which
+        makes partial pivoting stable in every row (Skeel, 1979), and then those of SciPy's `spsolve`.
+        """
+        A, ones = self.A.conj().T.tocsr() if self._adjoint else self.A, np.ones(self.A.shape[0])
+        for rows in [ones] if terms is None else [1 / _power_of_two(terms), ones]:
+            with suppress(_Singular, Unsuitable):
+                yield SparseLU(A, rows, ones)
+
+
+def factor_whole(A: Matrix, anchors: Array | None, facts: Facts) -> SparseLU:
+    """`anchors` has one unknown of each floating region. The facts only choose the ordering."""
+    if anchors is not None:
+        # Tying one point of each region to the ground leaves the solutions of a consistent system as they are.
+        A = A + Matrix((A.diagonal()[anchors], (anchors, anchors)), shape=A.shape)
+    scales, ones, order = equilibrating_scales(A), np.ones(A.shape[0]), None
+    options: dict[str, Any] = {}
+    if _pivots_on_diagonal(facts):
         # A symmetric order fills in far less, but only while the pivots stay on the diagonal.
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
-        if _suits_dissection(facts):
-            pattern = (abs(A) + abs(A.T)).tocsr()
-            order = dissection_order(pattern.indptr, pattern.indices)
-            A, options["permc_spec"] = A[order][:, order], "NATURAL"
-        A = A.tocsc()
-        A.eliminate_zeros()
-        try:
-            factors = scipy.sparse.linalg.splu(A, **(options if _pivots_on_diagonal(facts) else {}))
-        except MemoryError as error:
-            raise Unsuitable("SuperLU ran out of memory") from error
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise Unsuitable(f"SuperLU failed: {error}") from error
-            # A consistent system still has solutions, which the factors of a neighbouring matrix lead to.
-            nudge = 1e-11 * abs(A).max(axis=1).toarray().ravel() * (2 + np.cos(np.arange(A.shape[0])))
-            factors = scipy.sparse.linalg.splu((A + scipy.sparse.diags_array(nudge)).tocsc())
-        super().__init__(factors, order)
+    if _suits_dissection(facts):
+        pattern = (abs(A) + abs(A.T)).tocsr()
+        order, options["permc_spec"] = dissection_order(pattern.indptr, pattern.indices), "NATURAL"
+    with suppress(_Singular):
+        return SparseLU(A, *scales, order, **options)
+    with suppress(_Singular):
+        return SparseLU(A, ones, ones)
+    try:
+        # A consistent system still has solutions, which the factors of a neighbouring matrix lead to.
+        return SparseLU(A, *scales, nudged=True)
+    except _Singular as error:
+        raise Unsuitable("SuperLU found A exactly singular") from error

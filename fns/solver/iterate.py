@@ -10,7 +10,7 @@ from fns.kernels.vectors import scaled, update
 from fns.operators.operator import AnyOperator
 from fns.solver.cg import cg_cycle
 from fns.solver.fgmres import fgmres_cycle
-from fns.solver.monitor import Monitor, Patience
+from fns.solver.monitor import Monitor, Patience, Stop
 from fns.solver.target import Residuals, Target
 
 ACCELERATIONS = ("none", "cg", "fgmres")
@@ -66,7 +66,7 @@ def iterate(
         # The recurrence ran ahead of the truth, or had nothing left to add: more cycles meet the same rounding.
         futile_cycles += not excess < (0.5 if ran_ahead else gain) * previous.over(target.limits)
         if futile_cycles >= 2 + (reached.plain <= target.rtol) or not excess < torch.inf:
-            monitor.stop = monitor.stop or "stalled"
+            monitor.stop = monitor.stop or Stop.STALLED
     if reached.over(target.limits) <= first.over(target.limits):
         return x, reached
     monitor.residuals[-1] = first.plain

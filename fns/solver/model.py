@@ -1,7 +1,6 @@
 """A smoother and a corrector together: what training produces and solving runs."""
 
 import copy
-import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from fns.concurrency import ProcessLock
 from fns.correctors import build_corrector
 from fns.correctors.base import Approximation, Correction, Corrector, iteration
 from fns.operators.operator import Operator
@@ -16,7 +16,7 @@ from fns.registry import described, require_choice
 from fns.smoothers import build_smoother
 from fns.smoothers.base import Smoother
 
-_seeding = threading.Lock()
+_seeding = ProcessLock()
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Model(nn.Module):
         parts = {"smoother": described(Smoother, smoother), "corrector": described(Corrector, corrector)}
         self.settings: dict[str, Any] = copy.deepcopy({**parts, "post_smooth": post_smooth, "seed": seed})
         self.post_smooth = post_smooth
-        with _seeding, torch.random.fork_rng(devices=[]):
+        with _seeding(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             self.smoother = build_smoother(smoother)
             self.corrector = build_corrector(corrector)

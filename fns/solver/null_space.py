@@ -30,6 +30,14 @@ class NullSpace:
         """Whether the inner right-hand side must sum to zero. Otherwise what it must be orthogonal to is not known."""
         return self.rows.inner.hermitian or self.transposed
 
+    def holds_for_whole(self) -> bool:
+        """Whether A itself, with its fixed rows, maps the regions' constants to zero."""
+        A = self.rows.A
+        constants = torch.zeros(1, *A.grid, dtype=A.dtype, device=A.device)
+        levels = 2 + torch.arange(len(self.regions.anchors), device=A.device).double().cos()
+        constants[self.rows.box] = self.regions.spread(levels, constants[self.rows.box])
+        return bool((A.apply(constants).abs() <= 1e-12 * A.magnitudes().apply(constants.abs())).all())
+
     def _scale(self, like: Tensor) -> Tensor:
         return torch.ones_like(like) if self.rows.scale is None or self.transposed else self.rows.scale
 

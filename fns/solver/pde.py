@@ -5,11 +5,13 @@ from typing import Any
 
 from fns.equations.general import discretise
 from fns.kernels.autodiff import opaque
+from fns.kernels.threads import in_own_threads
 from fns.solver.result import Result
 from fns.solver.solver import solve
 
 
 @opaque
+@in_own_threads
 def solve_pde(
     grid: Sequence[int],
     f: Any = 0.0,

@@ -2,24 +2,28 @@
 
 import math
 import os
-import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
+from fns.concurrency import ProcessLock
 from fns.errors import InputError, Unsuitable, require
 from fns.solver import selection
 from fns.solver.case import Case
 from fns.solver.method import Inverse, Method
 from fns.solver.model import Model
 from fns.solver.model_files import find_model, load_model
-from fns.solver.monitor import Monitor, Patience
+from fns.solver.monitor import Monitor, Patience, Stop
+from fns.solver.options import DEFAULT_MAXITER
 
 # Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
 _EARLY_STALL = (60, 0.9)
 # What slows one iteration down tends to slow the next one too.
 _DOUBT = 2.0
+# What a set-up raises when A is not what it was taken for.
+_BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)
@@ -66,20 +70,29 @@ class Plan:
         # What each method is thought to cost. Solves correct it, so that the next right-hand side starts well.
         self.estimates = {method: method.cost.total for method in methods}
         self._inverses: dict[tuple[object, bool], Inverse] = {}
-        self._lock = threading.RLock()
+        self._lock = ProcessLock()
+        self._hand_over_failure: str | None = None
         self.first()
 
     @property
     def can_hand_over(self) -> bool:
         return any(method.label == selection.HANDED_OVER for method in list(self.estimates))
 
+    @property
+    def why_no_hand_over(self) -> str | None:
+        return self._hand_over_failure or selection.why_no_hand_over(self.facts)
+
     def inverse(self, method: Method, linear: bool = False) -> Inverse | None:
         """None if the set-up finds that the method does not suit; it then leaves the plan."""
-        with self._lock:
+        with self._lock():
             if (method.build, linear) not in self._inverses:
                 try:
                     self._inverses[method.build, linear] = method.build(linear)
-                except Unsuitable:
+                except (Unsuitable, *_BREAKDOWNS) as error:
+                    if self.choice.model is not None and not isinstance(error, Unsuitable):
+                        raise
+                    if method.label == selection.HANDED_OVER:
+                        self._hand_over_failure = str(error)
                     self.estimates.pop(method, None)
                     return None
             return self._inverses[method.build, linear]
@@ -88,10 +101,8 @@ class Plan:
         for method, _ in sorted(self.estimates.items(), key=lambda item: item[1]):
             if inverse := self.inverse(method, linear):
                 return method, inverse
-        remedy = "leave fallback on, and SuperLU will solve it"
-        if self.choice.fallback:
-            remedy = "SuperLU's factors would not fit in memory, so it needs a solver made for its kind"
-        raise InputError(f"no method suits A, which lies on no structured grid and has zeros on its diagonal; {remedy}")
+        remedy = self.why_no_hand_over if self.choice.fallback else "leave fallback on, and SuperLU will solve it"
+        raise InputError(f"no method suits A among those that fns has; {remedy}")
 
 
 class Turns:
@@ -106,13 +117,19 @@ class Turns:
             return None
         method = min(self._waiting, key=self._waiting.__getitem__)
         del self._waiting[method]
+        # The last resort must not find the iterations used up.
+        has_last_resort = any(other.label == selection.HANDED_OVER for other in self._waiting)
+        most = 0.99 * DEFAULT_MAXITER if has_last_resort else math.inf
         if method in self._left_once or not self._waiting:
-            return method, Patience()
+            return method, Patience(most=most)
         window, factor = _EARLY_STALL if self._plan.facts.elliptic else (Patience.window, Patience.factor)
-        return method, Patience(window, factor, method.cost, min(self._doubted()))
+        return method, Patience(window, factor, method.cost, min(self._doubted()), most)
 
     def _doubted(self) -> list[float]:
         return [cost * (1 if method.exact else _DOUBT) for method, cost in self._waiting.items()]
+
+    def prefer_the_last_resort(self) -> None:
+        self._waiting |= {method: -1.0 for method in self._waiting if method.label == selection.HANDED_OVER}
 
     def keep_only_the_last_resort(self) -> None:
         self._waiting = {
@@ -122,7 +139,7 @@ class Turns:
     def failed(self, method: Method, monitor: Monitor, iterations: int) -> None:
         """A slow method waits its turn again; one that broke down may have a more careful form."""
         estimate = math.inf
-        if monitor.stop == "slow":
+        if monitor.stop is Stop.SLOW:
             self._left_once.add(method)
             self._waiting = dict(zip(self._waiting, self._doubted(), strict=True))
             self._waiting[method] = estimate = method.cost.of(iterations + min(monitor.iterations_left(), 1e9))

@@ -22,7 +22,9 @@ from fns.correctors.coarse.merged_flow import MergedFlow
 from fns.correctors.cycle_weights import CycleWeights
 from fns.correctors.separable.inverse import SeparableInverse, is_tridiagonal
 from fns.correctors.separable.mean_symbol import Diagonalisation
+from fns.correctors.triangular import Substitution
 from fns.formats.limits import memory_limit
+from fns.kernels.substitution import dependency_order
 from fns.operators.operator import Operator
 from fns.reading.facts import Facts
 from fns.reading.points import Points
@@ -61,6 +63,17 @@ def _banded(case: Case) -> Method | None:
     null_pivot = 2e-15 if facts.floating is None else 1e-9
     cost = Cost(10 * A.entries, 30 * A.points, 1)
     return Method("analytic", cost, lambda _: ReorderedBand(A.sparse.matrix, None, null_pivot), "fgmres", exact=True)
+
+
+def _triangular(case: Case) -> Method | None:
+    """Needs an order in which no row refers to a later unknown."""
+    facts, A = case.facts, case.facts.A
+    if not case.on_host or not facts.nonzero_diagonal or not facts.one_way:
+        return None
+    if not len(order := dependency_order(A.sparse.parts)):
+        return None
+    cost = Cost(0, 2 * A.entries, 1)
+    return Method("analytic", cost, lambda _: Substitution(A.sparse.matrix, order), "fgmres", exact=True)
 
 
 def _separable(case: Case) -> Method | None:
@@ -244,13 +257,22 @@ def _smoother_alone(case: Case) -> Method | None:
     return Method("smoother alone", cost, lambda _: AlgebraicCycle(A.sparse.matrix, None, False, False, True), "fgmres")
 
 
+def why_no_hand_over(facts: Facts) -> str | None:
+    A, room = facts.A, 2 * memory_limit()
+    if limit := direct.beyond_superlu(A.points, A.entries, A.dtype.itemsize):
+        return limit
+    if (needed := direct.factor_bytes(facts)) > room:
+        return f"SuperLU's factors would not fit in memory (about {needed / 2**30:.3g} GiB of {room / 2**30:.3g})"
+    return None
+
+
 def hand_over(case: Case) -> Method | None:
     """Needs room for the factors. Its cost is marked up, so that it stays the last resort and is not worth a trifle."""
     facts = case.facts
-    if direct.factor_bytes(facts) > 2 * memory_limit():
+    if why_no_hand_over(facts):
         return None
     cost = Cost(1.8 * direct.nanoseconds(facts) + 1e8, 20 * facts.A.entries, 1)
-    return Method(HANDED_OVER, cost, lambda _: direct.SuperLU(facts), "fgmres", exact=True)
+    return Method(HANDED_OVER, cost, lambda _: case.whole_factors(), "fgmres", exact=True)
 
 
 def forms_of(model: Model, label: str, case: Case) -> list[Method]:
@@ -262,7 +284,15 @@ def forms_of(model: Model, label: str, case: Case) -> list[Method]:
 
 HANDED_OVER = "handed over to SuperLU"
 Row = Callable[[Case], Method | None]
-_ANALYTIC: tuple[Row, ...] = (_banded, _separable, wave_methods.patched, _fitting_symbol, _mean_symbol, _smoother_alone)
+_ANALYTIC: tuple[Row, ...] = (
+    _banded,
+    _triangular,
+    _separable,
+    wave_methods.patched,
+    _fitting_symbol,
+    _mean_symbol,
+    _smoother_alone,
+)
 _COARSE: tuple[Row, ...] = (_merged_flow, _halved_grids, _aggregation, _interpolation, _bordered, wave_methods.factored)
 # The rows that each value of `model` may use.
 TABLE: dict[str, tuple[Row, ...]] = {
@@ -276,4 +306,8 @@ def rows_for(name: str, case: Case) -> tuple[Row, ...]:
     """Where fast transforms are exact, no iteration can compete, and asking would take a tenth of the solve."""
     fit = case.fit if case.facts.A.is_constant else None
     settled = fit is not None and fit.exact and all(axis.side for axis in fit.axes.values())
-    return tuple(row for row in TABLE[name] if not settled or row in (_banded, _separable, _fitting_symbol, hand_over))
+    return tuple(
+        row
+        for row in TABLE[name]
+        if not settled or row in (_banded, _triangular, _separable, _fitting_symbol, hand_over)
+    )

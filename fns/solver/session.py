@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from fns.kernels.threads import own_threads
+from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.kernels.vectors import in_rows
 from fns.solver.columns import check_solution, solve_columns
 from fns.solver.derivatives import Call
@@ -27,8 +27,9 @@ class Session:
     results: list[Result] = field(default_factory=list)
     rounded: list[tuple[float, float, bool]] = field(default_factory=list)
 
+    @in_own_threads
     def run(self, call: Call, values: Tensor | None, b: Tensor, x0: Tensor | None) -> Tensor:
-        with own_threads(), torch.no_grad():
+        with plain_tensors():
             system = self.system_for(call.entries, values)
             if not len(b):
                 return b.clone()

@@ -1,23 +1,21 @@
-"""The public `Solver`, `solve` and `spsolve`."""
+"""The public `Solver` and `solve`."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from fns.errors import require
+from fns.errors import require, warn_the_caller
 from fns.kernels.autodiff import opaque
-from fns.kernels.threads import own_threads
+from fns.kernels.threads import in_own_threads
 from fns.operators.operator import AnyOperator, Operator
-from fns.operators.stencil import Stencil
 from fns.reading.layout import read_operator
+from fns.solver.attempts import describe
 from fns.solver.columns import joined
 from fns.solver.derivatives import Call
 from fns.solver.model import Model
@@ -25,7 +23,7 @@ from fns.solver.options import Options, checked_options
 from fns.solver.plan import Choice
 from fns.solver.result import ConvergenceError, Result
 from fns.solver.session import Session
-from fns.solver.system import System, describe
+from fns.solver.system import OneIteration, System
 from fns.solver.tensor_entries import Entries, entries_of, tensors_of
 from fns.solver.vectors import Form, as_columns
 
@@ -47,6 +45,7 @@ class Solver:
     ) -> None:
         self._start(A, grid, Choice.of(model, fallback))
 
+    @in_own_threads
     def _start(self, A: Any, grid: Any, choice: Choice) -> None:
         self._source, self._given_grid, self._choice = A, grid, choice
         self._state: tuple[list[Tensor], System] | None = None
@@ -71,6 +70,7 @@ class Solver:
         entries = entries_of(self._source) if tensors_of(self._source) else None
         return Call(session.run, entries, adjoint), None if entries is None else entries.values
 
+    @in_own_threads
     def _current(self) -> System:
         """The system for A as it is now. Only inside the operation do `torch.func` and `vmap` give plain tensors."""
         call, values = self._call(Session(self._system_for, Options(1.0)))
@@ -116,6 +116,7 @@ class Solver:
         """
         return self._solve(b, x0, checked_options(rtol, maxiter, accelerate, atol, callback, transpose), check)
 
+    @in_own_threads
     def _solve(self, b: Any, x0: Any, options: Options, check: bool = False) -> Result:
         A = self._system.A
         columns, form = as_columns("b", b, A.points, self.grid)
@@ -141,9 +142,7 @@ class Solver:
     @opaque
     def aspreconditioner(self) -> LinearOperator:
         """One iteration as a fixed linear operator M ≈ A⁻¹; symmetric positive definite when A is."""
-        system = self._current()
-        with own_threads(), torch.no_grad():
-            return system.preconditioner()
+        return _Preconditioner(self._current())
 
     def __getstate__(self) -> tuple[Any, Any, Choice]:
         """The entries and the model; the set-up is done again on loading, which is quicker than storing it."""
@@ -170,6 +169,16 @@ class Solver:
         return f"Solver(grid={self.grid}; {', '.join(found)}; {how})"
 
 
+class _Preconditioner(OneIteration):
+    """It is pickled as a `Solver` for the same entries."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        solver = Solver.__new__(Solver)
+        solver._source, solver._given_grid, solver._choice = None, None, self._system.choice
+        solver._state = [], self._system
+        return Solver.aspreconditioner, (solver,)
+
+
 def _same(tensor: Tensor, other: Tensor) -> bool:
     return tensor.device == other.device and tensor.dtype == other.dtype and torch.equal(tensor, other)
 
@@ -187,16 +196,17 @@ def _in_single_precision(result: Result, session: Session, form: Form) -> Result
     if not form.has_double:
         return replace(rounded, converged=False, reason=f"precision: {cause}, and b's device has no {wide}; {remedy}")
     note = f"{cause}, so x is {wide}; {remedy} to get {narrow}"
-    warnings.warn(note, RuntimeWarning, stacklevel=5)
+    warn_the_caller(note)
     return replace(result, reason=f"{result.reason}; {note}")
 
 
-def solve_with(solver: Solver, b: Any, options: Options) -> Result:
-    """`Solver.solve(b, check=False)` with the options that only the commands set, such as a deadline."""
-    return solver._solve(b, None, options)
+def solve_with(solver: Solver, b: Any, options: Options, check: bool = False) -> Result:
+    """`Solver.solve` with the options that only this package sets, such as a deadline."""
+    return solver._solve(b, None, options, check)
 
 
 @opaque
+@in_own_threads
 def solve(
     A: Any,
     b: Any,
@@ -215,29 +225,4 @@ def solve(
 ) -> Result:
     """Set up for A and solve A x = b. Takes the keywords of `Solver` and of `Solver.solve`."""
     options = checked_options(rtol, maxiter, accelerate, atol, callback, transpose)  # before the set-up
-    with own_threads():
-        return Solver(A, grid, model, fallback)._solve(b, x0, options, check)
-
-
-@opaque
-def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
-    """x with SciPy's call and shapes, as accurate as rounding allows; otherwise `ConvergenceError`.
-
-    `permc_spec` and `use_umfpack` are accepted for compatibility and have no effect.
-    """
-    solver = Solver(A)
-    if isinstance(b, Tensor):
-        single = b.dtype in (torch.float32, torch.complex64)
-        columns, form = as_columns("b", b, solver._system.A.points, solver.grid)
-        x = solver._solve(columns.T, None, Options(0.0), check=True).x.T
-        x = form.restore(x.to(torch.complex64 if x.is_complex() else torch.float32) if single else x)
-        return x[:, 0] if x.ndim == 2 and x.shape[1] == 1 else x
-    values = b.toarray() if scipy.sparse.issparse(b) else np.asarray(b)
-    kind = np.result_type(values, np.float32, np.float64 if isinstance(A, Stencil | Tensor | list) else A.dtype)
-    x = solver._solve(values.astype(np.result_type(kind, float)), None, Options(0.0), check=True).x
-    x = x.astype(np.result_type(kind, np.complex64) if x.dtype.kind == "c" else kind, copy=False)
-    if x.ndim == 2 and x.shape[1] == 1:
-        return x[:, 0]
-    if scipy.sparse.issparse(b) and x.ndim == 2:
-        return (scipy.sparse.csc_matrix if scipy.sparse.isspmatrix(A) else scipy.sparse.csc_array)(x)
-    return x
+    return Solver(A, grid, model, fallback)._solve(b, x0, options, check)

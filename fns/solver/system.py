@@ -1,9 +1,7 @@
-"""One operator made ready to solve, and the run through its plan for one right-hand side."""
+"""One operator made ready to solve: its prepared rows, its plan, its null space and its fields."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -11,28 +9,46 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
+from fns.concurrency import ProcessLock, cached_property
 from fns.correctors.base import Approximation
-from fns.errors import require
 from fns.kernels.compiling import NUMPY_TYPES, Array
-from fns.kernels.threads import own_threads
+from fns.kernels.sparse import Matrix
+from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.operators.operator import AnyOperator
 from fns.reading.facts import Facts
+from fns.reading.fields import Fields, find_fields
 from fns.reading.layout import read_operator
 from fns.reading.rows import PreparedRows, power_of_two_scale, row_weights
-from fns.solver import diagnosis
 from fns.solver.case import Case
-from fns.solver.iterate import cycle, iterate
-from fns.solver.method import Inverse, Method
-from fns.solver.monitor import Monitor, Patience
+from fns.solver.direct import SparseLU, factor_whole
 from fns.solver.null_space import NullSpace
-from fns.solver.plan import Choice, Plan, Turns
-from fns.solver.target import EPS, Residuals, Target
-
-_ACCELERATION_NAMES = {"none": "plain iteration", "cg": "CG", "fgmres": "FGMRES"}
+from fns.solver.plan import Choice, Plan
 
 
-def describe(method: Method, inverse: Inverse, accelerate: str) -> str:
-    return f"{method.label}: {inverse.description}, {_ACCELERATION_NAMES[accelerate]}"
+class _WholeFactors:
+    """Made once for A and its adjoint. It does not refer to the `System`, whose memory would then wait for the GC."""
+
+    def __init__(self, rows: PreparedRows, facts: Facts) -> None:
+        self._rows, self._facts, self._lock = rows, facts, ProcessLock()
+        self._factors: SparseLU | None = None
+
+    def __call__(self) -> SparseLU:
+        with self._lock():
+            if self._factors is None:
+                regions = self._facts.floating
+                anchors = None if regions is None else self._rows.places_in_whole(regions.anchors)
+                self._factors = factor_whole(self._rows.A.sparse.matrix, anchors, self._facts)
+            return self._factors
+
+
+def _read(A: AnyOperator) -> tuple[PreparedRows, Facts]:
+    """Rows that were wrongly taken for fixed can cut a region loose. Then they stay in."""
+    rows = PreparedRows(A)
+    facts = Facts(rows.inner, rows.kinds, rows.isolated_points)
+    if rows.fixed is None or facts.floating is None or NullSpace(facts.floating, rows, False).holds_for_whole():
+        return rows, facts
+    rows = PreparedRows(A, take_out=False)
+    return rows, Facts(rows.inner, rows.kinds)
 
 
 class System:
@@ -43,24 +59,36 @@ class System:
         typical = A.diagonal.flatten()[:: A.points // 256 | 1].abs().median()
         self.scale = power_of_two_scale(float(typical), exponent=100)
         self.A = A if self.scale == 1 else A.scaled(self.scale)
-        self.rows = PreparedRows(self.A)
+        self.rows, facts = _read(self.A)
         self.weights = self.rows.weights
-        self.plan = self._plan(Facts(self.rows.inner, self.rows.kinds, self.rows.isolated_points))
-        regions = self.plan.facts.floating
-        self.null_space = None if regions is None else NullSpace(regions, self.rows, transposed=False)
+        self._whole_factors = _WholeFactors(self.rows, facts)
+        self.plan = self._plan(facts)
+        self.null_space = None if facts.floating is None else NullSpace(facts.floating, self.rows, transposed=False)
 
     def _plan(self, facts: Facts) -> Plan:
-        return Plan(Case(facts, self._precondition_part, not self.choice.needs_grid), self.choice)
+        choice = self.choice
 
-    def _precondition_part(self, matrix: scipy.sparse.csr_array) -> tuple[LinearOperator, str]:
-        part = System(read_operator(matrix), replace(self.choice, fallback=False))
-        return part.preconditioner(), part.plan.first(linear=True)[1].description
+        def precondition_part(matrix: scipy.sparse.csr_array) -> tuple[LinearOperator, str]:
+            part = System(read_operator(matrix), replace(choice, fallback=False))
+            return OneIteration(part), part.plan.first(linear=True)[1].description
+
+        return Plan(Case(facts, precondition_part, self._whole_factors, not choice.needs_grid), choice)
+
+    @cached_property
+    def fields(self) -> Fields | None:
+        return find_fields(self.rows)
+
+    @cached_property
+    def field_couplings(self) -> Matrix:
+        assert self.fields is not None
+        return self.fields.couplings(self.A.sparse.matrix)
 
     @cached_property
     def adjoint(self) -> "System":
         if self.A.hermitian:
             return self
         other, inner = copy.copy(self), self.rows.inner
+        vars(other).pop("field_couplings", None)
         other.A, other.transposed, other.adjoint = self.A.adjoint, True, self
         other.weights = None if other.A.is_constant else row_weights(other.A.profile()[0], other.A.device)
         other.null_space = self.null_space and replace(self.null_space, transposed=True)
@@ -68,125 +96,42 @@ class System:
             other.plan = self._plan(Facts(inner.adjoint, None, self.rows.isolated_points))
         return other
 
-    def solve(
-        self, target: Target, x: Tensor | None, accelerate: str, monitor: Monitor
-    ) -> tuple[Tensor | None, str, list[str]]:
-        """The last iterate (None for zero), the reason for stopping, and what ran."""
-        null_space, ran = self.null_space, list[str]()
-        if accelerate == "cg":
-            needs = 'CG needs a symmetric (Hermitian) matrix, and A is not; use accelerate="fgmres"'
-            require(self.plan.facts.symmetric, needs)
-            require(
-                self.plan.first()[0].symmetric, 'this method is not symmetric, as CG needs; use accelerate="fgmres"'
-            )
-        if null_space is not None:
-            x = None if x is None else null_space.centred(x)
-            if null_space.limits_sources and (reason := self._inconsistency(target)):
-                monitor.begin(target.residual(x)[1].plain, Patience())
-                return x, reason, ran
-        # Whether b is consistent is unknown, so an early stall is looked into rather than waited out.
-        in_doubt = null_space is not None and not null_space.limits_sources
-        turns, reason = Turns(self.plan), ""
-        while turn := turns.next():
-            method, patience = turn
-            linear = accelerate == "cg" and method.accelerate != "cg"
-            if (inverse := self.plan.inverse(method, linear)) is None:
-                continue
-            used = [method.accelerate if accelerate == "auto" else accelerate]
-            used = ["none"] * (method.exact and accelerate == "auto") + used
-            before, steps = monitor.iterations, list[str]()
-            correct = self._correction(
-                target, inverse, torch.float64 if linear else method.precision, used, steps, monitor
-            )
-            x, reached = iterate(target, correct, x, monitor, replace(patience, window=25) if in_doubt else patience)
-            if in_doubt and reached.over(target.limits) > 1 and not monitor.out_of_budget:
-                in_doubt = False
-                if reason := self._inconsistency(target, self._left_null_vectors()):
-                    return x, reason, [describe(method, inverse, steps[-1])]
-                x, reached = iterate(target, correct, x, monitor, patience)
-            if steps and ran[-1:] != [description := describe(method, inverse, steps[-1])]:
-                ran.append(description)
-            thorough = method.precision == torch.float64 and used[-1] != "none"
-            advice = diagnosis.advice(self.plan, accelerate)
-            reason, final = diagnosis.diagnose(target, x, reached, monitor, thorough, advice)
-            if final:
-                break
-            turns.failed(method, monitor, monitor.iterations - before)
-            if thorough and reason.startswith(diagnosis.SINGULAR):
-                turns.keep_only_the_last_resort()
-        return x, reason, ran
 
-    def _correction(
-        self,
-        target: Target,
-        M: Approximation,
-        precision: torch.dtype,
-        used: list[str],
-        steps: list[str],
-        monitor: Monitor,
-    ) -> Callable[[Tensor], Tensor]:
-        """A's residual ↦ a correction. The last of the accelerations `used` repeats; `steps` notes each that ran."""
-        null_space, inner = self.null_space, self.plan.facts.A
-        M = M if null_space is None else null_space.bounded(M)
-        work = precision.to_complex() if inner.dtype.is_complex else precision
+class OneIteration(LinearOperator):
+    """A fixed linear approximation of the inverse of the user's operator, Hermitian if that is."""
 
-        def weigh() -> Tensor | None:
-            return self.rows.inner_weights(target.joint_weights(), self.transposed)
+    @in_own_threads
+    def __init__(self, system: System) -> None:
+        super().__init__(NUMPY_TYPES[system.A.dtype], (system.A.points,) * 2)
+        with plain_tensors():
+            self._system, self._inverse = system, system.plan.first(linear=True)[1]
 
-        def solve_inner(r: Tensor) -> Tensor:
-            steps.append(accelerate := used[min(len(steps), len(used) - 1)])
-            if null_space is not None and null_space.limits_sources:
-                # What cannot be matched is left where it counts least.
-                weights = None if accelerate == "none" else weigh()
-                r = null_space.regions.balanced(r, None if weights is None else weights.double().pow(-2))
-            e = cycle(accelerate, inner, M, work, r, weigh, target.sizes.plain, monitor)
-            return null_space.regions.balanced(e) if null_space is not None and null_space.in_solutions else e
+    def _around(self, M: Approximation, transposed: bool) -> Approximation:
+        if isinstance(M, SparseLU):
+            return M
+        null_space = self._system.null_space
+        return self._system.rows.around(M if null_space is None else null_space.invertible(M), transposed)
 
-        return self.rows.around(solve_inner, self.transposed)
+    @cached_property
+    def _forward(self) -> Approximation:
+        return self._around(self._inverse, transposed=False)
 
-    def _inconsistency(self, target: Target, left_vectors: Tensor | None = None) -> str | None:
-        assert self.null_space is not None
-        unmatched = self.null_space.unmatched(target, left_vectors)
-        limit = max(target.rtol or 1e-12, 100 * EPS if left_vectors is None else 1e-7)
-        if not limit < unmatched.over(Residuals(1, 1)) < np.inf:
-            return None
-        return diagnosis.inconsistent(max(unmatched.plain, unmatched.even))
+    @cached_property
+    def _backward(self) -> Approximation:
+        return self._around(self._inverse.adjoint(), transposed=True)
 
-    def _left_null_vectors(self) -> Tensor:
-        """y with innerᴴ y = 0 and one value per region equal to one; NaN if it was not found."""
-        inner, regions = self.rows.inner, self.plan.facts.floating
-        assert regions is not None
-        # With one value per region held, the rest of innerᴴ y = 0 is a regular system.
-        held = torch.zeros(1, inner.points, dtype=torch.bool)
-        held[0, regions.anchors] = True
-        adjoint = inner.adjoint.sparse
-        system = System(adjoint.isolating(held, 1.0), Choice("unlearned"))
-        b = adjoint.apply(-held.to(inner.dtype)).masked_fill_(held, 1)
-        y, reason, _ = system.solve(
-            Target(system.A, b * system.scale, system.weights, 1e-10), None, "auto", Monitor(1, 300)
-        )
-        found = y is not None and reason.startswith(("converged", "precision"))
-        return (y if found and y is not None else b * np.nan).view(1, *inner.grid).to(inner.device)
+    @in_own_threads
+    def _apply(self, r: Array, transposed: bool) -> Array:
+        A = self._system.A
+        if r.dtype.kind == "c" and not A.dtype.is_complex:
+            return self._apply(r.real, transposed) + 1j * self._apply(r.imag, transposed)
+        with plain_tensors():
+            vector: Tensor = torch.from_numpy(r.astype(self.dtype, order="C").reshape(1, *A.grid)).to(A.device)
+            e = (self._backward if transposed else self._forward)(vector)
+            return (e * self._system.scale).numpy(force=True).reshape(r.shape)
 
-    def preconditioner(self) -> LinearOperator:
-        """A fixed linear approximation of the inverse of the user's operator, Hermitian if that is."""
-        inverse, A = self.plan.first(linear=True)[1], self.A
+    def _matvec(self, r: Array) -> Array:
+        return self._apply(np.asarray(r), transposed=False)
 
-        def on_arrays(make: Callable[[], Approximation], transposed: bool) -> Callable[[Array], Array]:
-            made: list[Approximation] = []
-
-            def apply(r: Array) -> Array:
-                if np.iscomplexobj(r) and not A.dtype.is_complex:
-                    return apply(r.real) + 1j * apply(r.imag)
-                vector = torch.tensor(np.ascontiguousarray(r).reshape(1, *A.grid)).to(A.device, A.dtype)
-                with own_threads(), torch.no_grad():
-                    if not made:
-                        M = make() if self.null_space is None else self.null_space.invertible(make())
-                        made.append(self.rows.around(M, transposed))
-                    return (made[0](vector) * self.scale).numpy(force=True).reshape(r.shape)
-
-            return apply
-
-        forward = on_arrays(lambda: inverse, False)
-        backward = on_arrays(inverse.adjoint, True)
-        return LinearOperator((A.points,) * 2, forward, backward, dtype=NUMPY_TYPES[A.dtype])
+    def _rmatvec(self, r: Array) -> Array:
+        return self._apply(np.asarray(r), transposed=True)

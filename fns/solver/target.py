@@ -11,7 +11,7 @@ from fns.operators.operator import AnyOperator
 
 EPS = torch.finfo(torch.float64).eps
 # A residual within this factor of the rounding in A x cannot be told from zero.
-_MARGIN = 3.0
+MARGIN = 3.0
 # Where rounding alone leaves more than this, x has no digits to speak of.
 HOPELESS = 1e-3
 
@@ -55,7 +55,7 @@ class Target:
         return Residuals(EPS * sizes.plain, EPS * sizes.even)
 
     def is_exact(self, x: Tensor, reached: Residuals) -> bool:
-        return reached.plain < 1e-7 and reached.over(self.rounding(x)) <= _MARGIN
+        return reached.plain < 1e-7 and reached.over(self.rounding(x)) <= MARGIN
 
     def allow_for_rounding(self, x: Tensor, reached: Residuals) -> None:
         """Raise a limit that no x in double precision could meet. The plain one stays as the user set it."""
@@ -63,7 +63,7 @@ class Target:
             return
         floor = self.rounding(x)
         if max(floor.plain, floor.even) < HOPELESS:
-            self.limits = Residuals(self.rtol or _MARGIN * floor.plain, max(self.rtol, _MARGIN * floor.even))
+            self.limits = Residuals(self.rtol or MARGIN * floor.plain, max(self.rtol, MARGIN * floor.even))
 
     def joint_weights(self) -> Tensor | None:
         """W such that ‖W r‖/‖b‖ meets the plain limit only if r meets both. Krylov methods watch this one norm."""

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.errors import InputError
+from fns.errors import InputError, require_unmasked
 from fns.kernels.compiling import portable
 from fns.kernels.vectors import extremes, in_rows
 
@@ -39,6 +39,7 @@ def as_columns(name: str, value: Any, size: int, grid: tuple[int, ...] | None) -
         single = (tensor.is_floating_point() or tensor.is_complex()) and torch.finfo(tensor.dtype).bits < 64
         tensor = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
     else:
+        require_unmasked(name, value)
         array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
         if array.dtype.kind not in "biufc":
             raise TypeError(

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from fns.equations.base import stream, white_noise
 from fns.errors import InputError, require
-from fns.kernels.threads import own_threads
+from fns.kernels.threads import in_own_threads
 from fns.operators.operator import Operator
 from fns.reading.layout import as_operator
 from fns.registry import require_count, require_number
@@ -108,6 +108,7 @@ class _Clock(Callback):
         trainer.should_stop = pl_module.time_used >= 1
 
 
+@in_own_threads
 def _as_the_model_sees_it(A: Operator, b: Tensor | None, choice: Choice) -> tuple[System, Tensor | None]:
     system = System(A, choice)
     rows = system.rows
@@ -225,7 +226,7 @@ def fine_tune(
     require(len(sides) == len(matrices), f"there are {len(matrices)} matrices and {len(sides)} right-hand sides")
     held = min(math.ceil(_HELD_OUT_SHARE * len(matrices)), _MOST_HELD_OUT)
     choice, examples, tests = Choice.of(model, True), [], []
-    with own_threads(), torch.no_grad():
+    with torch.no_grad():
         for index, (matrix, given) in enumerate(zip(matrices, sides, strict=True)):
             A, b = _read(index, matrix, given)
             if index < len(matrices) - held:

@@ -1,6 +1,5 @@
 """Sharing cores and GPUs among jobs that run side by side."""
 
-import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +10,7 @@ import torch
 from filelock import FileLock, Timeout
 
 from fns.errors import require
+from fns.kernels.threads import usable_cores
 from fns.registry import require_choice, require_count
 
 
@@ -29,14 +29,10 @@ def check_trainer(options: dict[str, Any], batch_size: int) -> None:
     require(batch_size % ranks == 0, f"hparams.batch_size={batch_size} must be a multiple of the {ranks} ranks")
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @contextmanager
 def share_of_cores(options: dict[str, Any], parallel_jobs: int) -> Iterator[None]:
     before = torch.get_num_threads()
-    share = min(max(available_cores() // (parallel_jobs * options["devices"]), 1), before)
+    share = min(max(usable_cores() // (parallel_jobs * options["devices"]), 1), before)
     torch.set_num_threads(options["threads"] or share)
     try:
         yield

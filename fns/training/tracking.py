@@ -1,10 +1,12 @@
 """Weights & Biases and CSV logging. Everything of value is on disk before the service is asked for anything."""
 
+import netrc
 import os
 import subprocess
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
@@ -21,11 +23,20 @@ def _wandb_settings() -> Any:
     return settings
 
 
-def is_logged_in() -> bool:
-    from wandb.sdk.lib.wbauth import read_netrc_auth
+def _has_netrc_key(url: str) -> bool:
+    """`wandb login` stores the key in the first of these files that exists."""
+    names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
+    try:
+        path = next(path for name in names if (path := Path(name).expanduser()).exists())
+        login = netrc.netrc(path).authenticators(urlsplit(url).netloc)
+    except (StopIteration, OSError, UnicodeError, netrc.NetrcParseError):
+        return False
+    return bool(login and login[2])
 
+
+def is_logged_in() -> bool:
     settings = _wandb_settings()
-    return bool(settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url))
+    return bool(settings.api_key or settings.identity_token_file or _has_netrc_key(settings.base_url))
 
 
 def choose_mode(requested: str) -> str:

@@ -1,12 +1,12 @@
 """One axis of a separable operator: its two banded matrices M and K, and the modes that diagonalise both."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 import torch
 
+from fns.concurrency import cached_property
 from fns.kernels.compiling import Array
 from fns.transforms import SIDES, SeparableTransform
 

@@ -74,7 +74,8 @@ class _Capacitance:
             C[-1], C[:-1, -1], C[-1, -1] = border, 1, self._corner.item()
         # LAPACK factors the transposed view in place. A singular C shows later, as a solve that fails.
         factors, pivots, _ = scipy.linalg.get_lapack_funcs("getrf", (C,))(C.T, overwrite_a=True)
-        return lambda right: scipy.linalg.lu_solve((factors, pivots), right, trans=1, check_finite=False)
+        # SciPy shifts the pivots in place during the call, so threads cannot share them.
+        return lambda right: scipy.linalg.lu_solve((factors, pivots.copy()), right, trans=1, check_finite=False)
 
     def general(self) -> _DenseSolve:
         with threaded_blas(len(self._points) ** 2 // 4):

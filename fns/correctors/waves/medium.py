@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
 from fns import transforms
+from fns.concurrency import cached_property
 from fns.correctors.separable.sides import local_scale
 from fns.errors import require
 from fns.kernels.compiling import trailing
