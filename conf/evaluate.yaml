@@ -2,7 +2,8 @@ defaults:
   - scoring
   - _self_
 
-checkpoint: null   # a checkpoint, or the name of a shipped model
+checkpoint: null   # a checkpoint, a run's or a sweep's folder, a shipped model's name, or a list of these
+equation_choice: null   # set by equation=NAME
 imports: []        # modules that register equations, smoothers or correctors of your own
 
 # Changes to the equation stored in the checkpoint. Add any other key with a plus: +equation.test_xi=[0.01]

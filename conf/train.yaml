@@ -31,7 +31,9 @@ hparams:
   running_from: 0.0
   margin: 0.0
   clip: 1.0
-  loss: log_residual
+  loss: log_residual          # each of these three is a name, or settings like {name:SGD,momentum:0.9}
+  optimizer: Adam
+  schedule: cosine
   accelerate: none
   precision: 64
   validate_every: 100

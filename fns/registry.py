@@ -1,6 +1,6 @@
 """Build a smoother, corrector or equation from plain settings.
 
-Names resolve only to classes of this package and to those that the running program has registered, so settings read
+Names resolve only to classes of this package and to subclasses that the running program has loaded, so settings read
 from a file cannot run foreign code.
 """
 
@@ -8,8 +8,8 @@ import functools
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self, TypeVar
 
 from fns.errors import InputError, require
 
@@ -20,6 +20,14 @@ class Part:
     name: ClassVar[str]
     package: ClassVar[str]
 
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        # With these, an object that is given in place of a name can be built again from a checkpoint.
+        part = super().__new__(cls)
+        vars(part)["_made_with"] = arguments, keywords
+        if not hasattr(cls, "name"):
+            vars(part)["name"] = cls.__name__
+        return part
+
     @classmethod
     def on_registration(cls) -> None:
         """Complete or check a user's class."""
@@ -29,6 +37,8 @@ class Unregistered(InputError):
     """No class has this name, so far."""
 
 
+# Marks the settings of an object that plain values cannot describe.
+NOT_STORED = "not_stored"
 T = TypeVar("T", bound=Part)
 _registered: dict[tuple[str, str], type] = {}
 
@@ -36,11 +46,22 @@ _registered: dict[tuple[str, str], type] = {}
 @functools.cache
 def _built_in(package: str) -> dict[str, type]:
     found = {}
-    for entry in pkgutil.iter_modules(importlib.import_module(package).__path__):
-        for value in vars(importlib.import_module(f"{package}.{entry.name}")).values():
+    for entry in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+        for value in vars(importlib.import_module(entry.name)).values():
             if inspect.isclass(value) and getattr(value, "package", None) == package and "name" in vars(value):
                 found[vars(value)["name"]] = value
     return found
+
+
+def loaded_subclasses(base: type) -> Iterator[type]:
+    """The latest definition of a name comes last."""
+    for kind in list[type](base.__subclasses__()):
+        yield kind
+        yield from loaded_subclasses(kind)
+
+
+def _own_name(kind: type) -> str:
+    return vars(kind).get("name", kind.__name__)
 
 
 def register(part: type[T]) -> type[T]:
@@ -62,8 +83,15 @@ def find(base: type[T], settings: Mapping[str, Any]) -> type[T]:
     """The class that `settings["name"]` names. `settings["module"]` only words the error; it is never imported."""
     name, module = settings.get("name"), settings.get("module")
     classes = _built_in(base.package) | {key[1]: own for key, own in _registered.items() if key[0] == base.package}
-    if isinstance(name, str) and name in classes:
+    if module:  # a class that was given as an object needs no registration
+        classes |= {_own_name(own): own for own in loaded_subclasses(base) if own.__module__ == module}
+    if isinstance(name, str) and name in classes and not settings.get(NOT_STORED):
         return classes[name]
+    if settings.get(NOT_STORED):
+        raise Unregistered(
+            f"its {base.__name__.lower()} {name} was given as an object that a file cannot describe; open it with "
+            f"FNSModule.load_from_checkpoint(path, {base.__name__.lower()}=…), and pass that as model="
+        )
     source = f"the module {module!r}, which registers it" if module else "the module that registers it"
     shown = module if isinstance(module, str) and all(map(str.isidentifier, module.split("."))) else "MODULE"
     raise Unregistered(
@@ -78,14 +106,38 @@ def build(base: type[T], settings: Mapping[str, Any]) -> T:
     try:
         return part(**{key: value for key, value in settings.items() if key not in ("name", "module")})
     except TypeError as error:
-        raise InputError(f"bad settings for {base.__name__.lower()} {part.name!r}: {error}") from error
+        raise InputError(f"bad settings for {base.__name__.lower()} {_own_name(part)!r}: {error}") from error
 
 
-def described(base: type[Part], settings: str | Mapping[str, Any]) -> dict[str, Any]:
-    """Settings as a file keeps them: a user's own class comes with the name of its module."""
+def _is_plain(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
+    if type(value) is dict:
+        return all(isinstance(key, str) and _is_plain(own) for key, own in value.items())
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _settings_of(part: Part) -> dict[str, Any]:
+    kind, (arguments, keywords) = type(part), vars(part)["_made_with"]
+    given = {**dict(zip(list(inspect.signature(kind.__init__).parameters)[1:], arguments, strict=False)), **keywords}
+    if len(given) < len(arguments) + len(keywords) or not _is_plain(given) or {"name", "module"} & given.keys():
+        return {"name": part.name, NOT_STORED: True}
+    is_built_in = _built_in(kind.package).get(_own_name(kind)) is kind
+    return {**({} if is_built_in else {"module": kind.__module__}), "name": _own_name(kind), **given}
+
+
+def described(base: type[Part], settings: Any) -> dict[str, Any]:
+    """A name, settings or an object, as a file keeps them: a user's own class comes with the name of its module."""
+    if isinstance(settings, base):
+        return _settings_of(settings)
+    if not isinstance(settings, str | Mapping):
+        kind = base.__name__
+        raise TypeError(f'the {kind.lower()} must be a name, settings with a "name" or an fns.{kind}, got {settings!r}')
     settings = {"name": settings} if isinstance(settings, str) else dict(settings)
     part = find(base, settings)
-    return settings if part.name in _built_in(base.package) else {"module": part.__module__, **settings}
+    return (
+        settings if _built_in(base.package).get(settings["name"]) is part else {"module": part.__module__, **settings}
+    )
 
 
 def completed(base: type[Part], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -93,9 +145,9 @@ def completed(base: type[Part], settings: Mapping[str, Any]) -> dict[str, Any]:
     return {**defaults_of(find(base, settings)), **{key: value for key, value in settings.items() if key != "module"}}
 
 
-def defaults_of(kind: type) -> dict[str, Any]:
+def defaults_of(kind: Any) -> dict[str, Any]:
     """The default arguments of a class, as a configuration would hold them."""
-    parameters = inspect.signature(kind).parameters.values()
+    parameters = inspect.signature(kind.__init__).parameters.values()
     given = {own.name: own.default for own in parameters if own.default is not inspect.Parameter.empty}
     return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
 

@@ -57,6 +57,21 @@ def test_baselines_meet_our_stopping_rule(name, products_per_iteration):
         assert row["applications"] / row["iterations"] == pytest.approx(products_per_iteration, rel=0.1)
 
 
+@pytest.mark.parametrize(("name", "most"), [("ilu", 10), ("shifted_laplacian", 60), ("born_series", 400)])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_baselines_for_waves(name, most, dim):
+    equation = build_equation({"name": "helmholtz_heterogeneous", "dim": dim, "n": 48 if dim == 2 else 16})
+    row = measure(name, baseline(name), equation, equation.cases()[0], Limits(systems=1))
+    assert row["status"] == "converged" and row["residual"] <= 1e-6 and row["iterations"] <= most
+    on_diffusion = measure(name, baseline(name), ANISOTROPY, Case("", 24, {"xi": 0.1}), Limits(systems=1))
+    assert on_diffusion["status"].startswith("converged" if name == "ilu" else "refused")
+
+
+def test_a_diverged_row_has_no_residual():
+    row = measure("", baseline("jacobi"), CONVECTION, Case("", 32, {"epsilon": 1e-6}), Limits(maxiter=20))
+    assert row["status"] == "diverged" and row["residual"] is None and row["history"][-1] > 1
+
+
 def test_multigrid_is_within_a_factor_of_two_of_table_1():
     for name, xi, printed in [
         ("multigrid_jacobi", 0.1, 90),

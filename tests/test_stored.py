@@ -25,6 +25,7 @@ RECORDED = {
     "format_3_merged_cells": (diffusion(np.exp(0.5 * noise(40, 50))), 0.01128217),
     "format_4": (WAVES, 0.09223153),
     "format_5": (WAVES, 0.03706569),
+    "format_6": (diffusion(np.exp(noise(20, 30))), 0.1602882),
 }
 SMALL = ["hparams.steps=30", "corrector.width=4"]
 OVERRIDES = {
@@ -38,6 +39,7 @@ OVERRIDES = {
         *("equation=photonics", "corrector.passes=2", "corrector.rounds=2", "corrector.reduction=0.3"),
         *("equation.train_sizes=[48]", *SMALL),
     ],
+    "format_6": ["equation=diffusion_random", "corrector=fno", "corrector.modes=2", "hparams.optimizer=AdamW", *SMALL],
     "format_3_merged_cells": ["equation=diffusion_rough", "corrector=merged_cells", *SMALL],
 }
 

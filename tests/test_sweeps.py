@@ -49,7 +49,14 @@ def test_each_job_of_a_sweep_has_its_own_wandb_run(launcher, tmp_path):
         assert min(history[definition.VALIDATION_METRIC]) == pytest.approx(float(row["val/iterations"]), rel=1e-3)
         for key in (*definition.IMAGES[:2], definition.TABLE):
             assert (logged["files"] / history[f"{key}.path"][0]).stat().st_size > 0
+        assert (row["equation"], int(row["seed"])) == (logged["config"]["equation"]["name"], logged["config"]["seed"])
+        scores = {name: float(value) for name, value in row.items() if name.startswith("test/") and value}
+        assert scores and all(history[name] == [pytest.approx(value, rel=1e-3)] for name, value in scores.items())
     assert (tmp_path / "summary.png").exists()
+    means = list(csv.DictReader((tmp_path / "summary_over_seeds.csv").read_text().splitlines()))
+    both = [float(row["val/iterations"]) for row in summary(tmp_path)[:2]]
+    assert [(row["equation"], row["seeds"]) for row in means] == [("poisson", "2"), ("helmholtz", "2")]
+    assert float(means[0]["val/iterations"]) == pytest.approx(sum(both) / 2, rel=1e-3)
 
 
 @LAUNCHERS
@@ -146,5 +153,11 @@ def test_dashboard_serialises_every_metric_and_is_what_gets_saved(monkeypatch, c
     assert "published" in capsys.readouterr().out
     assert all(
         name in saved[0]
-        for name in (*definition.TRAINING_METRICS, *definition.IMAGES, definition.VALIDATION_METRIC, definition.TABLE)
+        for name in (
+            *definition.TRAINING_METRICS,
+            *definition.IMAGES,
+            definition.VALIDATION_METRIC,
+            definition.TABLE,
+            *definition.OVERALL,
+        )
     )

@@ -2,13 +2,17 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sp
+import skfem
 import torch
-from runs import ROOT, contents, run, settings_for, train_here
-from systems import diffusion, noise
+from runs import ROOT, contents, run, settings_for, train_here, wandb_run
+from skfem.models import laplace, unit_load
+from systems import diffusion, noise, residual
 
 import fns
 from fns.equations import build_equation
@@ -77,6 +81,13 @@ def test_paper_experiments_have_the_appendix_settings(name):
         ("trainer.devices=3", "multiple"),
         ("resume=nowhere", "no checkpoint"),
         ("equation=matrices", "equation.path"),
+        ("+trainer.max_epochs=3", "hparams.steps"),
+        ("+trainer.precision=16-mixed", "trainer.precision"),
+        ("+logger.colour=red", "no effect"),
+        ("+logger.tags=[a]", "logger=wandb"),
+        ("hparams.loss=system", "must be one of"),
+        ("hparams.optimizer={name:Popen,args:ls}", "must be one of"),
+        ("hparams.schedule=StepLR", "step_size"),
     ],
 )
 def test_bad_settings_are_refused_before_any_work(override, cause, tmp_path):
@@ -117,6 +128,58 @@ def test_fine_tuning_on_matrix_files_holds_some_out(tmp_path, capsys):
     assert (tmp_path / "run" / "evaluation" / "results.csv").read_text().splitlines()[1].startswith("'=case")
 
 
+def meshes(folder):
+    """Poisson problems on disturbed discs, each with its load beside it."""
+    for index in range(6):
+        mesh = skfem.MeshTri.init_circle(4)
+        points = mesh.p + 0.004 * noise(*mesh.p.shape, seed=index)
+        basis = skfem.Basis(skfem.MeshTri(points, mesh.t), skfem.ElementTriP1())
+        A, b = skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=basis.get_dofs())[:2]
+        sp.save_npz(folder / f"A_{index}.npz", A)
+        np.save(folder / f"b_{index}.npy", b)
+    return A, b
+
+
+def test_a_graph_network_learns_on_meshes_and_others_are_refused(tmp_path, capsys):
+    A, b = meshes(tmp_path)
+    data = ["equation=matrices", f"equation.path={tmp_path}"]
+    with pytest.raises(InputError, match="corrector=graph"):
+        train_here(tmp_path / "run", *data)
+    steps = ["hparams.steps=80", "hparams.validate_every=80", "evaluation.enabled=true", "evaluation.maxiter=200"]
+    train_here(tmp_path / "run", *data, "corrector=graph", *steps)
+    assert re.search(r"Test files: A_(\d).npz with b from b_\1.npy", capsys.readouterr().out)
+    rows = json.loads((tmp_path / "run" / "evaluation" / "results.json").read_text())["results"]
+    iterations = {row["method"]: row["iterations"] for row in rows}
+    assert iterations["trained"] <= iterations["untrained"] / 2
+    assert residual(A, fns.solve(A, b, model=tmp_path / "run").x, b) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("matrix", "side"),
+    [("case1.npz", "case1_b.npy"), ("case1.mtx", "case1_rhs1.mtx"), ("K7.npz", "f7.csv"), ("m.npz", "b.txt")],
+)
+def test_right_hand_sides_beside_the_matrices_are_used(matrix, side, tmp_path):
+    A, b = diffusion(np.exp(noise(6, 7))), noise(42)
+    (sp.save_npz if matrix.endswith("npz") else scipy.io.mmwrite)(tmp_path / matrix, A)
+    {"npy": np.save, "mtx": scipy.io.mmwrite}.get(side[-3:], np.savetxt)(tmp_path / side, b[:, None])
+    np.save(tmp_path / "stray.npy", b)
+    equation = build_equation({"name": "matrices", "path": str(tmp_path)})
+    for _, f in (equation.test_system(equation.cases()[0], 0), equation.sample("train", 8, np.random.default_rng(0))):
+        np.testing.assert_allclose(f.flatten(), b / abs(b).max())
+    assert side in equation.notes()["Test files"] and equation.notes()["Not used"].startswith("stray.npy")
+
+
+def test_a_run_explains_itself(tmp_path, capsys):
+    options = ["equation=helmholtz", "equation.n=64", "equation.test_kappa=[25]", "evaluation.enabled=true"]
+    train_here(tmp_path, *options, "logger=wandb", "+logger.tags=[a,b]")
+    said = capsys.readouterr().out
+    facts = ["20,095", "log_residual", "cpu", "offline, in", "corrector=paper", "64  paper's network", "untrained: "]
+    assert all(fact in said and fact in (tmp_path / "train.log").read_text() for fact in facts)
+    assert list(wandb_run(tmp_path)["run"].tags) == ["a", "b"] and (tmp_path / "loss.png").stat().st_size > 5000
+    train_here(tmp_path / "more", f"resume={tmp_path}", "hparams.steps=8")
+    assert "resumes from step 6" in capsys.readouterr().out
+
+
 def test_commands_train_then_evaluate_with_only_the_checkpoint(tmp_path):
     trained = run("train", "hparams=smoke", "equation=poisson", "logger=csv", cwd=tmp_path)
     (best,) = tmp_path.glob("outputs/*/*/checkpoints/best.ckpt")
@@ -126,6 +189,12 @@ def test_commands_train_then_evaluate_with_only_the_checkpoint(tmp_path):
     rows = {row["method"]: row for row in json.loads(results.read_text())["results"]}
     assert rows["analytic"]["iterations"] == 1 and rows["trained"]["systems"] == 10
     assert {"results.csv", "convergence.png"} <= {path.name for path in results.parent.iterdir()}
+    options = ["equation=diffusion_rough", "equation.n=24", "evaluation.systems=1", "hydra.run.dir=both"]
+    both = run("evaluate", f"checkpoint=['{best.parents[1]}',diffusion_2d]", *options, cwd=tmp_path)
+    assert both.returncode == 0, both.stderr
+    rows = json.loads((tmp_path / "both" / "results.json").read_text())["results"]
+    assert {row["case"] for row in rows} == {"rough"}
+    assert {"spectral", "diffusion_2d", "spectral, untrained", "unlearned"} <= {row["method"] for row in rows}
 
 
 @pytest.mark.parametrize(

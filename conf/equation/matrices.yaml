@@ -3,6 +3,8 @@
 equation:
   name: matrices
   path: null
+  train_rhs: own   # the right-hand sides beside the matrices; white noise where there are none
+  test_rhs: own
 post_smooth: true
 hparams:
   steps: 400

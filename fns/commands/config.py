@@ -32,6 +32,15 @@ def _apply_forwarded_keys(settings: dict[str, Any], recipe: dict[str, Any], over
             block[name] = value
 
 
+def _own_classes(hparams: dict[str, Any]) -> list[str]:
+    """The modules of the loss, the optimiser and the schedule. Hydra's `_target_` stands for a module and a name."""
+    choices = [own for key in ("loss", "optimizer", "schedule") if isinstance(own := hparams.get(key), dict)]
+    for choice in choices:
+        if "_target_" in choice:
+            choice["module"], _, choice["name"] = str(choice.pop("_target_")).rpartition(".")
+    return [choice["module"] for choice in choices if choice.get("module")]
+
+
 def resolve(config: DictConfig, overrides: Sequence[str] = ()) -> dict[str, Any]:
     try:
         settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
@@ -43,5 +52,6 @@ def resolve(config: DictConfig, overrides: Sequence[str] = ()) -> dict[str, Any]
     settings["module_folders"] = [str(place) for folder in own for place in (folder, folder.parent)]
     import_modules(settings["imports"], settings["module_folders"])
     settings["imports"] += [settings[part]["module"] for part in _PARTS if settings.get(part, {}).get("module")]
+    settings["imports"] += _own_classes(settings.get("hparams", {}))
     import_modules(settings["imports"], settings["module_folders"])
     return settings

@@ -1,37 +1,56 @@
 """`fns-evaluate` and `python evaluate.py`."""
 
+import re
 import sys
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from fns.commands import CONFIG_FOLDER
 from fns.commands.config import resolve
 from fns.errors import InputError, require
-from fns.evaluation.report import Scoring, evaluate_checkpoint
+from fns.evaluation.report import Scoring, evaluate_checkpoints
+from fns.formats.run_log import RunLog
 from fns.formats.text import print_any_text
-from fns.solver.model_files import find_model
+from fns.solver.model_files import find_models
+
+
+def _equation_of(choice: str) -> dict[str, Any]:
+    """As `train.py equation=<choice>` would set it."""
+    try:
+        return resolve(hydra.compose("train", [f"equation={choice}"]))["equation"]
+    except HydraException as error:
+        raise InputError(f"there is no equation={choice}; the choices are the files in conf/equation") from error
 
 
 @hydra.main(CONFIG_FOLDER, "evaluate", version_base="1.3")
 def _job(config: DictConfig) -> None:
     try:
         settings = resolve(config)
-        require(settings["checkpoint"], "say what to evaluate: checkpoint=outputs/<run>/checkpoints/best.ckpt")
+        require(settings["checkpoint"], "say what to evaluate: checkpoint=outputs/<date>/<time>, or a list of such")
+        given = settings["checkpoint"] if isinstance(settings["checkpoint"], list) else [settings["checkpoint"]]
         changes = {key: value for key, value in settings["equation"].items() if value is not None}
+        chosen = settings["equation_choice"] and _equation_of(settings["equation_choice"])
         folder = Path(HydraConfig.get().runtime.output_dir)
-        evaluate_checkpoint(
-            find_model(settings["checkpoint"]), Scoring.from_settings(settings["evaluation"]), folder, changes
-        )
+        checkpoints = [path for name in given for path in find_models(str(name))]
+        scoring = Scoring.from_settings(settings["evaluation"])
+        evaluate_checkpoints(checkpoints, scoring, folder, RunLog(folder / "evaluate.log"), chosen, changes)
     except InputError as error:
         sys.exit(f"error: {error}")
 
 
 def main() -> None:
     print_any_text()
-    _job()
+    # As a config group, `equation` would bring along its smoother and hyperparameters, which have no place here.
+    given, sys.argv = sys.argv, [re.sub("^equation=(?!{)", "equation_choice=", argument) for argument in sys.argv]
+    try:
+        _job()
+    finally:
+        sys.argv = given
 
 
 if __name__ == "__main__":

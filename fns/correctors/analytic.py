@@ -10,6 +10,8 @@ from fns.smoothers.base import Smoother
 
 class Analytic(Corrector):
     name = "analytic"
+    any_precision = True
+    linear = True
     symmetric = batched = True
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:

@@ -85,6 +85,11 @@ class Corrector(nn.Module, Part):
     package = "fns.correctors"
     # Whether H is Hermitian positive semi-definite when A is.
     symmetric: bool = False
+    # Whether H is linear, as a preconditioner must be. None has it tested.
+    linear: bool | None = None
+    # Whether it works in any precision, or only in that of its weights. None has it tried.
+    any_precision: ClassVar[bool | None] = None
+    needs_grid: ClassVar[bool] = True
     # Whether `setup` takes a batch of constant stencils at once.
     batched: bool = False
     # Whether H calls the smoother on coarser grids.

@@ -70,6 +70,8 @@ class CycleWeights(Corrector):
     """
 
     name = "merged_cells"
+    any_precision = True
+    linear = True
     symmetric = True
 
     def __init__(self, width: int = 16) -> None:

@@ -16,6 +16,7 @@ class Multigrid(Corrector):
     """
 
     name = "multigrid"
+    any_precision = True
     symmetric = multilevel = True
 
     def __init__(self, by_operator: bool = False) -> None:

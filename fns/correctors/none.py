@@ -9,6 +9,9 @@ from fns.smoothers.base import Smoother
 
 class NoCorrector(Corrector):
     name = "none"
+    any_precision = True
+    linear = True
+    needs_grid = False
     symmetric = batched = True
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:

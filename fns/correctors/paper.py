@@ -18,6 +18,8 @@ class Paper(Corrector):
     """Serves only the grid of (n − 1)² unknowns. `init_gain` scales the Xavier initialisation."""
 
     name = "paper"
+    any_precision = True
+    linear = True
     batched = one_grid = True
 
     def __init__(self, n: int, init_gain: float = 1.0) -> None:

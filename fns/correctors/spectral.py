@@ -26,6 +26,7 @@ class Spectral(Corrector):
     """
 
     name = "spectral"
+    any_precision = True
 
     def __init__(
         self,

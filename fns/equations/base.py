@@ -11,8 +11,9 @@ from numpy.random import Generator
 from torch import Tensor
 
 from fns.errors import require
+from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
-from fns.reading.layout import as_operator
+from fns.reading.layout import on_a_grid_if_any, trainable
 from fns.registry import Part, require_choice, require_count, require_number
 
 Parameters = dict[str, Any]
@@ -45,7 +46,7 @@ def require_choices(key: str, values: Any, choices: tuple[str, ...]) -> None:
         require_choice(f"each of equation.{key}", value, choices)
 
 
-def white_noise(A: Operator, rng: Generator) -> Tensor:
+def white_noise(A: Operator | GraphOperator, rng: Generator) -> Tensor:
     parts = torch.from_numpy(rng.standard_normal((2 if A.dtype.is_complex else 1, 1, *A.grid)))
     return torch.complex(*parts) if A.dtype.is_complex else parts[0]
 
@@ -99,6 +100,10 @@ class Equation(Part):
     def check(self) -> None:
         """Refuse bad settings of the subclass."""
 
+    def notes(self) -> dict[str, str]:
+        """What a run should say about its data, by heading."""
+        return {}
+
     def draw(self, n: int, rng: Generator) -> Parameters:
         """Parameters for one training or validation system."""
         return {}
@@ -108,12 +113,12 @@ class Equation(Part):
         return {self.name: self.draw(max(self.test_sizes or ()), stream("test"))}
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Any:
-        """A `Stencil`, or a matrix whose unknowns lie on a grid in row-major order."""
+        """A `Stencil` or a matrix. Most correctors need its unknowns to lie on a grid in row-major order."""
         raise NotImplementedError
 
-    def _operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
+    def _operator(self, n: int, rng: Generator, parameters: Parameters) -> Any:
         A = self.operator(n, rng, parameters)
-        return A if isinstance(A, Operator) else as_operator(A)
+        return A if isinstance(A, Operator | GraphOperator) else trainable(on_a_grid_if_any(A))
 
     def right_hand_side(self, A: Operator, rng: Generator) -> Any:
         """The right-hand side of a test system: an array or tensor with one value per point."""

@@ -1,36 +1,40 @@
 """A user's own matrix files as a family to train or fine-tune on."""
 
-import functools
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any
 
+import numpy as np
+import torch
 from numpy.random import Generator
 from torch import Tensor
 
 from fns.equations.base import Case, Equation, Parameters, stream, white_noise
 from fns.errors import InputError, require
-from fns.formats.files import read_matrix
+from fns.formats.folders import MATRIX_SUFFIXES, StoredSystem, read_folder
+from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
-from fns.reading.layout import as_operator
+from fns.reading.layout import on_a_grid_if_any, trainable
 from fns.reading.rows import PreparedRows
 
-_SUFFIXES = (".mtx", ".mtx.gz", ".npz", ".mat")
 _ENOUGH_TO_SPLIT = 5
 
 
-@functools.lru_cache(maxsize=256)
-def _load(path: Path, modified: int) -> Operator | None:
-    """The operator as the solver's model would see it, or None for a right-hand side kept beside the matrices."""
-    matrix = read_matrix(path)
-    if matrix.ndim < 2 or 1 in matrix.shape:
-        return None
+def _prepared(name: str, system: StoredSystem) -> tuple[Operator | GraphOperator, list[Tensor]]:
+    """The operator and its right-hand sides as the solver's model would see them."""
     try:
-        A = cast(Operator, PreparedRows(as_operator(matrix)).inner)
+        rows = PreparedRows(on_a_grid_if_any(system.A))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    return A.scaled(1 / float(A.coefficients.abs().amax()))
+        raise InputError(f"{name}: {error}") from error
+    A, sides = rows.A, []
+    for column in system.b:
+        require(np.isfinite(column).all(), f"the right-hand side of {name} has a NaN or inf")
+        b = torch.tensor(column).view(1, *A.grid)
+        for part in (b.real, b.imag) if b.is_complex() and not A.dtype.is_complex else (b,):
+            sides.append(rows.inner_source(part.to(A.dtype).contiguous()))
+    largest = rows.inner.profile()[0].max()
+    return trainable(rows.inner.scaled(1 / float(largest))), [b / b.abs().max() for b in sides if b.any()]
 
 
 @dataclass(kw_only=True)
@@ -39,14 +43,16 @@ class Matrices(Equation):
 
     name = "matrices"
     path: str | None = None
+    train_rhs: str = "own"
 
     def check(self) -> None:
         folder = Path(str(self.path)).expanduser()
         require(self.path and folder.is_dir(), f"equation.path must be a folder of matrix files, got {self.path!r}")
-        files = sorted(file for file in folder.iterdir() if file.name.lower().endswith(_SUFFIXES))
-        self._operators = {file.name: A for file in files if (A := _load(file, file.stat().st_mtime_ns))}
-        require(self._operators, f"{folder} holds no matrix in a file ending in {', '.join(_SUFFIXES)}")
-        names = [str(name) for name in stream("test").permutation(list(self._operators))]
+        systems, self._unpaired = read_folder(folder)
+        require(systems, f"{folder} holds no matrix in a file ending in {', '.join(MATRIX_SUFFIXES)}")
+        self._systems = {name: _prepared(name, system) for name, system in systems.items()}
+        self._sources = {name: system.sources for name, system in systems.items() if self._systems[name][1]}
+        names = [str(name) for name in stream("test").permutation(list(systems))]
         held = math.ceil(len(names) / 6) if len(names) >= _ENOUGH_TO_SPLIT else 0
         self.splits = {
             "train": names[2 * held :],
@@ -54,18 +60,38 @@ class Matrices(Equation):
             "test": names[:held] or names,
         }
 
+    def notes(self) -> dict[str, str]:
+        def source(name: str) -> str:
+            return ", ".join(self._sources.get(name, ["white noise"])) if self.test_rhs == "own" else self.test_rhs
+
+        count = f"{len(self._sources)} of {len(self._systems)} matrices have right-hand sides of their own"
+        notes = {
+            "Files": f"{len(self.splits['train'])} to train, {len(self.splits['validation'])} to validate; {count}",
+            "Test files": "; ".join(f"{name} with b from {source(name)}" for name in self.splits["test"]),
+        }
+        remedy = "name a right-hand side after its matrix, as in case3_b.npy beside case3.npz"
+        return notes | ({"Not used": f"{', '.join(self._unpaired)} ({remedy})"} if self._unpaired else {})
+
     def cases(self) -> list[Case]:
+        def size(A: Operator | GraphOperator) -> int:
+            return max(A.grid) + isinstance(A, Operator)
+
         note = " (not held out)" if self.splits["test"] == self.splits["train"] else ""
-        return [Case(name + note, max(self._operators[name].grid) + 1, {"file": name}) for name in self.splits["test"]]
+        return [Case(name + note, size(self._systems[name][0]), {"file": name}) for name in self.splits["test"]]
 
-    def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
-        return self._operators[parameters["file"]]
+    def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator | GraphOperator:
+        return self._systems[parameters["file"]][0]
 
-    def sample(self, split: str, n: int, rng: Generator) -> tuple[Operator, Tensor]:
-        A = self._operators[rng.choice(self.splits[split])]
-        return A, self.right_hand_side(A, rng)
-
-    def right_hand_side(self, A: Operator, rng: Generator) -> Tensor:
-        # Zero mean keeps all-Neumann systems solvable.
+    def _system(self, name: str, kind: str, rng: Generator, column: int | None = None) -> tuple[Any, Tensor]:
+        A, sides = self._systems[name]
+        if kind == "own" and sides:
+            return A, sides[int(rng.integers(len(sides))) if column is None else column % len(sides)]
         f = white_noise(A, rng)
-        return f - f.mean()
+        # Zero mean keeps all-Neumann systems solvable.
+        return A, A.apply(f) if kind == "product" else f - f.mean()
+
+    def sample(self, split: str, n: int, rng: Generator) -> tuple[Any, Tensor]:
+        return self._system(rng.choice(self.splits[split]), self.train_rhs if split == "train" else self.test_rhs, rng)
+
+    def test_system(self, case: Case, index: int) -> tuple[Any, Tensor]:
+        return self._system(case.parameters["file"], self.test_rhs, stream("test", case.n, index), index)

@@ -16,6 +16,7 @@ from fns.correctors.multigrid import Multigrid
 from fns.errors import InputError, require
 from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, Method, Problem, Run, model_method
+from fns.evaluation.wave_baselines import born_series, shifted_laplacian
 from fns.kernels.compiling import host
 from fns.operators.operator import Operator, unit_offset
 from fns.smoothers.base import Smoother, Sweep
@@ -25,12 +26,21 @@ from fns.solver.monitor import Monitor, Patience
 
 _ONE_SWEEP = {"name": "jacobi", "sweeps": 1, "omega": 2 / 3}
 _GMRES_RESTART = 50
+_ILU = {
+    "drop_tol": 1e-3,
+    "fill_factor": 30,
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "drop_rule": "basic",
+    "options": {"SymmetricMode": True},
+}
 
 
 class _LineJacobi(Smoother):
     """Solves all lines along x at once, with weight 2/3."""
 
     name = "line_jacobi"
+    any_precision = linear = True
     symmetric = True
 
     def setup(self, A: Operator) -> Sweep:
@@ -57,7 +67,7 @@ class _LineJacobi(Smoother):
 def _multigrid(smoother: Smoother | None = None) -> Method:
     model = Model(_ONE_SWEEP, {"name": "multigrid"}, post_smooth=True)
     model.smoother = smoother or model.smoother
-    return model_method(model, "none")
+    return model_method(model.eval(), "none")
 
 
 class _Watch:
@@ -141,6 +151,25 @@ def _pyamg(watch: _Watch) -> None:
         _scipy(partial(solver, M=levels.aspreconditioner()), watch)
 
 
+def _preconditioned(watch: _Watch, apply: Callable[[Any], Any]) -> None:
+    M = scipy.sparse.linalg.LinearOperator(watch.A.shape, apply, dtype=watch.A.dtype)
+    _scipy(partial(scipy.sparse.linalg.bicgstab, M=M), watch)
+
+
+def _ilu(watch: _Watch) -> None:
+    """With a symmetric ordering and no pivoting, which on these operators beats SciPy's defaults by far."""
+    try:
+        factors = scipy.sparse.linalg.spilu(watch.problem.A.tocsc(), **_ILU)
+    except RuntimeError:  # a zero pivot
+        return
+    _preconditioned(watch, factors.solve)
+
+
+def _born_series(watch: _Watch) -> None:
+    for x in born_series(watch.problem):
+        watch(x)
+
+
 def _superlu(problem: Problem, limits: Limits) -> Run:
     x = scipy.sparse.linalg.splu(problem.A.tocsc()).solve(problem.b)
     return Run(x, [1.0, problem.residual(x)], None, "inaccurate")
@@ -155,6 +184,9 @@ _BASELINES: dict[str, Callable[[], Method]] = {
     "bicgstab": lambda: _watched(partial(_scipy, scipy.sparse.linalg.bicgstab)),
     "bicgstab_l": lambda: _watched(_bicgstab_15),
     "pyamg": lambda: _watched(_pyamg, counts_products=False),
+    "ilu": lambda: _watched(_ilu),
+    "shifted_laplacian": lambda: _watched(lambda watch: _preconditioned(watch, shifted_laplacian(watch.problem))),
+    "born_series": lambda: _watched(_born_series, counts_products=False),
     "superlu": lambda: _superlu,
 }
 

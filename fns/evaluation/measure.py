@@ -14,7 +14,7 @@ import torch
 from fns.equations.base import Case, Equation
 from fns.errors import InputError, require
 from fns.kernels.compiling import Array
-from fns.operators.operator import APPLIED
+from fns.operators.operator import APPLIED, Operator
 from fns.reading.layout import as_operator
 from fns.registry import require_choice, require_count, require_number
 from fns.solver.model import Model
@@ -57,7 +57,7 @@ class Limits:
 class Problem:
     A: scipy.sparse.csr_array
     b: Array
-    grid: tuple[int, ...]
+    grid: tuple[int, ...] | None
 
     def residual(self, x: Array) -> float:
         # Not through BLAS, whose threads would go on spinning during the next timed run.
@@ -83,14 +83,14 @@ def model_method(model: Model | str, accelerate: str) -> Method:
         before = APPLIED.points
         A = (
             problem.A
-            if limits.device == "cpu"
+            if limits.device == "cpu" or problem.grid is None
             else as_operator(problem.A, problem.grid).to(torch.device(limits.device))
         )
         solver = Solver(A, problem.grid, model, fallback=False)
         options = Options(limits.tolerance, limits.maxiter, accelerate, deadline=limits.deadline())
         result = solve_with(solver, problem.b, options)
         # The unlearned coarse spaces have kernels of their own, whose products are not counted.
-        products = (APPLIED.points - before) / len(problem.b) if model != "unlearned" else None
+        products = (APPLIED.points - before) / len(problem.b) if model != "unlearned" and problem.grid else None
         return Run(result.x, result.residuals, products, result.reason.split(":")[0])
 
     return run
@@ -98,7 +98,7 @@ def model_method(model: Model | str, accelerate: str) -> Method:
 
 def make_problem(equation: Equation, case: Case, index: int) -> Problem:
     A, f = equation.test_system(case, index)
-    return Problem(A.tocsr(), f.numpy().ravel(), A.grid)
+    return Problem(A.tocsr(), f.numpy().ravel(), A.grid if isinstance(A, Operator) else None)
 
 
 def measure(name: str, method: Method, equation: Equation, case: Case, limits: Limits) -> dict[str, Any]:
@@ -123,6 +123,9 @@ def measure(name: str, method: Method, equation: Equation, case: Case, limits: L
             row["status"] = "inaccurate" if run.stop == "converged" else run.stop
             runs, times, residuals = runs[-1:], times[-1:], residuals[-1:]
             break
+    # A solve that only made things worse returns its start, whose residual says nothing about the method.
+    gave_up = row["status"] == "diverged" or not runs[-1].x.any()
+    history = runs[0].residuals[:-1] if gave_up else runs[0].residuals
     counts = [len(run.residuals) - 1 for run in runs]
     return row | {
         "systems": len(runs),
@@ -134,8 +137,8 @@ def measure(name: str, method: Method, equation: Equation, case: Case, limits: L
         else statistics.fmean(run.applications or 0 for run in runs),
         "seconds": statistics.fmean(times),
         "seconds_std": statistics.pstdev(times),
-        "residual": max(residuals) if np.isfinite(residuals).all() else None,
-        "history": [r for r in runs[0].residuals[:_HISTORY_POINTS] if math.isfinite(r)],
+        "residual": max(residuals) if np.isfinite(residuals).all() and not gave_up else None,
+        "history": [r for r in history[:_HISTORY_POINTS] if math.isfinite(r)],
     }
 
 

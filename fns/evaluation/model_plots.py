@@ -20,10 +20,12 @@ def plot_convergence(rows: Rows, path: Path) -> Path:
     cases = list(dict.fromkeys((row["case"], row["n"]) for row in rows))
     figure, axes = panels(len(cases))
     for panel, (label, n) in zip(axes, cases, strict=True):
-        draw_histories(
-            panel, {r["method"]: r["history"] for r in rows if (r["case"], r["n"]) == (label, n)}, f"{label}, n={n}"
-        )
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(len(cases) + 1, 4))
+        # Every panel gets every method, so that each keeps its colour.
+        histories = {row["method"]: list[float]() for row in rows}
+        histories |= {r["method"]: r["history"] for r in rows if (r["case"], r["n"]) == (label, n)}
+        draw_histories(panel, histories, f"{label}, n={n}")
+    lines = {line.get_label(): line for panel in axes for line in panel.lines if len(line.get_xdata())}
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=min(len(cases) + 1, 4))
     return save_figure(figure, path)
 
 

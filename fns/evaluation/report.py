@@ -1,23 +1,35 @@
-"""The test table of a checkpoint: the model beside its controls, printed and written with its figures."""
+"""The test table: models beside their controls, printed and written with its figures."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from fns.equations import build_equation
-from fns.equations.base import Equation
+from fns.equations.base import Case, Equation
 from fns.errors import InputError, require
 from fns.evaluation.baselines import baseline
 from fns.evaluation.measure import Limits, Method, iterations_cell, measure, model_method
 from fns.evaluation.model_plots import Rows, plot_convergence, plot_scaling, plot_terms
+from fns.evaluation.paper.shipped import paper_model_for
 from fns.evaluation.tables import Table
 from fns.formats.atomic import write_json
+from fns.formats.run_log import RunLog
 from fns.registry import require_choice
 from fns.solver.iterate import ACCELERATIONS
 from fns.solver.model import Model
-from fns.solver.model_files import load_model
+from fns.solver.model_files import SHIPPED, load_model, shipped_model
 
 _CONTROLS = ("untrained", "unlearned", "analytic", "smoother")
+_PAPER = "paper's network"
+_LEGEND = {
+    "trained": "the model after training",
+    "untrained": "the same network before training",
+    "unlearned": 'another solver: the best that fns has without any network (model="unlearned"), and the one to beat',
+    "analytic": "one over the mean stencil's symbol in place of H",
+    "smoother alone": "no H",
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,7 @@ class Scoring:
     accelerate: str | None
     controls: list[str]
     baselines: dict[str, Method]
+    paper: bool
 
     @staticmethod
     def from_settings(settings: dict[str, Any], device: str = "cpu") -> "Scoring":
@@ -43,8 +56,9 @@ class Scoring:
         )
         for control in controls:
             require_choice("each of evaluation.controls", control, _CONTROLS)
+        paper, baselines = limits.pop("paper"), {name: baseline(name, meta_mgnet) for name in names}
         try:
-            return Scoring(enabled, Limits(**limits), accelerate, controls, {n: baseline(n, meta_mgnet) for n in names})
+            return Scoring(enabled, Limits(**limits), accelerate, controls, baselines, paper)
         except TypeError as error:
             raise InputError(f"bad evaluation settings: {error}") from error
 
@@ -58,7 +72,7 @@ def control(model: Model, name: str) -> Model | str:
     if name == "smoother":
         return model.with_corrector({"name": "none"}, model.post_smooth)
     smoother = {"name": "none"} if any(True for _ in model.smoother.parameters()) else model.settings["smoother"]
-    return Model(smoother, {"name": "analytic"}, model.post_smooth)
+    return Model(smoother, {"name": "analytic"}, model.post_smooth).eval()
 
 
 def results_table(rows: Rows) -> Table:
@@ -74,57 +88,110 @@ def results_table(rows: Rows) -> Table:
     )
 
 
-def _served_cases(model: Model, equation: Equation) -> list[Any]:
-    cases = equation.cases()
-    if model.corrector.one_grid:
-        n, name = model.settings["corrector"]["n"], model.corrector.name
-        for case in cases:
-            if case.n != n:
-                print(f"Leaving out {case.label} at n={case.n}: this `{name}` model serves only n={n}.")
-        cases = [case for case in cases if case.n == n]
-        require(cases, f"this `{name}` model serves only the grid it was trained on; use equation.n={n}")
-    model.setup(equation.test_system(cases[0], 0)[0])
-    return cases
+@dataclass(frozen=True)
+class _Entrant:
+    """A checkpoint, with its row's name and the acceleration that it is tested with."""
+
+    name: str
+    path: Path
+    model: Model
+    accelerate: str
+
+    def serves(self, case: Case) -> bool:
+        return not self.model.corrector.one_grid or case.n == self.model.settings["corrector"]["n"]
 
 
-def evaluate_checkpoint(
-    checkpoint: str | Path, scoring: Scoring, folder: Path, equation_changes: dict[str, Any] | None = None
+def _entrants(checkpoints: list[Path], scoring: Scoring) -> tuple[list[_Entrant], dict[str, Any]]:
+    """With the settings of the equation that the first was trained on."""
+    loaded = [load_model(path) for path in checkpoints]
+    names = [
+        path.stem if path.parent == SHIPPED else model.corrector.name
+        for path, (model, _) in zip(checkpoints, loaded, strict=True)
+    ]
+    entrants = []
+    for k, (path, (model, contents)) in enumerate(zip(checkpoints, loaded, strict=True)):
+        require("run" in contents, f"{path} does not say which equation it was trained on")
+        accelerate = model.acceleration(contents["run"]["hparams"]["accelerate"])
+        name = "trained" if len(loaded) == 1 else names[k] + f" #{k + 1}" * (names.count(names[k]) > 1)
+        entrants.append(_Entrant(name, path, model, scoring.accelerate or accelerate))
+    return entrants, loaded[0][1]["run"]["equation"]
+
+
+def _served_cases(entrants: list[_Entrant], equation: Equation, log: RunLog) -> list[Case]:
+    cases, model = equation.cases(), entrants[0].model
+    served = [case for case in cases if any(entrant.serves(case) for entrant in entrants)]
+    only = f"this `{model.corrector.name}` model serves only n={model.settings['corrector'].get('n')}"
+    for case in cases:
+        if case not in served:
+            log.say(f"Leaving out {case.label} at n={case.n}: {only}.")
+    require(served, f"{only}, the grid it was trained on; set equation.n to that")
+    if len(entrants) == 1:  # one of several that does not suit is only refused in its row
+        with torch.no_grad():
+            model.setup(equation.test_system(served[0], 0)[0])
+    return served
+
+
+def _methods(entrants: list[_Entrant], scoring: Scoring, equation: Equation, case: Case) -> dict[str, Method]:
+    """Several models each have an untrained row, and share the control."""
+    serving, first = [entrant for entrant in entrants if entrant.serves(case)], entrants[0]
+    methods = {entrant.name: model_method(entrant.model, entrant.accelerate) for entrant in serving}
+    for name in scoring.controls:
+        if name == "unlearned":
+            methods[name] = model_method(name, "auto")
+        elif len(entrants) == 1:
+            shown = "smoother alone" if name == "smoother" else name
+            methods[shown] = model_method(control(first.model, name), first.accelerate)
+        elif name == "untrained":
+            methods |= {f"{own.name}, {name}": model_method(own.model.untrained(), own.accelerate) for own in serving}
+    shipped = scoring.paper and paper_model_for(equation, case, first.model.smoother.name)
+    if shipped and all(entrant.path != SHIPPED / f"{shipped}.json" for entrant in entrants):
+        methods[_PAPER] = model_method(shipped_model(shipped), "none")
+    return methods | scoring.baselines
+
+
+def _legend(rows: Rows, entrants: list[_Entrant]) -> str:
+    meanings = {entrant.name: f"{entrant.path}, accelerate={entrant.accelerate}" for entrant in entrants} | _LEGEND
+    meanings[_PAPER] = "the network of Cui, Jiang, Liu and Shu (2022), as trained and shipped by fns"
+    shown = {row["method"].rpartition(", ")[2] for row in rows}
+    refusals = (f"{row['method']} {row['status']}" for row in rows if row["status"].startswith("refused"))
+    lines = [f"  {name}: {meaning}" for name, meaning in meanings.items() if name in shown]
+    return "\n".join([*lines, *dict.fromkeys(refusals)])
+
+
+def evaluate_checkpoints(
+    checkpoints: list[Path],
+    scoring: Scoring,
+    folder: Path,
+    log: RunLog,
+    equation_settings: dict[str, Any] | None = None,
+    changes: dict[str, Any] | None = None,
 ) -> tuple[Rows, dict[str, Path]]:
-    """Print the table and write it, with the figures, to `folder`. Returns the rows and the figures by name."""
-    model, contents = load_model(checkpoint)
-    require("run" in contents, f"{checkpoint} does not say which equation it was trained on")
-    settings, changes = contents["run"]["equation"], equation_changes or {}
+    """Print one table and write it, with the figures, to `folder`. Returns the rows and the figures by name."""
+    entrants, trained_on = _entrants(checkpoints, scoring)
+    settings, changes, first = equation_settings or trained_on, changes or {}, entrants[0]
     settings = {**settings, **changes} if changes.get("name", settings["name"]) == settings["name"] else changes
     equation = build_equation({**settings, "n": None} if "test_sizes" in changes else settings)
-    accelerate = scoring.accelerate or contents["run"]["hparams"]["accelerate"]
-    models = {"trained": model} | {name: control(model, name) for name in scoring.controls}
-    methods = {
-        "smoother alone" if name == "smoother" else name: model_method(m, "auto" if m == "unlearned" else accelerate)
-        for name, m in models.items()
-    }
-    methods |= scoring.baselines
-
-    cases = _served_cases(model, equation)
-    print(
-        f"Testing {model.corrector.name} + {model.smoother.name} on {equation.name}, accelerate={accelerate}",
-        flush=True,
-    )
-    rows = [measure(name, method, equation, case, scoring.limits) for case in cases for name, method in methods.items()]
-    print(results_table(rows).text())
-    for reason in dict.fromkeys(
-        f"{row['method']} {row['status']}" for row in rows if row["status"].startswith("refused")
-    ):
-        print(reason)
-
-    write_json(folder / "results.json", {"checkpoint": str(checkpoint), "accelerate": accelerate, "results": rows})
+    cases = _served_cases(entrants, equation, log)
+    tested = f"{first.model.corrector.name} + {first.model.smoother.name}" if len(entrants) == 1 else "several models"
+    log.say(f"Testing {tested} on {equation.name}" + f", accelerate={first.accelerate}" * (len(entrants) == 1))
+    if files := equation.notes().get("Test files"):
+        log.say(f"Test files: {files}")
+    rows = [
+        measure(name, method, equation, case, scoring.limits)
+        for case in cases
+        for name, method in _methods(entrants, scoring, equation, case).items()
+    ]
+    log.say(f"{results_table(rows).text()}\n{_legend(rows, entrants)}")
+    sources = {"checkpoint": str(first.path), "checkpoints": {own.name: str(own.path) for own in entrants}}
+    write_json(folder / "results.json", {**sources, "accelerate": first.accelerate, "results": rows})
     flat = [{key: value for key, value in row.items() if key != "history"} for row in rows]
-    Table(list(flat[0]), [["" if v is None else str(v) for v in row.values()] for row in flat]).write(
-        folder / "results", ["csv"]
-    )
+    cells = [["" if value is None else str(value) for value in row.values()] for row in flat]
+    Table(list(flat[0]), cells).write(folder / "results", ["csv"])
     images = {"convergence": plot_convergence(rows, folder / "convergence.png")}
     if len({case.label for case in cases}) < len(cases):
         images["scaling"] = plot_scaling(rows, folder / "scaling.png")
-    if terms := plot_terms(model, equation.test_system(cases[0], 0)[0], folder / "spectrum.png"):
+    example = equation.test_system(cases[0], 0)[0]
+    if len(entrants) == 1 and (terms := plot_terms(first.model, example, folder / "spectrum.png")):
         images["spectrum"] = terms
-    print(f"Results: {folder} (results.json, results.csv, {', '.join(path.name for path in images.values())})")
+    log.say(f"Results: {folder} (results.json, results.csv, {', '.join(path.name for path in images.values())})")
     return flat, images

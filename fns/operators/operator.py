@@ -19,6 +19,7 @@ from fns.kernels.rows import off_diagonal_size
 from fns.kernels.sparse import from_stencil
 from fns.kernels.stencil import overlaps, stencil_sweep
 from fns.kernels.vectors import scaled
+from fns.operators.graph import Edges
 from fns.operators.sparse import ASSEMBLY_ROUNDING, SparseOperator
 
 
@@ -96,6 +97,16 @@ class Operator:
     @staticmethod
     def stack(operators: Sequence["Operator"]) -> "Operator":
         return replace(operators[0], coefficients=torch.cat([A.coefficients for A in operators]))
+
+    @property
+    def batch(self) -> int:
+        return len(self.coefficients)
+
+    @cached_property
+    def edges(self) -> Edges:
+        """The entries of the first operator of the batch."""
+        values, rows, columns = (torch.from_numpy(part).to(self.device) for part in self.triplets())
+        return Edges(rows.long(), columns.long(), values)
 
     @property
     def dim(self) -> int:

@@ -8,7 +8,7 @@ from fns.kernels.compiling import Array, host
 from fns.kernels.profile import HEAVY, LINKED
 from fns.kernels.sparse import Matrix, from_parts
 from fns.kernels.ties import tie_unknowns
-from fns.operators.operator import Operator
+from fns.operators.operator import MOST_FIELDS, Operator
 from fns.operators.sparse import SparseOperator
 from fns.reading.rows import PreparedRows
 
@@ -39,7 +39,9 @@ class Fields:
 def _is_one_field(rows: PreparedRows) -> bool:
     """A connected grid with one unknown per point, which needs no look at the entries."""
     A = rows.inner
-    if not isinstance(A, Operator) or A.dim < 2 or min(A.grid) <= _LONGEST_LIST:
+    # On another device, a look at the entries would mean copying them.
+    longest = _LONGEST_LIST if A.device.type == "cpu" else MOST_FIELDS
+    if not isinstance(A, Operator) or A.dim < 2 or min(A.grid) <= longest:
         return False
     if rows.kinds is None or rows.isolated_points:
         return True

@@ -9,6 +9,7 @@ import torch
 from fns.errors import InputError, require
 from fns.kernels import csr
 from fns.kernels.compiling import SMALL, Array, host
+from fns.operators.graph import GraphOperator
 from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator
 from fns.operators.sparse import SparseOperator
 from fns.operators.stencil import Stencil, checked_grid, stencil_operator
@@ -18,6 +19,10 @@ from fns.reading.grid_search import MAX_OFFSETS, Grid, operator_from_diagonals, 
 # Wrapping splits one offset over several diagonals.
 _MAX_DIAGONALS = 2 * MAX_OFFSETS
 _SAMPLED_ROWS = 2000
+
+
+class NoGrid(InputError):
+    """A grid is needed, and A lies on none."""
 
 
 def _constant_stencil(
@@ -102,7 +107,7 @@ def read_operator(
     matrix = checked_copy(*entries)
     if needs_grid:
         remedy = "Leave grid out" if grid else 'This model needs one; model="auto" does not'
-        raise InputError(f"A does not come from a structured grid in row-major order. {remedy}")
+        raise NoGrid(f"A does not come from a structured grid in row-major order. {remedy}")
     return SparseOperator(matrix)
 
 
@@ -111,3 +116,15 @@ def as_operator(A: Any, grid: Any = None) -> Operator:
     operator = read_operator(A, grid, needs_grid=True)
     assert isinstance(operator, Operator)
     return operator
+
+
+def on_a_grid_if_any(A: Any) -> AnyOperator:
+    try:
+        return as_operator(A)
+    except NoGrid:
+        return read_operator(A)
+
+
+def trainable(A: AnyOperator) -> Operator | GraphOperator:
+    """In the form that smoothers and correctors take."""
+    return A if isinstance(A, Operator) else GraphOperator.of(A.matrix)

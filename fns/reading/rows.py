@@ -113,6 +113,12 @@ class PreparedRows:
             return weights
         return (1 if weights is None else weights) / self.scale.abs()
 
+    def inner_source(self, b: Tensor) -> Tensor:
+        """The right-hand side that is left for `inner`, up to a factor."""
+        if self.fixed is not None:
+            b = self.A.residual(b * self._inverse, b)[self.box].masked_fill(self.fixed[self.box], 0)
+        return b if self.scale is None else b * self.scale
+
     def around(self, inner_solve: Callable[[Tensor], Tensor], transposed: bool = False) -> Callable[[Tensor], Tensor]:
         """An approximate inverse of A, or of Aᴴ, from one of `inner`, or of its adjoint."""
 

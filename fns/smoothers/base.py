@@ -21,7 +21,11 @@ class Smoother(nn.Module, Part):
     package = "fns.smoothers"
     # False for the smoother that does nothing, which the iteration then skips.
     smooths: ClassVar[bool] = True
-    linear: ClassVar[bool] = True
+    # None has it tested.
+    linear: ClassVar[bool | None] = None
+    # Whether it works in any precision, or only in that of its weights. None has it tried.
+    any_precision: ClassVar[bool | None] = None
+    needs_grid: ClassVar[bool] = True
     # Whether the two directions of the sweep are each other's adjoints for Hermitian A, as CG needs.
     symmetric: ClassVar[bool] = False
 

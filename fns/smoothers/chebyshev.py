@@ -39,6 +39,8 @@ class Chebyshev(Smoother):
     """
 
     name = "chebyshev"
+    any_precision = True
+    linear = True
     symmetric = True
 
     def __init__(self, degree: int = 10, alpha: float | str = 3.0, safe: bool = False) -> None:

@@ -13,6 +13,8 @@ class Conv(Smoother):
     """u ← u + B (f − A u), with B divided by each row's largest entry so that the scale of A does not matter."""
 
     name = "conv"
+    any_precision = True
+    linear = True
 
     def __init__(self, channels: int = 8) -> None:
         super().__init__()

@@ -31,6 +31,8 @@ class GaussSeidel(Smoother):
     """`sweeps` sweeps, each from another corner. After a correction they come back from the opposite corners."""
 
     name = "gauss_seidel"
+    any_precision = True
+    linear = True
     symmetric = True
 
     def __init__(self, sweeps: int = 2) -> None:

@@ -10,6 +10,9 @@ class Jacobi(Smoother):
     """`sweeps` steps of weight `omega`. With `safe`, any omega < 1 converges on every positive definite A."""
 
     name = "jacobi"
+    any_precision = True
+    linear = True
+    needs_grid = False
     symmetric = True
 
     def __init__(self, sweeps: int = 5, omega: float = 2 / 3, safe: bool = False) -> None:

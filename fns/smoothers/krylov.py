@@ -23,6 +23,7 @@ class Krylov(Smoother):
     """
 
     name = "krylov"
+    any_precision = True
     linear = False
 
     def __init__(self, width: int = 32, sweeps: int = 1, polynomial: bool = False) -> None:

@@ -8,6 +8,9 @@ from fns.smoothers.base import Smoother, Sweep
 
 class NoSmoother(Smoother):
     name = "none"
+    any_precision = True
+    linear = True
+    needs_grid = False
     symmetric = True
     smooths = False
 

@@ -16,6 +16,7 @@ class StencilConv(Smoother):
     """Two 5×5 convolutions with a PReLU between them. Two MLPs give the kernels from the stencil."""
 
     name = "stencil_conv"
+    any_precision = True
     linear = False
 
     def __init__(self, channels: int = 4, width: int = 32) -> None:

@@ -31,7 +31,7 @@ class Verdict:
 def advice(plan: Plan, accelerate: str) -> str:
     choice = plan.choice
     changes = ['accelerate="auto"'] * (accelerate != "auto") + ['model="auto"'] * (choice.name != "auto")
-    changes += ["fallback=True (leave out --no-fallback)"] * (not choice.needs_grid and not choice.fallback)
+    changes += ["fallback=True (leave out --no-fallback)"] * (choice.is_automatic and not choice.fallback)
     if changes:
         return f"try {' or '.join(changes)}"
     if plan.can_hand_over:

@@ -3,14 +3,16 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from fns.correctors.base import Approximation
-from fns.errors import require
+from fns.errors import InputError, require
 from fns.reading.facts import Facts
+from fns.reading.layout import trainable
+from fns.solver.adapters import is_linear
 from fns.solver.model import Model
 from fns.solver.monitor import Cost
 
@@ -48,6 +50,7 @@ class TensorInverse:
 
     apply: Approximation
     description: str
+    require_linear: Callable[[], None] = lambda: None
 
     def __call__(self, r: Tensor) -> Tensor:
         return self.apply(r)
@@ -61,20 +64,30 @@ class TensorInverse:
         return apply
 
 
-def linear_form(model: Model, facts: Facts) -> Model:
+def linear_form(model: Model, facts: Facts, A: Any) -> Model:
+    """A nonlinear H stays, which flexible CG tolerates. `TensorInverse.require_linear` refuses it where it matters."""
     if facts.A.hermitian and model.corrector.symmetric:
         return model.symmetrised()
-    message = 'this model is not symmetric, so it cannot precondition a definite A; use model="auto"'
-    require(not (facts.A.hermitian and facts.elliptic), message)
-    return model.linearised()
+    model = model.linearised(A)
+    if facts.A.hermitian and facts.elliptic:
+        _require_linear(model, model.setup(A).correction.apply, A)
+        raise InputError('this model is not symmetric, so it cannot precondition a definite A; use model="auto"')
+    return model
+
+
+def _require_linear(model: Model, H: Approximation, A: Any) -> None:
+    linear = is_linear(H, A) if model.corrector.linear is None else model.corrector.linear
+    remedy = "solve with the model itself, which runs inside FGMRES"
+    require(linear, f"the corrector `{model.corrector.name}` is not linear, so it is no fixed preconditioner; {remedy}")
 
 
 def _set_up(model: Model, facts: Facts, precision: torch.dtype, linear: bool) -> TensorInverse:
-    assert facts.stencil is not None
-    model, precision = (linear_form(model, facts), torch.float64) if linear else (model, precision)
-    step = model.on(facts.stencil.device).setup(facts.stencil.in_precision(precision))
+    A, model = trainable(facts.A).in_precision(torch.float64 if linear else precision), model.on(facts.A.device)
+    model = linear_form(model, facts, A) if linear else model
+    step = model.setup(A)
     smoother = f", {model.smoother.name} smoother" * model.smoother.smooths
-    return TensorInverse(step.apply, step.correction.description + smoother)
+    check = functools.partial(_require_linear, model, step.correction.apply, A)
+    return TensorInverse(step.apply, step.correction.description + smoother, check)
 
 
 def model_precision(facts: Facts) -> torch.dtype:

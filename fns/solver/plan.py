@@ -1,5 +1,6 @@
 """The methods that suit one operator, in order of cost, each set up when it is first needed."""
 
+import copy
 import math
 import os
 from dataclasses import dataclass, replace
@@ -38,8 +39,12 @@ class Choice:
     def of(model: Any, fallback: Any) -> "Choice":
         require(fallback in (True, False), f"fallback must be True or False, got {fallback!r}")
         if isinstance(model, Model):
-            return Choice(model.corrector.name, model)
-        wanted = 'model must be "auto", "unlearned", "analytic", the name of a shipped model or a checkpoint'
+            return Choice(model.corrector.name, model.for_solving())
+        if isinstance(trained := getattr(model, "model", None), Model):  # an FNSModule, which may train on
+            return Choice(trained.corrector.name, copy.deepcopy(trained).eval())
+        wanted = (
+            'model must be "auto", "unlearned", "analytic", the name of a shipped model, a checkpoint or an FNSModule'
+        )
         if not isinstance(model, str | os.PathLike):
             raise TypeError(f"{wanted}, got {model!r}")
         if model in selection.TABLE:
@@ -51,8 +56,12 @@ class Choice:
         return Choice(f"{loaded.corrector.name} from {path}" if is_file else f"learned ({path})", loaded)
 
     @property
+    def is_automatic(self) -> bool:
+        return self.model is None and self.name in ("auto", "unlearned")
+
+    @property
     def needs_grid(self) -> bool:
-        return self.name not in ("auto", "unlearned")
+        return not self.is_automatic if self.model is None else self.model.needs_grid
 
 
 class Plan:

@@ -47,7 +47,7 @@ _NARROW, _TINY, _WORTH_A_NETWORK = 16, 256, 200_000
 
 @functools.cache
 def _model(smoother: str, corrector: str = "analytic", **settings: Any) -> Model:
-    return Model(_SMOOTHERS[smoother], {"name": corrector, **settings}, post_smooth=True)
+    return Model(_SMOOTHERS[smoother], {"name": corrector, **settings}, post_smooth=True).eval()
 
 
 def _banded(case: Case) -> Method | None:

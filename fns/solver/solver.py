@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator
-from torch import Tensor
+from torch import Tensor, nn
 
 from fns.errors import require, warn_the_caller
 from fns.kernels.autodiff import opaque
@@ -18,7 +18,6 @@ from fns.reading.layout import read_operator
 from fns.solver.attempts import describe
 from fns.solver.columns import joined
 from fns.solver.derivatives import Call
-from fns.solver.model import Model
 from fns.solver.options import Options, checked_options
 from fns.solver.plan import Choice
 from fns.solver.result import ConvergenceError, Result
@@ -35,13 +34,13 @@ class Solver:
         A: a SciPy sparse matrix, a torch tensor, a dense array or a `Stencil`. Arrays are copied. Tensors are
             followed: if they have changed in place, the next solve sets up again.
         grid: the unknowns per axis, in NumPy order; None looks for them in the sparsity pattern.
-        model: "auto", "unlearned", "analytic", the name of a shipped model, or the path of a checkpoint.
+        model: "auto", "unlearned", "analytic", a shipped model's name, a checkpoint's path, or an `FNSModule`.
         fallback: whether "auto" and "unlearned" may hand over to SuperLU.
     """
 
     @opaque
     def __init__(
-        self, A: Any, grid: Any = None, model: str | os.PathLike[str] | Model = "auto", fallback: bool = True
+        self, A: Any, grid: Any = None, model: str | os.PathLike[str] | nn.Module = "auto", fallback: bool = True
     ) -> None:
         self._start(A, grid, Choice.of(model, fallback))
 
@@ -212,7 +211,7 @@ def solve(
     b: Any,
     *,
     grid: Any = None,
-    model: str | os.PathLike[str] = "auto",
+    model: str | os.PathLike[str] | nn.Module = "auto",
     fallback: bool = True,
     x0: Any = None,
     rtol: float = 1e-6,

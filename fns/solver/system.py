@@ -21,6 +21,7 @@ from fns.reading.layout import read_operator
 from fns.reading.rows import PreparedRows, power_of_two_scale, row_weights
 from fns.solver.case import Case
 from fns.solver.direct import SparseLU, factor_whole
+from fns.solver.method import TensorInverse
 from fns.solver.null_space import NullSpace
 from fns.solver.plan import Choice, Plan
 
@@ -72,7 +73,7 @@ class System:
             part = System(read_operator(matrix), replace(choice, fallback=False))
             return OneIteration(part), part.plan.first(linear=True)[1].description
 
-        return Plan(Case(facts, precondition_part, self._whole_factors, not choice.needs_grid), choice)
+        return Plan(Case(facts, precondition_part, self._whole_factors, choice.is_automatic), choice)
 
     @cached_property
     def fields(self) -> Fields | None:
@@ -105,6 +106,8 @@ class OneIteration(LinearOperator):
         super().__init__(NUMPY_TYPES[system.A.dtype], (system.A.points,) * 2)
         with plain_tensors():
             self._system, self._inverse = system, system.plan.first(linear=True)[1]
+            if isinstance(self._inverse, TensorInverse):
+                self._inverse.require_linear()
 
     def _around(self, M: Approximation, transposed: bool) -> Approximation:
         if isinstance(M, SparseLU):

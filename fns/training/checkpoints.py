@@ -4,16 +4,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from fns.solver.model_files import load_model, write_checkpoint
+from fns.solver.model_files import read_model_file, write_checkpoint
 
 # The version whose layout `for_lightning` writes. Later ones migrate it themselves.
 _LIGHTNING_VERSION = "2.6.0"
 MODULE_HPARAMS = (
     *("steps", "learning_rate", "final_rate_share", "k_start", "k_end", "warm_iterations", "margin", "clip", "loss"),
-    *("accelerate", "precision", "validation_iterations", "validation_rtol"),
+    *("accelerate", "precision", "validation_iterations", "validation_rtol", "optimizer", "schedule"),
 )
 
 
@@ -38,9 +37,9 @@ def for_lightning(contents: Mapping[str, Any]) -> dict[str, Any]:
         **{key: value for key, value in contents.items() if key != "callbacks"},
         "pytorch-lightning_version": _LIGHTNING_VERSION,
         "hyper_parameters": {**arguments, **contents["model"]},
-        "state_dict": {f"model.{name}": torch.as_tensor(values) for name, values in contents["weights"].items()},
+        "state_dict": {f"model.{name}": values for name, values in contents["weights"].items()},
         "optimizer_states": [optimizer] if optimizer else [],
-        "lr_schedulers": [],
+        "lr_schedulers": contents.get("lr_schedulers", []),
         "epoch": 0,
         "global_step": step,
         "loops": {"fit_loop": _between_steps(step)},
@@ -55,7 +54,7 @@ class SafeCheckpoints(CheckpointIO):
         write_checkpoint(Path(path), checkpoint)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        return for_lightning(load_model(path)[1])
+        return for_lightning(read_model_file(path))
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)

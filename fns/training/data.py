@@ -1,8 +1,7 @@
 """Seeded systems, made on demand. A batch depends only on the seed and on how many came before it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import LightningDataModule
@@ -18,21 +17,24 @@ from fns.registry import described, require_count
 System = tuple[Operator, Tensor]
 
 
-@dataclass(frozen=True)
 class Batch:
-    """In a running iteration, `continued` says which systems go on from where the last batch left them."""
+    """In a running iteration, `continued` says which systems go on from where the last batch left them.
 
-    systems: list[System]
-    number: int = 0
-    continued: tuple[bool, ...] | None = None
+    It is no dataclass, because Lightning would take that apart to convert its tensors.
+    """
+
+    def __init__(self, systems: list[System], number: int = 0, continued: tuple[bool, ...] | None = None) -> None:
+        self.systems, self.number, self.continued = systems, number, continued
 
     def to(self, device: torch.device, **_: object) -> "Batch":
-        return replace(self, systems=[(A.to(device), f.to(device)) for A, f in self.systems])
+        return Batch([(A.to(device), f.to(device)) for A, f in self.systems], self.number, self.continued)
 
 
 def stacked(systems: list[System]) -> list[System]:
     """The systems as one batched system if they share a grid and a pattern, else one by one."""
     operators, sides = zip(*systems, strict=True)
+    if not all(isinstance(A, Operator) for A in operators):
+        return systems
     if len({(A.offsets, A.grid, A.periodic, A.dtype, A.is_constant) for A in operators}) > 1 or len(systems) == 1:
         return systems
     return [(Operator.stack(operators), torch.cat(sides))]
@@ -55,7 +57,7 @@ class SystemData(LightningDataModule):
     """Training, validation and test systems of one equation, from three separate random streams.
 
     Args:
-        equation: its name, or its settings with a "name".
+        equation: its name, its settings with a "name", or an `Equation`.
         batch_size: systems per step, over all ranks.
         steps_per_epoch: batches per epoch; every epoch has new ones.
         validation_systems: how many; they are the same for every seed, so that the metric compares runs.
@@ -67,7 +69,7 @@ class SystemData(LightningDataModule):
 
     def __init__(
         self,
-        equation: str | Mapping[str, Any] = "anisotropy",
+        equation: str | Mapping[str, Any] | Equation = "anisotropy",
         batch_size: int = 4,
         steps_per_epoch: int = 100,
         validation_systems: int = 4,
@@ -82,7 +84,8 @@ class SystemData(LightningDataModule):
             require_count(key, value, 1, 10**9)
         require_count("seed", seed, 0, 2**32 - 1)
         self.equation_settings = described(Equation, equation) | settings
-        self.equation = build_equation(self.equation_settings)
+        is_ready = isinstance(equation, Equation) and not settings
+        self.equation = cast(Equation, equation) if is_ready else build_equation(self.equation_settings)
         self.batch_size, self.steps_per_epoch, self.validation_systems = batch_size, steps_per_epoch, validation_systems
         self.seed, self.running_steps, self.running_start = seed, running_steps, running_start
         self.batches_used = 0

@@ -111,9 +111,7 @@ class _Clock(Callback):
 @in_own_threads
 def _as_the_model_sees_it(A: Operator, b: Tensor | None, choice: Choice) -> tuple[System, Tensor | None]:
     system = System(A, choice)
-    rows = system.rows
-    if b is not None:
-        b = b[rows.box] if rows.scale is None else b[rows.box] * rows.scale
+    b = None if b is None else system.rows.inner_source(b)
     return system, b if b is not None and b.any() and b.is_complex() == A.dtype.is_complex else None
 
 
@@ -162,7 +160,7 @@ def _train(model: Model, examples: _Examples, accelerate: str, iterations: float
         accelerate=accelerate,
         precision=32 if single else 64,
     )
-    module.model = model
+    module.model = model.train()
     off: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
@@ -243,6 +241,7 @@ def fine_tune(
     with suppress(Diverged), torch.enable_grad():  # the timing then keeps the old model
         single = method.precision == torch.float32
         _train(_at_fixed_cost(tuned), _Examples(examples, seed), method.accelerate, iterations, 60 * minutes, single)
+    tuned.eval()
     with torch.no_grad():
         before, after = _timed(tests, [model, tuned], rtol, _REPEATS)
     if improved := before[0] > _LEAST_GAIN * after[0]:

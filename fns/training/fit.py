@@ -18,6 +18,7 @@ from fns.training import ranks
 from fns.training.checkpoints import MODULE_HPARAMS, SafeCheckpoints
 from fns.training.data import SystemData
 from fns.training.module import FNSModule
+from fns.training.resources import TRAINER_RUN_KEYS, for_lightnings_trainer
 from fns.training.resume import Start
 from fns.training.settings import RUN_KEYS
 from fns.training.stopping import Budget, StopOnSignal
@@ -51,7 +52,7 @@ def _checkpoints(folder: Path, best_so_far: float | None) -> list[Callback]:
     return [best, ModelCheckpoint(filename="last", **shared)]
 
 
-def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logger]) -> None:
+def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logger], *watchers: Callback) -> None:
     """Train to the end and leave the checkpoints in `folder`."""
     hparams, state, options, kept = start.experiment.hparams, start.state, settings["trainer"], folder / "checkpoints"
     running = {"running_steps": hparams.running_steps, "running_start": round(hparams.running_from * hparams.steps)}
@@ -60,10 +61,11 @@ def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logg
         settings["equation"], hparams.batch_size, hparams.steps, hparams.validation_systems, settings["seed"], **running
     )
     module = FNSModule(**start.experiment.model.settings, **{key: getattr(hparams, key) for key in MODULE_HPARAMS})
-    module.model = start.experiment.model
-    budget = Budget({key: settings[key] for key in RUN_KEYS}, state)
+    module.model = start.experiment.model.train()
+    kept_options = {key: options[key] for key in TRAINER_RUN_KEYS if key in options}
+    budget = Budget({key: settings[key] for key in RUN_KEYS} | {"trainer": kept_options}, state)
     stop = StopOnSignal(kept / "last.ckpt", ranks.LAUNCHED in os.environ)
-    callbacks = [budget, stop, *_checkpoints(kept, state.get("best"))]
+    callbacks = [budget, *watchers, stop, *_checkpoints(kept, state.get("best"))]
     if options["progress_bar"]:
         callbacks.append(TQDMProgressBar(refresh_rate=1 if sys.stdout.isatty() else max(hparams.steps // 10, 1)))
     in_time = hparams.max_minutes is None or state.get("seconds", 0) < 60 * hparams.max_minutes
@@ -72,6 +74,7 @@ def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logg
         return  # rank 0 writes the checkpoints alone
     distributed = trainable and ranks.world_size(options) > 1
 
+    defaults = {"log_every_n_steps": max(min(10, hparams.steps // 20), 1), "enable_model_summary": False}
     with quiet_lightning():
         trainer = Trainer(
             accelerator=options["accelerator"],
@@ -85,11 +88,10 @@ def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logg
             val_check_interval=hparams.validate_every,
             check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
-            log_every_n_steps=max(min(10, hparams.steps // 20), 1),
-            enable_model_summary=False,
             enable_progress_bar=options["progress_bar"],
             inference_mode=False,
             default_root_dir=folder,
+            **defaults | for_lightnings_trainer(options),
         )
         try:
             if trainable:

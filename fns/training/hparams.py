@@ -1,10 +1,13 @@
 """The `hparams` settings, and the schedules that follow from them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
+from fns.errors import require
 from fns.registry import require_choice, require_count, require_number
 from fns.solver.iterate import ACCELERATIONS
 
@@ -25,7 +28,9 @@ class HParams:
     running_from: float = 0.0
     margin: float = 0.0
     clip: float | None = 1.0
-    loss: str = "log_residual"
+    loss: Any = "log_residual"
+    optimizer: Any = "Adam"
+    schedule: Any = "cosine"
     accelerate: str = "none"
     precision: int = 64
     validate_every: int = 100
@@ -47,7 +52,10 @@ class HParams:
         for key in ("clip", "max_minutes"):
             if getattr(self, key) is not None:
                 require_number(f"hparams.{key}", getattr(self, key), 0, 1e12)
-        require_choice("hparams.loss", self.loss, ("residual", "log_residual"))
+        for key in ("loss", "optimizer", "schedule"):
+            choice = getattr(self, key)
+            is_named = isinstance(choice, str) or (isinstance(choice, Mapping) and "name" in choice)
+            require(is_named, f"hparams.{key} must be a name, or settings with a name, got {choice!r}")
         require_choice("hparams.accelerate", self.accelerate, ACCELERATIONS)
         require_choice("hparams.precision", self.precision, (32, 64))
 
@@ -60,6 +68,6 @@ class HParams:
         span = self.k_end - self.k_start
         return self.k_start + int(math.copysign(min(int((abs(span) + 1) * progress), abs(span)), span))
 
-    def rate_at(self, progress: float) -> float:
+    def rate_share_at(self, progress: float) -> float:
         cosine = (1 + math.cos(math.pi * progress)) / 2
-        return self.learning_rate * (self.final_rate_share + (1 - self.final_rate_share) * cosine)
+        return self.final_rate_share + (1 - self.final_rate_share) * cosine

@@ -27,7 +27,9 @@ def iterations_needed(model: Model, A: Operator, f: Tensor, hparams: HParams) ->
     M, target = model.setup(A).apply, Target(A, f, None, monitor.rtol)
 
     def correct(r: Tensor) -> Tensor:
-        return cycle(hparams.accelerate, A, M, A.dtype, r, lambda: None, target.sizes.plain, monitor)
+        return cycle(
+            model.acceleration(hparams.accelerate), A, M, A.dtype, r, lambda: None, target.sizes.plain, monitor
+        )
 
     iterate(target, correct, None, monitor, Patience(monitor.maxiter, 1.0))
     logs, middle = [math.log(max(r, 1e-16)) for r in monitor.residuals], monitor.iterations // 2

@@ -3,28 +3,30 @@
 import io
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any, Self
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from fns.correctors.base import Corrector
 from fns.equations.base import stream
-from fns.errors import InputError
+from fns.errors import InputError, require
+from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
+from fns.reading.layout import on_a_grid_if_any, trainable
 from fns.registry import completed, described
-from fns.smoothers.base import Smoother
-from fns.solver.model import Model
-from fns.solver.model_files import find_model, load_model, model_contents
+from fns.solver.adapters import set_types
+from fns.solver.model import Model, PartLike
+from fns.solver.model_files import find_model, load_model, model_contents, read_model_file, take_precision
+from fns.training import objective
 from fns.training.checkpoints import for_lightning
 from fns.training.data import Batch, SystemData, stacked
 from fns.training.hparams import HParams
 from fns.training.metric import iterations_needed
 from fns.training.settings import corrector_for
-from fns.training.unrolled import length, residual_after
+from fns.training.unrolled import length, unroll
 
 # No run recovers from iterations that multiply the residual by this much.
 _HOPELESS = 1e30
@@ -37,21 +39,32 @@ class Diverged(InputError):
 class FNSModule(LightningModule):
     """Trains Φ, H and the HyperNN on the relative residual after K iterations.
 
-    It logs `train/loss`, `val/iterations` and `test/iterations`. `fns.solve` takes its checkpoints as `model=`.
+    It logs `train/loss`, `val/iterations` and `test/iterations`. `fns.solve` takes it, or its checkpoints, as `model=`.
 
     Args:
-        smoother: its name, or its settings with a "name".
+        smoother: its name, its settings with a "name", an `fns.Smoother` or any `nn.Module`.
         corrector: likewise. The form of "spectral" follows the equation unless it is given.
         post_smooth: whether Φ runs again after H.
-        seed: of the initial weights.
+        seed: of the initial weights, and of any dropout.
         steps: the length of the schedules; None takes the Trainer's.
-        The others are the `hparams` keys of those names.
+        loss: as `hparams.loss`, or a function of (A, f, u).
+        optimizer: as `hparams.optimizer`, or a class, or a function of the parameters.
+        schedule: as `hparams.schedule`, or a function of the optimiser that returns a scheduler.
+
+    The other arguments are the `hparams` keys of those names.
+
+    Example:
+        >>> import fns, torch
+        >>> module = FNSModule(smoother="jacobi", corrector="analytic")
+        >>> A = fns.Stencil({(0, 0): 4, (0, 1): -1, (0, -1): -1, (1, 0): -1, (-1, 0): -1}, (9, 9))
+        >>> module(A, torch.ones(9, 9)).shape
+        torch.Size([9, 9])
     """
 
     def __init__(
         self,
-        smoother: str | Mapping[str, Any] = "jacobi",
-        corrector: str | Mapping[str, Any] = "spectral",
+        smoother: PartLike = "jacobi",
+        corrector: PartLike = "spectral",
         post_smooth: bool = False,
         seed: int = 0,
         *,
@@ -63,21 +76,30 @@ class FNSModule(LightningModule):
         warm_iterations: int = HParams.warm_iterations,
         margin: float = HParams.margin,
         clip: float | None = HParams.clip,
-        loss: str = HParams.loss,
+        loss: Any = HParams.loss,
+        optimizer: Any = HParams.optimizer,
+        schedule: Any = HParams.schedule,
         accelerate: str = HParams.accelerate,
         precision: int = HParams.precision,
         validation_iterations: int = HParams.validation_iterations,
         validation_rtol: float = HParams.validation_rtol,
     ) -> None:
         super().__init__()
-        smoother, corrector = described(Smoother, smoother), described(Corrector, corrector)
-        self.save_hyperparameters(logger=False)
-        self.hparams.update(smoother=smoother, corrector=corrector)
+        self._objective = {"loss": loss, "optimizer": optimizer, "schedule": schedule}
+        self.save_hyperparameters(ignore=["smoother", "corrector", *self._objective], logger=False)
+        # A corrector that is given by name is fitted to the equation later.
+        self._open_corrector = None if isinstance(corrector, nn.Module) else described(Corrector, corrector)
+        if self._open_corrector is not None:
+            corrector = {key: value for key, value in self._open_corrector.items() if value != "auto"}
+        self.model = Model(smoother, corrector, post_smooth, seed)
+        self.hparams.update({key: objective.as_stored(choice) for key, choice in self._objective.items()})
+        self.hparams["smoother"] = self.model.settings["smoother"]
+        self.hparams["corrector"] = self._open_corrector or self.model.settings["corrector"]
         own = {key: value for key, value in self.hparams.items() if key in HParams.__annotations__}
         self.settings = HParams(**{**own, "steps": HParams.steps if steps is None else steps})
-        provisional = {key: value for key, value in corrector.items() if value != "auto"}
-        self.model = Model(smoother, provisional, post_smooth, seed)
-        self.time_used, self._seed = 0.0, seed
+        self.time_used, self._seed, self._has_smoother_object = 0.0, seed, isinstance(smoother, nn.Module)
+        self._own_loss: Any = None
+        self._first_rates: list[float] = []
         self._carried: list[Tensor] = []
         self._logarithms: list[float] = []
         self._loss = torch.zeros(())
@@ -86,8 +108,9 @@ class FNSModule(LightningModule):
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **keywords: Any) -> Self:  # type: ignore[override]
         """Also opens the files of earlier releases and shipped models, and runs no code from any file."""
         if isinstance(checkpoint_path, str | os.PathLike):
-            contents, checkpoint_path = load_model(find_model(os.fspath(checkpoint_path)))[1], io.BytesIO()
-            torch.save(for_lightning(contents), checkpoint_path)
+            path, checkpoint_path = find_model(os.fspath(checkpoint_path)), io.BytesIO()
+            has_parts = "smoother" in keywords or "corrector" in keywords
+            torch.save(for_lightning(read_model_file(path) if has_parts else load_model(path)[1]), checkpoint_path)
             checkpoint_path.seek(0)
         return super().load_from_checkpoint(checkpoint_path, *arguments, **{**keywords, "weights_only": True})
 
@@ -97,33 +120,76 @@ class FNSModule(LightningModule):
         return data if isinstance(data, SystemData) else None
 
     def setup(self, stage: str) -> None:
-        given = self.hparams["corrector"]
-        fitted = given if self._data is None else corrector_for(given, self._data.equation)
-        if completed(Corrector, fitted) != completed(Corrector, self.model.settings["corrector"]) and self._data:
-            self.model = Model(**{**self.model.settings, "corrector": fitted})
-        # With nothing left open, other data cannot replace a trained model by a new one.
-        settled = described(Corrector, completed(Corrector, self.model.settings["corrector"]))
-        self.hparams["corrector"] = self.model.settings["corrector"] = settled
+        if self._open_corrector is not None:
+            fitted = corrector_for(self._open_corrector, self._data.equation) if self._data else None
+            if fitted and completed(Corrector, fitted) != completed(Corrector, self.model.settings["corrector"]):
+                given = self.model.smoother if self._has_smoother_object else self.model.settings["smoother"]
+                self.model = Model(given, fitted, self.model.post_smooth, self.model.settings["seed"])
+            # With nothing left open, other data cannot replace a trained model by a new one.
+            settings = self.model.settings["corrector"]
+            self._open_corrector = settled = {**settings, **completed(Corrector, settings)}
+            self.hparams["corrector"] = self.model.settings["corrector"] = settled
+        if self.trainer.precision == "64-true":
+            self.settings = replace(self.settings, precision=64)
+            set_types(self.model, lambda *_: torch.float64)
+        if stage == "fit":
+            # Kept out of the module's own parts, so that checkpoints hold the model alone.
+            vars(self)["_own_loss"] = objective.build_loss(self._objective["loss"])
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def forward(self, A: Any, f: Any, iterations: int = 1) -> Tensor:
+        """The iterate after so many iterations on A u = f from zero, with gradients in the weights.
+
+        Args:
+            A: anything that `fns.solve` takes, or an operator of a `SystemData` batch.
+            f: one right-hand side or a batch of them, flat or in the grid's shape.
+            iterations: how many; they are accelerated as in training.
+        """
+        A = A if isinstance(A, Operator | GraphOperator) else trainable(on_a_grid_if_any(A))
+        f, A = torch.as_tensor(f), A.to(self.device).in_precision(self.settings.real_type)
+        require(f.numel() and f.numel() % A.points == 0, f"f has shape {tuple(f.shape)}, but A has {A.points} rows")
+        require(A.dtype.is_complex or not f.is_complex(), "f is complex and A is real; give its parts as a batch")
+        r = f.to(A.device, A.dtype).reshape(-1, *A.grid)
+        size, M = length(r), self.model.setup(A).apply
+        return (
+            unroll(A, M, r / size, iterations, self.model.acceleration(self.settings.accelerate), True)[0] * size
+        ).reshape(f.shape)
+
+    def configure_optimizers(self) -> Any:
         if self.hparams["steps"] is None and 0 < (steps := self.trainer.estimated_stepping_batches) < math.inf:
             self.settings = replace(self.settings, steps=int(steps))
-        return torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(0.9, 0.99))
+        chosen = self._objective
+        optimizer = objective.build_optimizer(chosen["optimizer"], self.parameters(), self.settings.learning_rate)
+        if scheduler := objective.build_scheduler(chosen["schedule"], optimizer):
+            return {"optimizer": optimizer, "lr_scheduler": scheduler}
+        self._first_rates = [group["lr"] for group in optimizer.param_groups]
+        return optimizer
 
     @property
     def progress(self) -> float:
         return min(max(self.global_step / self.settings.steps, self.time_used), 1.0)
 
-    def residuals(self, A: Operator, f: Tensor, k: int, warm_iterations: int) -> Tensor:
-        """What k iterations leave of a residual of norm one."""
-        A = A.in_precision(self.settings.real_type)
-        r, M = (f / length(f)).to(A.dtype), self.model.setup(A, 1 + self.settings.margin).apply
+    def _loss_and_residual(self, A: Any, f: Tensor, k: int, warm_iterations: int) -> tuple[Tensor, Tensor]:
+        """For each system, after k iterations from a residual of norm one."""
+        A, accelerate = A.in_precision(self.settings.real_type), self.model.acceleration(self.settings.accelerate)
+        f, M = (f / length(f)).to(A.dtype), self.model.setup(A, 1 + self.settings.margin).apply
         if warm_iterations:
             # What a few iterations leave behind is the slow part, which a short unrolling would never see.
             with torch.no_grad():
-                r = residual_after(A, M, r, warm_iterations, self.settings.accelerate)
-                r = r / length(r)
-        return residual_after(A, M, r, k, self.settings.accelerate)
+                f = unroll(A, M, f, warm_iterations, accelerate)[1]
+                f = f / length(f)
+        u, r = unroll(A, M, f, k, accelerate, with_solution=self._own_loss is not None)
+        if self._own_loss is not None:
+            return self._own_loss(A, f, u).flatten(), r
+        sizes = length(r).flatten()
+        return sizes.log() if self._is_logarithmic else sizes, r
+
+    @property
+    def _is_logarithmic(self) -> bool:
+        return self._own_loss is None and objective.name_of(self.settings.loss) == "log_residual"
+
+    def on_fit_start(self) -> None:
+        if isinstance(self._own_loss, nn.Module):
+            self._own_loss.to(self.device)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         systems, warm_iterations = batch.systems, 0
@@ -137,10 +203,16 @@ class FNSModule(LightningModule):
                 for (A, f), r, goes_on in zip(systems, carried, batch.continued, strict=True)
             ]
         k = self.settings.k_at(self.progress)
-        left = [self.residuals(A, f, k, warm_iterations) for A, f in stacked(systems)]
+        # Dropout draws from the seed and the step, so that a resumed run repeats an uninterrupted one.
+        with torch.random.fork_rng([self.device] * (self.device.type == "cuda")):
+            seed = int(stream("train", self._seed, batch.number, self.global_rank, 0).integers(2**62))
+            generators = torch.cuda.default_generators[self.device.index] if self.device.type == "cuda" else None
+            (generators or torch.default_generator).manual_seed(seed)
+            losses, left = zip(
+                *(self._loss_and_residual(A, f, k, warm_iterations) for A, f in stacked(systems)), strict=True
+            )
         self._carried = [] if batch.continued is None else [r for stack in left for r in stack.detach().split(1)]
-        sizes = torch.cat([length(r).flatten() for r in left])
-        loss = (sizes.log() if self.settings.loss == "log_residual" else sizes).mean()
+        loss = torch.cat(losses).mean()
         self._loss = self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean")
         return loss
 
@@ -148,13 +220,15 @@ class FNSModule(LightningModule):
         size = torch.nn.utils.clip_grad_norm_(self.parameters(), self.settings.clip or math.inf)
         # The step's one transfer to the host. Logging then reads these copies.
         loss, size = torch.stack([self._loss.to(size), size]).cpu()
-        if not loss < (math.log(_HOPELESS) if self.settings.loss == "log_residual" else _HOPELESS):
+        if not loss < (math.log(_HOPELESS) if self._is_logarithmic else _HOPELESS):
             raise self.divergence(f"the loss is {float(loss):.3g}")
         if not size.isfinite():
             raise self.divergence("the gradient is not finite")
-        rate, k = self.settings.rate_at(self.progress), self.settings.k_at(self.progress)
-        for group in optimizer.param_groups:
-            group["lr"] = rate
+        # A scheduler, or an optimiser from a subclass's `configure_optimizers`, keeps its own rates.
+        is_cosine = objective.name_of(self.settings.schedule) == "cosine"
+        for group, first in zip(optimizer.param_groups, self._first_rates, strict=False):
+            group["lr"] = first * (self.settings.rate_share_at(self.progress) if is_cosine else 1)
+        rate, k = float(optimizer.param_groups[0]["lr"]), self.settings.k_at(self.progress)
         self.log_dict({"train/loss": loss, "train/K": torch.tensor(float(k))}, prog_bar=True, batch_size=1)
         step = torch.tensor(self.global_step + 1.0)
         self.log_dict({"train/grad_norm": size, "train/learning_rate": torch.tensor(rate), "step": step}, batch_size=1)
@@ -202,6 +276,7 @@ class FNSModule(LightningModule):
             checkpoint["run"] = {**self.model.settings, "equation": data.equation_settings, "hparams": hparams}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        take_precision(self.model, checkpoint.get("weights", {}))
         carried = checkpoint.get("training", {}).get("carried", [])
         if self._trainer is not None and len(carried) == self.trainer.world_size:
             self._carried = carried[self.trainer.global_rank]

@@ -1,4 +1,4 @@
-"""Sharing cores and GPUs among jobs that run side by side."""
+"""The `trainer` settings, and sharing cores and GPUs among jobs that run side by side."""
 
 import time
 from collections.abc import Iterator
@@ -11,10 +11,47 @@ from filelock import FileLock, Timeout
 
 from fns.errors import require
 from fns.kernels.threads import usable_cores
-from fns.registry import require_choice, require_count
+from fns.registry import require_choice, require_count, require_number
+
+_OWN_KEYS = ("accelerator", "devices", "nodes", "threads", "progress_bar")
+# Keys that go to Lightning's Trainer as they are. The first change the weights, so a resumed run keeps them.
+TRAINER_RUN_KEYS = ("precision", "gradient_clip_val", "gradient_clip_algorithm", "sync_batchnorm")
+_PASSED_ON = (
+    *TRAINER_RUN_KEYS,
+    "deterministic",
+    "benchmark",
+    "detect_anomaly",
+    "profiler",
+    "log_every_n_steps",
+    "enable_model_summary",
+)
+_SET_ELSEWHERE = {
+    **dict.fromkeys(("max_steps", "max_epochs"), "hparams.steps"),
+    **dict.fromkeys(("val_check_interval", "check_val_every_n_epoch"), "hparams.validate_every"),
+    "max_time": "hparams.max_minutes",
+    "accumulate_grad_batches": "hparams.batch_size",
+    "num_nodes": "trainer.nodes",
+    "strategy": "trainer=ddp",
+    "enable_progress_bar": "trainer.progress_bar",
+}
+
+
+def for_lightnings_trainer(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: options[key] for key in _PASSED_ON if key in options}
 
 
 def check_trainer(options: dict[str, Any], batch_size: int) -> None:
+    for key in options:
+        remedy = (
+            f"use {_SET_ELSEWHERE[key]}"
+            if key in _SET_ELSEWHERE
+            else f"the keys are {', '.join(_OWN_KEYS + _PASSED_ON)}"
+        )
+        require(key in _OWN_KEYS + _PASSED_ON, f"trainer.{key} would have no effect; {remedy}")
+    require_choice("trainer.precision", str(options.get("precision", 32)), ("32", "32-true", "64", "64-true"))
+    require_choice("trainer.gradient_clip_algorithm", options.get("gradient_clip_algorithm"), (None, "norm", "value"))
+    if options.get("gradient_clip_val") is not None:
+        require_number("trainer.gradient_clip_val", options["gradient_clip_val"], -1e-9, 1e12)
     require_choice("trainer.accelerator", options["accelerator"], ("cpu", "gpu", "auto"))
     for key in ("devices", "nodes", *(["threads"] if options["threads"] is not None else [])):
         require_count(f"trainer.{key}", options[key], 1, 4096)

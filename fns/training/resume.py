@@ -6,7 +6,8 @@ from typing import Any
 
 from fns.errors import require
 from fns.formats.atomic import replacing
-from fns.solver.model_files import find_model, load_model
+from fns.solver.model_files import find_model, load_model, take_precision
+from fns.training.resources import TRAINER_RUN_KEYS
 from fns.training.settings import RUN_KEYS, Experiment, build_experiment, run_of
 
 
@@ -49,6 +50,7 @@ def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str])
         )
         state = contents["training"]
     if source is not None:
+        take_precision(experiment.model, source.state_dict())
         experiment.model.load_state_dict(source.state_dict())
     return Start(experiment, checkpoint, state)
 
@@ -59,7 +61,7 @@ def _adopt(settings: dict[str, Any], stored: dict[str, Any], overrides: list[str
     hparams = whole["hparams"]
     for override in overrides:
         group, _, key = override.split("=")[0].lstrip("+~").partition(".")
-        if group == "hparams" and key in hparams:
+        if group == "hparams" and (key := key.partition(".")[0]) in hparams:
             hparams[key] = settings["hparams"][key]
         elif group in RUN_KEYS and group != "hparams":
             key = key or "name"
@@ -68,6 +70,8 @@ def _adopt(settings: dict[str, Any], stored: dict[str, Any], overrides: list[str
                 asked == kept, f"a resumed run keeps its {group}, so {override} cannot apply; use init_from= instead"
             )
     settings.update({key: stored[key] for key in RUN_KEYS}, hparams=hparams)
+    kept = {key: value for key, value in stored.get("trainer", {}).items() if key in TRAINER_RUN_KEYS}
+    settings["trainer"] = kept | settings["trainer"]
 
 
 def carry_best_checkpoint(settings: dict[str, Any], folder: Path, state: dict[str, Any]) -> None:

@@ -10,16 +10,20 @@ from typing import Any
 import torch
 
 from fns.errors import InputError
-from fns.evaluation.report import Scoring, evaluate_checkpoint
+from fns.evaluation.report import Scoring, evaluate_checkpoints
+from fns.evaluation.scores import scalar_scores
 from fns.formats.atomic import write_json
+from fns.formats.run_log import RunLog
 from fns.formats.text import print_any_text
 from fns.solver.model_files import export_weights, load_model
 from fns.training import ranks
 from fns.training.fit import fit
 from fns.training.metric import some_converged
+from fns.training.narration import History, introduction
+from fns.training.objective import name_of
 from fns.training.resources import check_trainer, claim_slot, share_of_cores
 from fns.training.resume import carry_best_checkpoint, starting_point
-from fns.training.tracking import Tracker
+from fns.training.tracking import Tracker, check_logger
 from fns.user_modules import import_modules
 
 RESULT_FILE = "result.json"
@@ -34,8 +38,9 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
     options = settings["trainer"]
     ranks.agree_with_launcher(options)
     check_trainer(options, start.experiment.hparams.batch_size)
+    check_logger(settings["logger"])
     scoring = Scoring.from_settings(settings["evaluation"], "cpu" if options["accelerator"] == "cpu" else "cuda")
-    best = folder / "checkpoints" / "best.ckpt"
+    best, log = folder / "checkpoints" / "best.ckpt", RunLog(folder / "train.log")
     rank = ranks.external_rank()
     if rank is None and ranks.world_size(options) > 1:
         ranks.launch(settings, folder, job)
@@ -53,17 +58,26 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
         resumed = "wandb_id" in start.state
         tracker = Tracker(settings, folder, job, start.state.setdefault("wandb_id", uuid.uuid4().hex[:12]), resumed)
         stack.push(lambda error, *_: tracker.finish(failed=error is not None))
-        fit(start, settings, folder, tracker.loggers)
+        log.say(introduction(start, options, tracker.destination))
+        history = History(log)
+        try:
+            fit(start, settings, folder, tracker.loggers, history)
+        finally:
+            history.plot(folder / "loss.png", name_of(start.experiment.hparams.loss))
         model, contents = load_model(best)
         metric = contents["training"]["best"]
         export_weights(folder / "weights.json", model, contents["run"])
-        write_json(folder / RESULT_FILE, {"name": job["name"], "status": "finished", "val/iterations": metric})
-        rows, images = evaluate_checkpoint(best, scoring, folder / "evaluation") if scoring.enabled else ([], {})
+        result = {"name": job["name"], "status": "finished", "val/iterations": metric}
+        write_json(folder / RESULT_FILE, result)
+        rows, images = (
+            evaluate_checkpoints([best], scoring, folder / "evaluation", log) if scoring.enabled else ([], {})
+        )
+        write_json(folder / RESULT_FILE, result | scalar_scores(rows))
         tracker.log_results(rows, images, best)
     outcome = f"{metric:.3g} iterations"
     if not some_converged(metric):
         outcome = "no system converged. Lower hparams.learning_rate, train for longer, or choose another smoother"
-    print(f"Validation: {outcome}\nCheckpoint: {best}\nRun folder: {folder}")
+    log.say(f"Validation: {outcome}\nCheckpoint: {best}\nRun folder: {folder}")
     return metric
 
 

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from fns.correctors.base import Corrector
 from fns.equations import build_equation
 from fns.equations.base import Equation, stream
 from fns.errors import InputError, require
 from fns.registry import completed, defaults_of, find, require_count
 from fns.smoothers.base import Smoother
-from fns.solver.model import Model
+from fns.solver.adapters import evaluating
+from fns.solver.model import Model, require_grid
 from fns.training.hparams import HParams
+from fns.training.objective import check_objective
 from fns.training.unrolled import length
 
 # What defines the result of a run. Checkpoints store these; the rest says where and how loudly it runs.
@@ -39,6 +39,7 @@ def run_of(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def corrector_for(settings: dict[str, Any], equation: Equation) -> dict[str, Any]:
     example = equation.sample("train", min(equation.train_sizes or ()), stream("train", 0))[0]
+    require_grid(example, find(Corrector, settings))
     return find(Corrector, settings).settings_for(settings, example)
 
 
@@ -57,19 +58,20 @@ def build_experiment(settings: dict[str, Any]) -> Experiment:
         hparams = HParams(**settings["hparams"])
     except TypeError as error:
         raise InputError(f"bad hparams: {error}") from error
+    check_objective(hparams.loss, hparams.optimizer, hparams.schedule)
     fit_to_equation(settings)
     equation = build_equation(settings["equation"])
     model = Model(settings["smoother"], settings["corrector"], settings["post_smooth"], settings["seed"])
-    _refuse_mismatch(equation, model)
+    with evaluating(model):
+        _refuse_mismatch(equation, model)
     return Experiment(equation, model, hparams)
 
 
-@torch.no_grad()
 def _refuse_mismatch(equation: Equation, model: Model) -> None:
     for index in range(4):
         A, f = equation.sample("train", min(equation.train_sizes or ()), stream("train", index))
         model.setup(A)
-        growth = float(length(A.residual(model.smoother.setup(A)(f, None), f)) / length(f))
+        growth = float(length(A.residual(model.fitted_smoother.setup(A)(f, None), f)) / length(f))
         require(
             growth <= _WORST_GROWTH,
             f"the {model.smoother.name} smoother diverges on {equation.name}: one application multiplies the residual "

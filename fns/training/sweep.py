@@ -1,46 +1,99 @@
-"""The table and plot that end a multirun sweep."""
+"""The tables and the plot that end a multirun sweep."""
 
 import json
 import math
+import statistics
 import sys
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from fns.evaluation.plotting import COLOURS, new_figure, save_figure
+from fns.evaluation.scores import OVERALL
 from fns.evaluation.tables import Table
 from fns.training.run import RESULT_FILE
 
+_VALIDATION = "val/iterations"
+Job = dict[str, Any]
 
-def summarise(folder: Path) -> int:
-    """Write the summary of the jobs under `folder`, and return how many did not finish."""
-    jobs = sorted((path.parent for path in folder.rglob(".hydra")), key=lambda path: (len(path.name), path))
-    results = [
-        json.loads((job / RESULT_FILE).read_bytes()) if (job / RESULT_FILE).exists() else {"status": "failed: it died"}
+
+def _read(folder: Path) -> Job:
+    path, listed = folder / RESULT_FILE, folder / ".hydra" / "overrides.yaml"
+    result = json.loads(path.read_bytes()) if path.exists() else {"status": "failed: it died"}
+    overrides: Any = OmegaConf.to_container(OmegaConf.load(listed)) if listed.exists() else []
+    settings = {key.lstrip("+"): value for key, _, value in (own.partition("=") for own in overrides)}
+    return {"job": folder.name, "name": folder.name, "settings": settings, **result}
+
+
+def _cell(value: float | None) -> str:
+    return "" if value is None else f"{value:.4g}"
+
+
+def _by_job(jobs: list[Job], keys: list[str], metrics: list[str], names: bool = True) -> Table:
+    rows = [
+        [
+            job["job"],
+            *[job["name"]] * names,
+            *(job["settings"].get(key, "") for key in keys),
+            *(_cell(job.get(metric)) for metric in metrics),
+            job["status"],
+        ]
         for job in jobs
     ]
-    names = [result.get("name", job.name) for job, result in zip(jobs, results, strict=True)]
-    metrics = [result.get("val/iterations") for result in results]
-    rows = [
-        [job.name, name, "" if metric is None else f"{metric:.4g}", result["status"]]
-        for job, name, metric, result in zip(jobs, names, metrics, results, strict=True)
-    ]
-    table = Table(["job", "overrides", "val/iterations", "status"], rows)
-    table.write(folder / "summary", ("md", "csv"))
+    return Table(["job", *["overrides"] * names, *keys, *metrics, "status"], rows)
 
+
+def _over_seeds(jobs: list[Job], keys: list[str], metrics: list[str]) -> Table:
+    """A mean is left empty unless every seed has a value, because the seeds that failed would be the worst."""
+    keys, groups = [key for key in keys if key != "seed"], dict[tuple[str, ...], list[Job]]()
+    for job in jobs:
+        groups.setdefault(tuple(job["settings"].get(key, "") for key in keys), []).append(job)
+
+    def cells(group: list[Job], metric: str) -> list[str]:
+        values = [job[metric] for job in group if metric in job]
+        if len(values) < len(group):
+            return ["", ""]
+        return [_cell(statistics.fmean(values)), _cell(statistics.stdev(values) if len(values) > 1 else None)]
+
+    rows = [
+        [*values, str(len(group)), *(cell for metric in metrics for cell in cells(group, metric))]
+        for values, group in groups.items()
+    ]
+    return Table([*keys, "seeds", *(name for metric in metrics for name in (metric, f"{metric} std"))], rows)
+
+
+def _plot(jobs: list[Job], path: Path) -> None:
+    metrics = [job.get(_VALIDATION) for job in jobs]
     figure, (axes,) = new_figure(1, 1, width=9, height=1.2 + 0.3 * len(jobs))
     # Dots, because the length of a bar means nothing on a logarithmic axis.
     axes.plot([metric or math.nan for metric in metrics], range(len(jobs)), "o", color=COLOURS[0])
     axes.grid(axis="y", linestyle=":")
-    labels = [name if metric else f"{name} (failed)" for name, metric in zip(names, metrics, strict=True)]
+    labels = [job["name"] + " (failed)" * (not metric) for job, metric in zip(jobs, metrics, strict=True)]
     axes.set_yticks(range(len(jobs)), labels, parse_math=False)
     axes.set(xlabel="validation iterations (lower is better)", xscale="log" if any(metrics) else "linear")
     axes.set_ylim(len(jobs) - 0.5, -0.5)
-    save_figure(figure, folder / "summary.png")
-    print(f"\n{table.text()}\nSummary: {folder / 'summary.csv'} and summary.png")
-    return sum(result["status"] != "finished" for result in results)
+    save_figure(figure, path)
+
+
+def summarise(folder: Path) -> int:
+    """Write the summary of the jobs under `folder`, and return how many did not finish."""
+    folders = sorted((path.parent for path in folder.rglob(".hydra")), key=lambda path: (len(path.name), path))
+    jobs = [_read(own) for own in folders]
+    keys = list(dict.fromkeys(key for job in jobs for key in job["settings"]))
+    varied = [key for key in keys if len({job["settings"].get(key) for job in jobs}) > 1]
+    overall = [_VALIDATION, *(metric for metric in OVERALL if any(metric in job for job in jobs))]
+    every = list(dict.fromkeys([*overall, *(key for job in jobs for key in job if key.startswith("test/"))]))
+    _by_job(jobs, keys, every).write(folder / "summary", ["csv"])
+    _over_seeds(jobs, keys, every).write(folder / "summary_over_seeds", ["csv"])
+    short, means = _by_job(jobs, varied, overall, names=not varied), _over_seeds(jobs, varied, overall)
+    short.write(folder / "summary", ["md"])
+    means.write(folder / "summary_over_seeds", ["md"])
+    _plot(jobs, folder / "summary.png")
+    print(f"\n{short.text()}" + f"\n\nMeans over seeds:\n{means.text()}" * ("seed" in varied))
+    print(f"Summary: {folder / 'summary.csv'}, summary_over_seeds.csv and summary.png")
+    return sum(job["status"] != "finished" for job in jobs)
 
 
 class SweepSummary(Callback):

@@ -4,12 +4,15 @@ import netrc
 import os
 import subprocess
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
+from fns.errors import require
+from fns.evaluation.scores import scalar_scores
 from fns.registry import require_choice, require_number
 
 
@@ -24,14 +27,17 @@ def _wandb_settings() -> Any:
 
 
 def _has_netrc_key(url: str) -> bool:
-    """`wandb login` stores the key in the first of these files that exists."""
+    """Where `wandb login` stores it. W&B's own reader knows its hosts' other names, but is internal and may go."""
+    with suppress(ImportError, TypeError):
+        from wandb.sdk.lib.wbauth import read_netrc_auth
+
+        return bool(read_netrc_auth(host=url))
     names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
     try:
-        path = next(path for name in names if (path := Path(name).expanduser()).exists())
-        login = netrc.netrc(path).authenticators(urlsplit(url).netloc)
+        logins = netrc.netrc(next(path for name in names if (path := Path(name).expanduser()).exists())).hosts
     except (StopIteration, OSError, UnicodeError, netrc.NetrcParseError):
         return False
-    return bool(login and login[2])
+    return any(host in logins for host in (urlsplit(url).netloc, "api.wandb.ai"))
 
 
 def is_logged_in() -> bool:
@@ -70,6 +76,22 @@ def _git_commit() -> str | None:
         return None
 
 
+_OWN_KEYS, _PASSED_ON = (
+    ("csv", "wandb", "mode", "project", "entity", "timeout"),
+    ("tags", "notes", "name", "group", "job_type"),
+)
+
+
+def check_logger(options: dict[str, Any]) -> None:
+    for key, value in options.items():
+        require(
+            key in _OWN_KEYS + _PASSED_ON,
+            f"logger.{key} would have no effect; the keys are {', '.join(_OWN_KEYS + _PASSED_ON)}",
+        )
+        require(key in _OWN_KEYS or options["wandb"], f"logger.{key} is for W&B, which is off; use logger=wandb")
+        require(key != "tags" or isinstance(value, list), f"logger.tags is a list, like [a,b]; got {value!r}")
+
+
 class Tracker:
     """The loggers of one run. `job` holds its name and its sweep's group."""
 
@@ -92,6 +114,10 @@ class Tracker:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
+        labels: dict[str, Any] = {"name": job["name"], "group": job["group"]}
+        labels |= {key: str(options[key]) for key in _PASSED_ON if options.get(key) is not None}
+        labels["tags"] = [str(tag) for tag in options.get("tags", [])] or None
+
         def start(mode: Any) -> Any:
             return wandb.init(
                 mode=mode,
@@ -99,8 +125,7 @@ class Tracker:
                 resume="allow" if mode == "online" or resumed else None,
                 project=options["project"],
                 entity=options["entity"],
-                name=job["name"],
-                group=job["group"],
+                **labels,
                 dir=folder,
                 config={**settings, "git_commit": _git_commit()},
                 settings=wandb.Settings(
@@ -125,6 +150,12 @@ class Tracker:
             wandb.teardown()
             return start("offline")
 
+    @property
+    def destination(self) -> str:
+        if self._run is None or self._run.disabled:
+            return "off"
+        return f"offline, in {Path(self._run.dir).parent}" if self._run.offline else str(self._run.url)
+
     def log_results(self, rows: list[dict[str, Any]], images: dict[str, Path], checkpoint: Path) -> None:
         if self._run is None:
             return
@@ -133,7 +164,7 @@ class Tracker:
         media: dict[str, Any] = {f"test/{name}": wandb.Image(str(path)) for name, path in images.items()}
         if rows:
             media["test/table"] = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
-        self._run.log(media)
+        self._run.log(media | scalar_scores(rows))
         artifact = wandb.Artifact(f"model-{self._run.id}", type="model")
         artifact.add_file(str(checkpoint))
         self._run.log_artifact(artifact, aliases=["best"])

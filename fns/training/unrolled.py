@@ -1,10 +1,15 @@
 """The iterations in differentiable, batched form, for a fixed number of steps."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from fns.correctors.base import Approximation
-from fns.operators.operator import Operator
+
+# A step's length, its direction, and the residual that it leaves.
+_Step = tuple[Tensor | float, Tensor, Tensor]
 
 
 def _dot(x: Tensor, y: Tensor) -> Tensor:
@@ -16,24 +21,48 @@ def length(x: Tensor) -> Tensor:
     return (_dot(x, x).real + 1e-30).sqrt()
 
 
-def residual_after(A: Operator, M: Approximation, r: Tensor, steps: int, accelerate: str) -> Tensor:
-    """The residual after `steps` iterations from a residual r of norm one."""
-    if accelerate == "none":
-        for _ in range(steps):
-            r = A.residual(M(r), r)
-    elif accelerate == "cg":
-        direction = image = torch.zeros_like(r)
-        for step in range(steps):
-            z = M(r / length(r).detach())
-            direction = z - _dot(image, z) / _dot(image, direction) * direction if step else z
-            image = A.apply(direction)
-            r = r - _dot(direction, r) / _dot(direction, image) * image
-    else:  # conjugate residuals: the iterates of FGMRES, without its small least-squares problem
-        images: list[Tensor] = []
-        for _ in range(steps):
-            image = A.apply(M(r / length(r).detach()))
-            for earlier in images:
-                image = image - _dot(earlier, image) * earlier
-            images.append(image / length(image))
-            r = r - _dot(images[-1], r) * images[-1]
-    return r
+def _plain(A: Any, M: Approximation, r: Tensor) -> Iterator[_Step]:
+    while True:
+        e = M(r)
+        yield 1.0, e, (r := A.residual(e, r))
+
+
+def _conjugate_gradients(A: Any, M: Approximation, r: Tensor) -> Iterator[_Step]:
+    direction = M(r / length(r).detach())
+    while True:
+        image = A.apply(direction)
+        step = _dot(direction, r) / _dot(direction, image)
+        yield step, direction, (r := r - step * image)
+        z = M(r / length(r).detach())
+        direction = z - _dot(image, z) / _dot(image, direction) * direction
+
+
+def _conjugate_residuals(A: Any, M: Approximation, r: Tensor, with_directions: bool) -> Iterator[_Step]:
+    """The iterates of FGMRES, without its small least-squares problem."""
+    earlier: list[tuple[Tensor, Tensor]] = []
+    while True:
+        direction = M(r / length(r).detach())
+        image = A.apply(direction)
+        for old_direction, old_image in earlier:
+            overlap = _dot(old_image, image)
+            image = image - overlap * old_image
+            direction = direction - overlap * old_direction if with_directions else direction
+        size = length(image)
+        earlier.append((direction / size if with_directions else direction, image / size))
+        step = _dot(earlier[-1][1], r)
+        yield step, earlier[-1][0], (r := r - step * earlier[-1][1])
+
+
+def unroll(
+    A: Any, M: Approximation, r: Tensor, steps: int, accelerate: str, with_solution: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The iterate and its residual after `steps` iterations on A u = r. Without `with_solution`, u stays zero."""
+    if accelerate == "fgmres":
+        iteration = _conjugate_residuals(A, M, r, with_solution)
+    else:
+        iteration = (_plain if accelerate == "none" else _conjugate_gradients)(A, M, r)
+    u = torch.zeros_like(r)
+    for _ in range(steps):
+        step, direction, r = next(iteration)
+        u = u + step * direction if with_solution else u
+    return u, r
