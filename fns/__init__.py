@@ -4,9 +4,11 @@ from fns import lfa
 from fns.correctors.base import Corrector
 from fns.equations.base import Equation
 from fns.operators.stencil import Stencil
+from fns.preconditioners.base import Preconditioner
 from fns.registry import register
 from fns.smoothers.base import Smoother
 from fns.solver.pde import solve_pde
+from fns.solver.planning.choice import methods
 from fns.solver.result import ConvergenceError, Result
 from fns.solver.solver import Solver, solve
 from fns.solver.spsolve import spsolve
@@ -16,12 +18,14 @@ __all__ = [
     "ConvergenceError",
     "Corrector",
     "Equation",
+    "Preconditioner",
     "Result",
     "Smoother",
     "Solver",
     "Stencil",
     "__version__",
     "lfa",
+    "methods",
     "register",
     "solve",
     "solve_pde",

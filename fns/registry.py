@@ -1,4 +1,4 @@
-"""Build a smoother, corrector or equation from plain settings.
+"""Build a smoother, corrector, equation or preconditioner from plain settings.
 
 Names resolve only to classes of this package and to subclasses that the running program has loaded, so settings read
 from a file cannot run foreign code.
@@ -15,7 +15,7 @@ from fns.errors import InputError, require
 
 
 class Part:
-    """An equation, smoother or corrector. `package` holds the built-in ones of its kind."""
+    """An equation, smoother, corrector or preconditioner. `package` holds the built-in ones of its kind."""
 
     name: ClassVar[str]
     package: ClassVar[str]
@@ -65,9 +65,24 @@ def _own_name(kind: type) -> str:
 
 
 def register(part: type[T]) -> type[T]:
-    """Make a subclass of `Equation`, `Smoother` or `Corrector` known by its `name`. Use it as a decorator."""
+    """Make a class known by its `name`, and return it. Use it as a decorator.
+
+    Args:
+        part: a subclass of `Equation`, `Smoother`, `Corrector` or `Preconditioner`.
+
+    Example:
+        >>> import fns
+        >>> @fns.register
+        ... class Damped(fns.Corrector):
+        ...     name = "damped"
+        ...
+        ...     def setup(self, A, smoother):
+        ...         return lambda r: 0.5 * r / A.diagonal
+    """
     if not (inspect.isclass(part) and issubclass(part, Part)):
-        raise TypeError(f"register takes a subclass of fns.Equation, fns.Smoother or fns.Corrector, got {part!r}")
+        raise TypeError(
+            f"register takes a subclass of fns.Equation, Smoother, Corrector or Preconditioner, got {part!r}"
+        )
     name = vars(part).get("name")
     require(isinstance(name, str) and name, f'{part.__name__} needs a name of its own, such as name = "mine"')
     earlier = _registered.get((part.package, part.name), part)
@@ -79,10 +94,15 @@ def register(part: type[T]) -> type[T]:
     return part
 
 
+def classes_of(base: type[T]) -> dict[str, type[T]]:
+    """The built-in and the registered ones, by name."""
+    return _built_in(base.package) | {key[1]: own for key, own in list(_registered.items()) if key[0] == base.package}
+
+
 def find(base: type[T], settings: Mapping[str, Any]) -> type[T]:
     """The class that `settings["name"]` names. `settings["module"]` only words the error; it is never imported."""
     name, module = settings.get("name"), settings.get("module")
-    classes = _built_in(base.package) | {key[1]: own for key, own in _registered.items() if key[0] == base.package}
+    classes = classes_of(base)
     if module:  # a class that was given as an object needs no registration
         classes |= {_own_name(own): own for own in loaded_subclasses(base) if own.__module__ == module}
     if isinstance(name, str) and name in classes and not settings.get(NOT_STORED):

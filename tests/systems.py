@@ -154,23 +154,26 @@ def _plate():
 
 
 DISC = np.hypot(*np.ogrid[-45:45, -45:45]) < 43
-# For each kind of method: a system, the `Solver`'s options, and words of `result.method`.
-KINDS = {
-    "banded": (lambda: diffusion(np.exp(noise(4000))) + sp.eye_array(4000), {}, "banded"),
-    "triangular": (lambda: masked(upwind((90, 90), 0), DISC), {}, "triangular"),
-    "separable": (lambda: laplacian((90, 70)), {}, "separable"),
-    "pivoted lines": (lambda: laplacian((90, 70), "robin") - 0.3 * sp.eye_array(6300), {}, "separable"),
-    "boundary term": (_rotated, {}, "boundary term"),
-    "mean symbol": (lambda: diffusion(np.exp(blobs((70, 80)) / 3)), {"model": "analytic"}, "transform"),
-    "merged cells": (lambda: diffusion(np.exp(blobs((400, 90)))), {}, "red–black"),
-    "merged flow": (lambda: upwind((90, 80), 0.1), {}, "all corners"),
-    "halved grids": (_turning_anisotropy, {}, "V-cycle"),
-    "aggregation": (lambda: masked(laplacian((90, 90)), DISC), {}, "aggregation"),
-    "interpolation": (_plate, {}, "interpolated"),
-    "bordered": (_bordered, {}, "constraint"),
-    "patch": (_design_region, {}, "after sparse LU"),
-    "factored band": (lambda: waves(smooth_speed((70, 80)), matched=True), {}, "low band by"),
-    "passes": (lambda: waves(smooth_speed((70, 80))), {"model": "helmholtz_2d"}, "passes"),
-    "windows": (lambda: diffusion(np.exp(blobs((70, 80)))), {"model": "diffusion_2d"}, "windowed"),
-    "hand-over": (saddle_point, {}, "SuperLU"),
+# A system that suits each method.
+SUITED = {
+    "aggregation_amg": lambda: masked(laplacian((90, 90)), DISC),
+    "banded": lambda: diffusion(np.exp(noise(4000))) + sp.eye_array(4000),
+    "bordered": _bordered,
+    "capacitance_matrix": _rotated,
+    "cell_centred_multigrid": lambda: diffusion(np.exp(blobs((400, 90)))),
+    "factored_band": lambda: waves(smooth_speed((70, 80)), matched=True),
+    "fast_diagonalisation": lambda: laplacian((90, 70), "robin") - 0.3 * sp.eye_array(6300),
+    "fast_transform": lambda: laplacian((90, 70)),
+    "galerkin_multigrid": _turning_anisotropy,
+    "gauss_seidel": lambda: masked(upwind((90, 90), 1) + sp.eye_array(8100), DISC),
+    "learned_cell_centred_multigrid": lambda: diffusion(np.exp(blobs((450, 450), 9))),
+    "learned_standing_waves": lambda: waves(smooth_speed((70, 80))),
+    "learned_windows": lambda: diffusion(np.exp(blobs((70, 80)))),
+    "mean_symbol": lambda: diffusion(np.exp(blobs((70, 80)) / 3)),
+    "nodal_amg": _plate,
+    "patch": _design_region,
+    "sparse_lu": saddle_point,
+    "standing_waves": lambda: waves(smooth_speed((20, 22, 24))),
+    "triangular": lambda: masked(upwind((90, 90), 0), DISC),
+    "upwind_multigrid": lambda: upwind((90, 80), 0.1),
 }

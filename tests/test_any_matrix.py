@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from systems import DISC, blobs, diffusion, error, laplacian, masked, noise, upwind
 
 import fns
-from fns.solver import attempts
+from fns.solver.running import attempts
 
 SHAPES = ["mesh", "random", "triangular", "saddle point", "permutation", "fields", "one-way fields"]
 CHANGES = ["identity rows", "rows scaled", "columns scaled", "units", "renumbered", "equations shuffled", "complex"]

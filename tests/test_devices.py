@@ -15,9 +15,9 @@ import fns
 from fns.equations import build_equation
 from fns.equations.base import Case
 from fns.kernels.triangular import solve_triangle
+from fns.models.model import Model
 from fns.operators.operator import Operator
 from fns.reading.layout import as_operator
-from fns.solver.model import Model
 from fns.training import FNSModule, SystemData
 from fns.training.data import stacked
 

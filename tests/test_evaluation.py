@@ -23,7 +23,7 @@ from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, iterations_cell, make_problem, measure, model_method
 from fns.evaluation.paper.cases import CASES
 from fns.evaluation.tables import Table
-from fns.solver.model_files import shipped_model
+from fns.models.files import shipped_model
 
 ANISOTROPY, CONVECTION = build_equation({"name": "anisotropy"}), build_equation({"name": "convection_diffusion"})
 

@@ -95,3 +95,9 @@ def test_own_parts_in_sweeps_and_ranks(installed, how):
     assert outcome.returncode == 0, outcome.stderr
     rows = list(csv.DictReader((root / how[0][:7] / "summary.csv").read_text().splitlines()))
     assert {row["status"] for row in rows} == {"finished"}
+
+
+def test_own_preconditioner_is_picked_where_it_is_cheapest(tmp_path):
+    output = output_of("own_preconditioner.py", "--size", "100", folder=tmp_path)
+    assert re.search(r"with wires: .*iterations=1, .*method='wires", output) and "method='fast_" in output
+    assert float(output.split()[-1]) < 1e-8

@@ -11,7 +11,7 @@ from systems import laplacian, noise, residual, smooth_speed, waves
 
 import fns
 from fns.commands.fine_tune import main
-from fns.solver.model_files import load_model, model_contents, shipped_model, write_checkpoint
+from fns.models.files import load_model, model_contents, shipped_model, write_checkpoint
 from fns.training import fine_tune, fine_tuning
 
 SEQUENCE = [waves(smooth_speed((40, 44)) ** (1 + step / 50)) for step in range(6)]

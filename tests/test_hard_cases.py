@@ -97,7 +97,7 @@ def test_repeatable_and_leaves_the_caller_alone(A, two_threads):
 
     x0 = noise(500, seed=1)
     fns.solve(A, B)
-    fns.solver.model_files.shipped_model.cache_clear()
+    fns.models.files.shipped_model.cache_clear()
     before = state()
     first, second = fns.solve(A, B, x0=x0), fns.solve(A, B, x0=x0)
     assert np.array_equal(first.x, second.x) and state() == before

@@ -14,7 +14,6 @@ from systems import diffusion, laplacian, noise
 
 import fns
 from fns import transforms
-from fns.correctors.coarse.halving import coarsen_by_operator, coarsen_linearly
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.kernels import fft
 from fns.kernels.convolution import convolve
@@ -23,6 +22,7 @@ from fns.kernels.stencil import stencil_sweep
 from fns.kernels.triangular import solve_triangle
 from fns.kernels.windows import gather, spread
 from fns.operators.operator import Operator
+from fns.preconditioners.multigrid.halving import coarsen_by_operator, coarsen_linearly
 from fns.reading.layout import as_operator
 
 grids = st.lists(st.integers(1, 7), min_size=1, max_size=3).map(tuple)

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from fns import lfa
+from fns.models.model import Model
 from fns.operators.operator import Operator
 from fns.smoothers.chebyshev import largest_eigenvalue
-from fns.solver.model import Model
 
 N = 16
 POISSON = [[0, -1, 0], [-1, 4, -1], [0, -1, 0]]

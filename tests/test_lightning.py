@@ -72,7 +72,7 @@ def test_resuming_with_lightning_ends_with_the_same_weights(tmp_path):
 
 @pytest.mark.parametrize("path", [*sorted((Path(__file__).parent / "stored").glob("*.ckpt")), "diffusion_2d"], ids=str)
 def test_every_stored_format_opens_as_a_module(path):
-    expected = fns.solver.model_files.load_model(fns.solver.model_files.find_model(path))[0]
+    expected = fns.models.files.load_model(fns.models.files.find_model(path))[0]
     torch.testing.assert_close(FNSModule.load_from_checkpoint(path).model.state_dict(), expected.state_dict())
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse.linalg as spla
-from systems import KINDS, noise, residual, saddle_point
+from systems import SUITED, noise, residual, saddle_point
 
 import fns
-from fns.formats import limits
+from fns import memory
 from fns.kernels import sparse
-from fns.solver import direct
+from fns.preconditioners.direct import sparse_lu as direct
 
 
 @pytest.mark.parametrize(
@@ -24,14 +24,14 @@ def test_limits_of_control_groups(groups, files, expected, tmp_path):
     for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": v for k, v in files.items()}}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert list(limits.cgroup_limits(tmp_path)) == expected
+    assert list(memory.cgroup_limits(tmp_path)) == expected
 
 
 @pytest.mark.parametrize("job", [{"MEM_PER_NODE": "400"}, {"MEM_PER_CPU": "100", "CPUS_ON_NODE": "4"}])
 def test_a_slurm_job_limits_the_memory(job, monkeypatch):
     for name, value in job.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert limits.memory_limit() == 100 * 2**20
+    assert memory.memory_limit() == 100 * 2**20
 
 
 @pytest.mark.parametrize(("unknowns", "itemsize"), [(1000, 16), (6_500_000, 16), (12_000_000, 8), (50_000_000, 8)])
@@ -53,9 +53,9 @@ def test_superlus_limits_are_named(monkeypatch):
         fns.solve(A, noise(A.shape[0]))
 
 
-@pytest.mark.parametrize("kind", ["aggregation", "interpolation", "triangular", "hand-over"])
+@pytest.mark.parametrize("kind", ["aggregation_amg", "nodal_amg", "triangular", "sparse_lu"])
 def test_64_bit_indices(kind, monkeypatch):
-    A = KINDS[kind][0]()
+    A = SUITED[kind]()
     b = A @ noise(A.shape[0])
     narrow = fns.solve(A, b)
     monkeypatch.setattr(sparse, "NARROW_ENTRIES", 0)

@@ -26,13 +26,13 @@ from systems import (
 )
 
 import fns
-from fns.correctors.separable.fit import fit_separable
-from fns.correctors.separable.inverse import SeparableInverse
-from fns.kernels.dissection import dissection_order
 from fns.operators.operator import Operator
+from fns.preconditioners.direct import sparse_lu as last_resort
+from fns.preconditioners.direct.nested_dissection import dissection_order
+from fns.preconditioners.transform.fast_diagonalisation import SeparableInverse
+from fns.preconditioners.transform.fit import fit_separable
 from fns.reading.facts import Facts
 from fns.reading.layout import read_operator
-from fns.solver import direct as last_resort
 
 
 def line(n):
@@ -161,15 +161,15 @@ SEPARABLE = {
 }
 # The matrix, a word of the method's name, whether it has a grid, and the most iterations to 1e-8.
 OTHERS = {
-    "log-normal": (lambda: diffusion(np.exp(blobs((70, 90)))), "merged cells", True, 14),
-    "log-normal 3D": (lambda: diffusion(np.exp(blobs((21, 22, 23)))), "merged cells", True, 16),
+    "log-normal": (lambda: diffusion(np.exp(blobs((70, 90)))), "cell-centred", True, 14),
+    "log-normal 3D": (lambda: diffusion(np.exp(blobs((21, 22, 23)))), "cell-centred", True, 16),
     "periodic jumps": (
         lambda: network(10.0 ** (4 * (blobs((64, 72), 6) > 0.5)), (0, 1)) + 1e-3 * sp.eye_array(4608),
-        "coarse",
+        "cell-centred",
         True,
         20,
     ),
-    "islands": (lambda: diffusion(np.where(blobs((90, 90), 2) > 0.6, 1, 1e-5)), "coarse", True, 30),
+    "islands": (lambda: diffusion(np.where(blobs((90, 90), 2) > 0.6, 1, 1e-5)), "cell-centred", True, 30),
     "pores 3D": (lambda: pores((28, 28, 28)), "aggregation", False, 25),
     "L shape": (
         lambda: masked(laplacian((60, 60)), ~np.outer(line(60) < 0.5, line(60) < 0.5)),
@@ -183,23 +183,23 @@ OTHERS = {
         False,
         30,
     ),
-    "turning anisotropy": (turning_anisotropy, "", True, 60),
+    "turning anisotropy": (turning_anisotropy, "galerkin_multigrid", True, 60),
     "central convection": (central_flow, "all corners", True, 50),
-    "masked plate": (lambda: masked(laplacian((70, 70)) @ laplacian((70, 70)), DISC), "interpolated", False, 35),
-    "elasticity": (lambda: elasticity(*BEAM)[0], "interpolated", None, 20),
-    "elasticity, stacked": (lambda: stacked(elasticity(*BEAM)[0]), "interpolated", None, 20),
-    "elasticity, zeros dropped": (lambda: without_zeros(elasticity(*BEAM)[0]), "interpolated", None, 20),
-    "elasticity, identity rows": (lambda: elasticity(*BEAM, skfem.enforce)[0], "interpolated", None, 20),
+    "masked plate": (lambda: masked(laplacian((70, 70)) @ laplacian((70, 70)), DISC), "nodal_amg", False, 35),
+    "elasticity": (lambda: elasticity(*BEAM)[0], "nodal_amg", None, 20),
+    "elasticity, stacked": (lambda: stacked(elasticity(*BEAM)[0]), "nodal_amg", None, 20),
+    "elasticity, zeros dropped": (lambda: without_zeros(elasticity(*BEAM)[0]), "nodal_amg", None, 20),
+    "elasticity, identity rows": (lambda: elasticity(*BEAM, skfem.enforce)[0], "nodal_amg", None, 20),
     "elasticity 3D": (
         lambda: elasticity(skfem.MeshHex.init_tensor(line(13), line(11), line(11)), skfem.ElementHex1())[0],
-        "interpolated",
+        "nodal_amg",
         False,
         25,
     ),
-    "design with voids": (design_with_voids, "interpolated", False, 130),
+    "design with voids": (design_with_voids, "nodal_amg", False, 130),
     "varying reaction": (
         lambda: sp.block_array([[L + EYE, -sp.diags_array(line(1760))], [0.3 * EYE, 9 * L + EYE]]),
-        "",
+        "aggregation_amg",
         True,
         20,
     ),
@@ -214,7 +214,7 @@ OTHERS = {
             tensor_product(stretched(50, 1.1), stretched(60, 0.93))
             + sp.diags_array(1.0 * (blobs((50, 60)) > 2).ravel())
         ),
-        "",
+        "fast_diagonalisation",
         True,
         30,
     ),
@@ -226,7 +226,7 @@ def test_separable_operators_take_one_iteration(name):
     A = SEPARABLE[name]()
     b = noise(A.shape[0])
     result = fns.solve(A, b, fallback=False)
-    assert result.iterations == 1 and result.method.startswith("analytic"), result
+    assert result.iterations == 1 and result.method.startswith(("fast_", "banded")), result
     assert error(result.x, direct(A, b)) < 1e-6
 
 
@@ -297,7 +297,7 @@ def test_blocks_that_touch_at_a_corner_stay_apart(row, column, diagonal):
     i, k = np.indices((128, 128))
     A = diffusion(np.where((i < row) ^ (k < column) ^ diagonal, 1.0, 1e-5))
     result = fns.solve(A, noise(A.shape[0]), rtol=1e-9, fallback=False)
-    assert "merged cells" in result.method and result.iterations <= 16
+    assert "cell-centred" in result.method and result.iterations <= 16
     assert error(result.x, direct(A, noise(A.shape[0]))) < 1e-6
 
 
@@ -312,8 +312,8 @@ def test_a_large_hand_over_is_dissected_and_transposes():
     A = laplacian((110, 100)) - sp.diags_array(1 + blobs((110, 100)).ravel() / 4) + 0.1j * sp.eye_array(11000, k=1)
     b, factors = noise(11000) + 0j, last_resort.factor_whole(sp.csr_array(A), None, Facts(read_operator(A)))
     assert isinstance(factors._order, np.ndarray)
-    assert error(factors.solve(b), direct(A, b)) < 1e-7
-    assert error(factors.adjoint().solve(b), direct(A.conj().T, b)) < 1e-7
+    assert error(factors.apply(b), direct(A, b)) < 1e-7
+    assert error(factors.adjoint().apply(b), direct(A.conj().T, b)) < 1e-7
 
 
 def test_threads_do_not_change_the_relaxation(two_threads):
@@ -360,4 +360,4 @@ def test_constant_stencils_that_are_even_but_for_one_axis_take_one_step(seed):
     entries = {tuple(np.subtract(index, 1).tolist()): value for index, value in np.ndenumerate(image)}
     A = Operator.from_entries(entries, grid, (rng.random(len(grid)) < 0.3).tolist())
     b = noise(A.points).astype(image.dtype)
-    assert residual(A.tocsr(), SeparableInverse(A, fit_separable(A), definite=True).solve(b), b) < 1e-12
+    assert residual(A.tocsr(), SeparableInverse(A, fit_separable(A), definite=True).apply(b), b) < 1e-12

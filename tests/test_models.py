@@ -18,8 +18,8 @@ from fns.equations.base import Case, stream
 from fns.errors import InputError
 from fns.evaluation.measure import make_problem
 from fns.evaluation.report import control
-from fns.solver.model import Model
-from fns.solver.model_files import SHIPPED, load_model, model_contents, shipped_model
+from fns.models.files import SHIPPED, load_model, model_contents, shipped_model
+from fns.models.model import Model
 from fns.training.settings import build_experiment, fit_to_equation, run_of
 
 # One needs files, and the other is a mixture of the rest.
@@ -146,10 +146,10 @@ def test_the_shipped_model_beats_analytic(model, equation, case, most):
 def test_auto_moves_on_when_a_model_stalls(monkeypatch):
     broken = shipped_model("helmholtz_3d").untrained()
     broken.corrector.form.constants["sponge"].data.fill_(torch.nan)
-    monkeypatch.setattr("fns.solver.wave_methods.shipped_model", lambda name: broken)
+    monkeypatch.setattr("fns.preconditioners.learned.shipped_model", lambda name: broken)
     problem = make_problem(build_equation({"name": "helmholtz_heterogeneous", "dim": 3}), Case("", 20), 0)
     result = fns.solve(problem.A, problem.b, fallback=False)
-    assert "learned" in result.method and "then analytic" in result.method and problem.residual(result.x) <= 1e-6
+    assert "learned" in result.method and "; then " in result.method and problem.residual(result.x) <= 1e-6
     assert np.isfinite(result.residuals).all()
 
 

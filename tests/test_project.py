@@ -12,15 +12,15 @@ import pytest
 from runs import ROOT
 
 from fns.commands.solve import main
-from fns.solver.model_files import SHIPPED
+from fns.models.files import SHIPPED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "version", "registry", "user_modules", "concurrency"},
+    {"errors", "version", "registry", "user_modules", "concurrency", "memory"},
     {"kernels"},
     {"operators", "transforms"},
     {"reading"},
-    {"smoothers", "correctors", "equations", "lfa", "formats"},
+    {"smoothers", "correctors", "equations", "lfa", "formats", "models", "preconditioners"},
     {"solver"},
     {"training", "evaluation"},
     {"commands"},

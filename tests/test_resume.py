@@ -11,7 +11,7 @@ import torch
 from runs import QUIET, command, contents, train_here, wandb_run
 
 from fns.errors import InputError
-from fns.solver.model_files import load_model
+from fns.models.files import load_model
 from fns.training.checkpoints import SafeCheckpoints
 
 LONG = ["smoother=conv", "hparams.steps=300", "hparams.validate_every=25", "hparams.k_end=3", "hparams.running_steps=7"]

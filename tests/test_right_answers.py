@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from systems import blobs, diffusion, direct, error, kron_sum, laplacian, network, noise, second_difference
 
 import fns
-from fns.solver.diagnosis import advice
+from fns.solver.running.diagnosis import advice
 
 GRIDS = [(700,), (40, 45), (12, 13, 14)]
 

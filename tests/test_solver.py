@@ -236,7 +236,7 @@ def test_gradients_in_b_and_the_coefficients(form, unit):
 
 def test_repr_says_what_was_found_and_chosen():
     text = repr(fns.Solver(A0))
-    assert all(word in text for word in ("(9, 13)", "constant 5-point", "symmetric", "analytic"))
+    assert all(word in text for word in ("(9, 13)", "constant 5-point", "symmetric", "banded"))
 
 
 def test_import_leaves_out_the_training_stack():

@@ -1,5 +1,8 @@
 """Checkpoints that earlier releases wrote still solve as they did, and their runs can go on."""
 
+import gzip
+import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -10,7 +13,7 @@ from runs import contents, train_here
 from systems import diffusion, laplacian, noise, residual, smooth_speed, waves
 
 import fns
-from fns.solver.model_files import FORMAT_VERSION, load_model
+from fns.models.files import FORMAT_VERSION, load_model
 
 STORED = Path(__file__).parent / "stored"
 WAVES = waves(smooth_speed((40, 50)))
@@ -76,3 +79,21 @@ def test_stored_run_restarts_in_its_folder_and_resumes(name, tmp_path):
     after = contents(tmp_path / "new")
     assert after["format_version"] == FORMAT_VERSION and after["training"]["step"] == 32
     assert {int(state["step"]) for state in after["training"]["optimizer"]["state"].values()} == {32}
+
+
+@pytest.mark.parametrize("name", ["solvers_unversioned", "solvers_1"])
+def test_pickled_solvers_solve_as_they_did(name):
+    """Each is stored with the residual after one iteration, as the release that wrote it computed it."""
+    stored = pickle.loads(gzip.decompress((STORED / f"{name}.pickle.gz").read_bytes()))
+    assert stored.pop("result").handed_over and len(stored) == 15
+    for solver, expected in stored.values():
+        b = noise(solver._system.A.points)
+        reached = solver.solve(b, maxiter=2, accelerate="fgmres", check=False).residuals[1]
+        assert reached == pytest.approx(expected, rel=1e-3, abs=1e-12)
+
+
+def test_a_pickle_names_no_internal_module_and_says_its_version():
+    solver = fns.Solver(WAVES, model="helmholtz_2d")
+    assert set(re.findall(rb"fns(?:\.[a-z_]+)+", pickle.dumps(solver))) == {b"fns.solver.solver"}
+    with pytest.raises(ValueError, match="upgrade fns"):
+        solver.__setstate__({**solver.__getstate__(), "format_version": 99})

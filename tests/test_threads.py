@@ -6,13 +6,12 @@ import sys
 import textwrap
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.fft
 import torch
-from systems import KINDS, blobs, diffusion, error, noise, residual
+from systems import SUITED, blobs, diffusion, noise, residual
 
 import fns
 from fns.kernels import fft, threads
@@ -101,36 +100,8 @@ def test_shares_are_capped_by_work_and_by_cores(use_threads, monkeypatch):
     assert shares(10**9) == 3
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_method_under_any_use_of_threads(kind, use_threads, monkeypatch):
-    # Small systems then split their kernels, and run their columns side by side.
-    for name, points in (("SHARE_POINTS", 1500), ("PARALLEL_POINTS", 3000), ("_WORTH_A_THREAD", 100)):
-        monkeypatch.setattr(threads, name, points)
-    build, options, words = KINDS[kind]
-    A = build()
-    b = torch.from_numpy(A @ noise(A.shape[0], 5))
-
-    def call(count, solver):
-        use_threads(count)
-        with torch.inference_mode():
-            return solver.solve(b, rtol=1e-8)
-
-    alone = call(1, fns.Solver(A, **options))
-    assert words in alone.method and residual(A, alone.x, b) <= 1e-8
-    for count in (3, 16):
-        use_threads(count)
-        with torch.inference_mode():
-            solver = fns.Solver(A, **options)
-        with ThreadPoolExecutor(2) as callers:
-            results = list(callers.map(call, [count] * 2, [solver] * 2))
-        for result in results:
-            assert residual(A, result.x, b) <= 1e-8 and abs(result.iterations - alone.iterations) <= 2
-        assert error(results[0].x.numpy(), results[1].x.numpy()) == 0
-    assert sum(thread.name == "fns-helper" for thread in threading.enumerate()) < 64
-
-
 def test_the_callers_defaults_neither_matter_nor_change():
-    A = KINDS["factored band"][0]()
+    A = SUITED["factored_band"]()
     b = A @ noise(A.shape[0])
     x = fns.solve(A, b).x
     with torch.device("meta"), np.errstate(all="raise"):

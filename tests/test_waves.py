@@ -12,10 +12,10 @@ from skfem.helpers import dot
 from systems import blobs, kron_sum, laplacian, noise, smooth_speed, waves
 
 import fns
-from fns.correctors.waves.band_factors import factored
-from fns.correctors.waves.low_band import Band
+from fns.correctors.superseded.low_band import Band
 from fns.equations.wave_media import designed_speed, matched_waves, varied_waves
-from fns.solver.model import Model
+from fns.models.model import Model
+from fns.preconditioners.helmholtz.band_factors import factored
 from fns.transforms import SeparableTransform
 
 BAND_SIDES = ["wall", "neumann", "wall-neumann", "neumann-wall"]
@@ -137,7 +137,7 @@ def test_band_factors_invert_the_stencil_whose_modes_the_transform_has(axes):
     first, second = (np.cos(np.outer(angles.numpy(), [-1, 0, 1])) for angles in T.frequencies())
     u, scale = noise(*grid) + 0j, 1 + noise(*grid, seed=1) ** 2
     f = T.inverse(T.forward(torch.tensor(scale * u)) * torch.tensor(first @ weights @ second.T)).numpy()
-    np.testing.assert_allclose(factored(weights.reshape(9, 1, 1) * scale, sides).solve(f.ravel()), u.ravel(), atol=1e-9)
+    np.testing.assert_allclose(factored(weights.reshape(9, 1, 1) * scale, sides).apply(f.ravel()), u.ravel(), atol=1e-9)
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -157,7 +157,7 @@ def test_a_sponge_with_a_consistent_mass_matrix_is_not_taken_for_a_matched_layer
 
     inner = np.setdiff1d(np.arange(basis.N), basis.get_dofs())
     result = fns.solve(form.assemble(basis)[inner][:, inner], noise(len(inner)), model="helmholtz_2d", maxiter=20)
-    assert "matched" not in result.method
+    assert "PML" not in result.method
 
 
 @pytest.mark.parametrize("region", [np.s_[50:80, 35:65], np.s_[20:44, 16:40]], ids=["on the guide", "by the layer"])
@@ -201,7 +201,7 @@ def test_the_sign_convention_for_time_is_mirrored(model):
     assert np.linalg.norm(mirrored @ b - (M @ b).conj()) < 0.02 * np.linalg.norm(M @ b)
 
 
-@pytest.mark.parametrize(("model", "part"), [("helmholtz_2d", "passes"), ("unlearned", "sparse LU")])
+@pytest.mark.parametrize(("model", "part"), [("helmholtz_2d", "inner iterations"), ("unlearned", "sparse LU")])
 def test_the_preconditioner_is_linear(model, part):
     solver = fns.Solver(MEDIA["sponge"], model=model)
     M, u, v = solver.aspreconditioner(), noise(SMOOTH.size), noise(SMOOTH.size, seed=1)

@@ -14,9 +14,9 @@ from fns.evaluation.benchmark.peers import missing_packages
 from fns.evaluation.benchmark.problems import SUITES, field_entry
 from fns.formats.atomic import write_json
 from fns.formats.files import read_array
-from fns.formats.limits import memory_limit
 from fns.formats.text import print_any_text
 from fns.kernels import fft
+from fns.memory import memory_limit
 
 _DEFAULT_SUITES = ["headline", "waves", "variable", "field", "small", "sizes", "scaling", "conditions"]
 

@@ -16,7 +16,7 @@ from fns.errors import InputError, require
 from fns.evaluation.report import Scoring, evaluate_checkpoints
 from fns.formats.run_log import RunLog
 from fns.formats.text import print_any_text
-from fns.solver.model_files import find_models
+from fns.models.files import find_models
 
 
 def _equation_of(choice: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from fns.evaluation.paper.cases import CASES
 from fns.evaluation.paper.columns import Columns
 from fns.evaluation.paper.report import write_analysis, write_report
 from fns.formats.text import print_any_text
-from fns.solver.model_files import find_model, load_model
+from fns.models.files import find_model, load_model
 from fns.training.resume import last_checkpoint
 
 # For FNS under the authors' protocol, and for everything else.

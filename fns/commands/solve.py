@@ -40,6 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--maxiter", type=int, help="the most iterations (default: 10000)")
     parser.add_argument("--grid", type=_grid, help="sides in NumPy order, such as 30x40 (default: detected)")
     parser.add_argument("--model", default="auto", help="auto, unlearned, analytic, a shipped model, or a checkpoint")
+    parser.add_argument("--method", help="one method alone, such as aggregation_amg")
+    parser.add_argument("--explain", action="store_true", help="list every method's estimate, or why it does not suit")
     parser.add_argument("--no-fallback", action="store_true", help="never hand over to SuperLU")
     parser.add_argument("--import", dest="imports", action="append", default=[], metavar="MODULE", help="for own parts")
     parser.add_argument("--accelerate", default="auto", choices=("auto", "none", "cg", "fgmres"))
@@ -102,7 +104,9 @@ def _run(arguments: argparse.Namespace) -> dict[str, Any]:
         values = one_column(values, arguments.column)
     start = time.perf_counter()
     with announcing_compilation(_say_compiling):
-        solver = Solver(A, arguments.grid, arguments.model, not arguments.no_fallback)
+        solver = Solver(A, arguments.grid, arguments.model, not arguments.no_fallback, method=arguments.method)
+        if arguments.explain:
+            print(solver.explain(), file=sys.stderr)
         b = np.ones(rows) if values is None else _right_hand_side(values, rows, solver.grid, is_in_column_order(source))
         result = solve_with(solver, b.astype(np.result_type(b, float)), options)
     seconds = time.perf_counter() - start
@@ -119,6 +123,7 @@ def _run(arguments: argparse.Namespace) -> dict[str, Any]:
         "grid": solver.grid and list(solver.grid),
         "rhs": "all ones" if values is None else str(arguments.rhs or f"b in {arguments.matrix}"),
         "method": result.method,
+        "handed_over": result.handed_over,
         "converged": result.converged,
         "iterations": result.iterations,
         "residual": result.residuals[-1],

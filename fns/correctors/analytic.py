@@ -3,8 +3,8 @@
 import torch
 
 from fns.correctors.base import Correction, Corrector
-from fns.correctors.separable.mean_symbol import Diagonalisation
 from fns.operators.operator import Operator
+from fns.preconditioners.transform.symbol_inverse import Diagonalisation
 from fns.smoothers.base import Smoother
 
 

@@ -1,20 +1,16 @@
 """What every corrector provides, and the iteration that joins it to a smoother."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor, nn
 
-from fns.kernels.compiling import Array, host, runs_compiled
+from fns.kernels.compiling import runs_compiled
 from fns.kernels.vectors import update
 from fns.operators.operator import Operator
+from fns.preconditioners.inverse import Approximation
 from fns.registry import Part
 from fns.smoothers.base import Smoother
-
-# Maps a residual (batch, *grid) to a new tensor that approximates the error.
-Approximation = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -29,54 +25,6 @@ class Correction:
     multipliers: Tensor | None = None
     windows: Tensor | None = None
     scaled: bool = True
-
-
-class HostInverse:
-    """An approximate inverse that works on flat NumPy vectors, as a part that a solve can run on CPU tensors."""
-
-    description: str
-
-    def solve(self, r: Array) -> Array:
-        """A new vector; r is left as it was."""
-        raise NotImplementedError
-
-    def adjoint(self) -> "HostInverse":
-        raise NotImplementedError
-
-    def __call__(self, r: Tensor) -> Tensor:
-        return torch.from_numpy(self.solve(host(r).reshape(-1))).view(r.shape).to(r.device)
-
-    def with_gradient(self, r: Tensor) -> Tensor:
-        """For a batch, in r's type. The inverse must be linear."""
-        return _OnHost.apply(self, r)
-
-
-class _OnHost(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, inverse: HostInverse, r: Tensor) -> Tensor:
-        ctx.inverse = inverse
-        return torch.cat([inverse(own) for own in r.split(1)]).to(r.dtype)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        return None, _OnHost.apply(ctx.inverse.adjoint(), grad)
-
-
-class OwnLayout:
-    """An approximate inverse that keeps A in a layout of its own. CG is faster there, with no vector to convert."""
-
-    def enter(self, vector: Tensor, gain: float, dtype: torch.dtype) -> Tensor:
-        raise NotImplementedError
-
-    def leave(self, vector: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def product_inside(self, x: Tensor, r: Tensor) -> tuple[Tensor, complex, complex]:
-        """A x, xᴴ A x and xᴴ r."""
-        raise NotImplementedError
-
-    def solve_inside(self, r: Tensor) -> Tensor:
-        raise NotImplementedError
 
 
 class Corrector(nn.Module, Part):

@@ -1,4 +1,4 @@
-"""Learning that is free to apply: a network sets the weights of the merged cells' cycle, grid by grid."""
+"""Learning that is free to apply: a network sets the weights of cell-centred multigrid, grid by grid."""
 
 from typing import Any
 
@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from fns.correctors.base import Correction, Corrector
-from fns.correctors.coarse.aggregation import Aggregates
-from fns.correctors.coarse.cycle import AlgebraicCycle
-from fns.correctors.coarse.merged_cells import SWEEPS, MergedCells, is_five_point
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.errors import Unsuitable, require
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
+from fns.preconditioners.multigrid.aggregation import Aggregates
+from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
+from fns.preconditioners.multigrid.cell_centred import SWEEPS, CellCentredCycle, is_five_point
 from fns.reading.facts import Facts
 from fns.registry import require_count
 from fns.smoothers.base import Smoother
@@ -22,7 +22,7 @@ _STATISTICS = 10
 _STEP = 1e-4
 
 
-def _statistics(cycle: MergedCells) -> Array:
+def _statistics(cycle: CellCentredCycle) -> Array:
     """(statistics, grids): each grid's place in the cycle, and how its faces vary. None depends on their scale."""
     samples, count = cycle.samples, len(cycle.samples)
     # All grids at once, because each of these calls costs more than its work.
@@ -47,7 +47,7 @@ class _Cycle(torch.autograd.Function):
     """The compiled cycle. It is its own adjoint, and differences give its derivative in the few weights."""
 
     @staticmethod
-    def forward(ctx: Any, cycle: MergedCells, weights: Tensor, r: Tensor) -> Tensor:
+    def forward(ctx: Any, cycle: CellCentredCycle, weights: Tensor, r: Tensor) -> Tensor:
         ctx.cycle, ctx.r, ctx.e = cycle, r.detach(), cycle(r)
         return ctx.e.clone()
 
@@ -64,9 +64,9 @@ class _Cycle(torch.autograd.Function):
 
 
 class CycleWeights(Corrector):
-    """The merged cells for symmetric five- and seven-point diffusion. Their cycle has its own smoothing.
+    """Cell-centred multigrid for symmetric five- and seven-point diffusion. It has its own smoothing.
 
-    Where the cells cannot be merged, pairwise aggregation runs instead.
+    Where the cells cannot be merged, aggregation AMG runs instead.
     """
 
     name = "merged_cells"
@@ -79,7 +79,7 @@ class CycleWeights(Corrector):
         require_count("corrector.width", width, 1, 256)
         self.network = PointwiseNetwork(_STATISTICS, [width], 1 + SWEEPS)
 
-    def tune(self, cycle: MergedCells) -> Tensor:
+    def tune(self, cycle: CellCentredCycle) -> Tensor:
         """Set the weights of a new cycle. Between 0 and 2, they keep each sweep convergent."""
         statistics = torch.from_numpy(_statistics(cycle)).to(next(self.parameters()))
         start = torch.from_numpy(cycle.weights).to(statistics)
@@ -89,10 +89,10 @@ class CycleWeights(Corrector):
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         facts = Facts(A)
-        needs = 'the merged cells need symmetric five- or seven-point diffusion; use model="auto" or another corrector'
+        needs = 'cell-centred multigrid needs symmetric five- or seven-point diffusion; use model="auto"'
         require(is_five_point(A) and A.hermitian and facts.elliptic, needs)
         try:
-            cycle = MergedCells(A, np.float64, facts.floating is not None, linear=True)
+            cycle = CellCentredCycle(A, np.float64, facts.floating is not None, linear=True)
         except Unsuitable:
             matrix = A.sparse.matrix.astype(float)
             other = AlgebraicCycle(matrix, Aggregates(matrix, hermitian=True), True, facts.floating is not None, True)

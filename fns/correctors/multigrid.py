@@ -3,9 +3,9 @@
 import functools
 
 from fns.correctors.base import Correction, Corrector
-from fns.correctors.coarse.halving import coarsen_by_operator, coarsen_linearly, require_coarsenable
-from fns.correctors.coarse.v_cycle import v_cycle
 from fns.operators.operator import Operator
+from fns.preconditioners.multigrid.galerkin import v_cycle
+from fns.preconditioners.multigrid.halving import coarsen_by_operator, coarsen_linearly, require_coarsenable
 from fns.smoothers.base import Smoother
 
 
@@ -30,4 +30,4 @@ class Multigrid(Corrector):
         )
         coarsening = coarsen(A)
         below = v_cycle(coarsening.operator, smoother, coarsen, dense_points=300 if self.by_operator else 9)
-        return Correction(coarsening.around(below), "geometric V-cycle")
+        return Correction(coarsening.around(below), "Galerkin multigrid")

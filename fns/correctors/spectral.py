@@ -4,14 +4,14 @@ import copy
 from typing import Any
 
 from fns.correctors.base import Correction, Corrector
-from fns.correctors.coarse.halving import can_coarsen
-from fns.correctors.separable.learned_multiplier import LearnedMultiplier
-from fns.correctors.waves.green_terms import FullGridWaves
-from fns.correctors.waves.passes import BandWaves
+from fns.correctors.learned_multiplier import LearnedMultiplier
+from fns.correctors.superseded.green_terms import FullGridWaves
+from fns.correctors.superseded.passes import BandWaves
 from fns.correctors.waves.standing_waves import StandingWaves
 from fns.correctors.windows.deflated import DeflatedWindows
 from fns.errors import require
 from fns.operators.operator import Operator
+from fns.preconditioners.multigrid.halving import can_coarsen
 from fns.reading.facts import Facts
 from fns.registry import require_choice, require_count, require_number
 from fns.smoothers.base import Smoother

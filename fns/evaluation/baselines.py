@@ -18,11 +18,11 @@ from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, Method, Problem, Run, model_method
 from fns.evaluation.wave_baselines import born_series, shifted_laplacian
 from fns.kernels.compiling import host
+from fns.models.files import load_model
+from fns.models.model import Model
 from fns.operators.operator import Operator, unit_offset
 from fns.smoothers.base import Smoother, Sweep
-from fns.solver.model import Model
-from fns.solver.model_files import load_model
-from fns.solver.monitor import Monitor, Patience
+from fns.solver.krylov.monitor import Monitor, Patience
 
 _ONE_SWEEP = {"name": "jacobi", "sweeps": 1, "omega": 2 / 3}
 _GMRES_RESTART = 50

@@ -16,10 +16,10 @@ from fns.evaluation.paper.shipped import paper_model_for
 from fns.evaluation.tables import Table
 from fns.formats.atomic import write_json
 from fns.formats.run_log import RunLog
+from fns.models.files import SHIPPED, load_model, shipped_model
+from fns.models.model import Model
 from fns.registry import require_choice
-from fns.solver.iterate import ACCELERATIONS
-from fns.solver.model import Model
-from fns.solver.model_files import SHIPPED, load_model, shipped_model
+from fns.solver.krylov.iterate import ACCELERATIONS
 
 _CONTROLS = ("untrained", "unlearned", "analytic", "smoother")
 _PAPER = "paper's network"

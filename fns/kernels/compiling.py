@@ -104,6 +104,10 @@ def along(values: Any, axis: int, dim: int) -> Any:
     return values.reshape(-1, *(1,) * (dim - axis - 1))
 
 
+def resized(grid: tuple[int, ...], axis: int, length: int) -> tuple[int, ...]:
+    return (*grid[:axis], length, *grid[axis + 1 :])
+
+
 def as_3d(values: Sequence[int], fill: int) -> tuple[int, ...]:
     """Kernels see every grid as three-dimensional, with leading axes of length one."""
     return (fill,) * (3 - len(values)) + tuple(int(value) for value in values)

@@ -39,8 +39,10 @@ def _of_planes(
         for k in range(count):
             total[k], others[k], earlier[k], largest[k] = diagonal[k], 0, 0, size_of(diagonal[k])
         for s in range(len(planes)):
+            if s == centre:
+                continue
             values, link = planes[s, first:], links[s]
-            for k in range(count if s != centre else 0):
+            for k in range(count):
                 size = size_of(values[k])
                 total[k] += values[k]
                 others[k] += size
@@ -48,7 +50,9 @@ def _of_planes(
                 largest[k] = max(largest[k], size)
         for k in range(count):
             kind[k] = _kind(diagonal[k], total[k], others[k], earlier[k])
-        for s in range(len(steps) * (unequal * unconjugate == 0)):
+        if unequal and unconjugate:
+            continue
+        for s in range(len(steps)):
             skipped = max(steps[s] - first, 0)
             own, mirrored = planes[s, first + skipped :], planes[-1 - s, first + skipped - steps[s] :]
             for k in range(count - skipped):

@@ -8,7 +8,7 @@ import scipy.sparse
 from fns.kernels import pages
 from fns.kernels.compiling import Array, Offsets, jit
 from fns.kernels.rows import size_of
-from fns.kernels.stencil import grid_layout
+from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row
 from fns.kernels.threads import split
 
 Matrix: TypeAlias = scipy.sparse.csr_array
@@ -154,20 +154,18 @@ def widest_front(A: Parts, longest_row: int) -> int:
 
 
 @jit
-def _list_entries(A: Parts, planes: Array, layout: Array) -> int:
+def _list_entries(A: Parts, planes: Array, layout: GridLayout) -> int:
     starts, columns, values = A
-    n0, n1, n2 = layout[0, :3]
+    (n0, n1, n2), wraps = layout.shape, layout.periodic[2]
     spread, count, lines = int(planes.shape[1] > 1), np.uint64(0), np.empty(len(planes), np.int64)
     for line in range(n0 * n1):
         for s in range(len(planes)):
-            i, j = line // n1 + layout[s + 2, 0], line % n1 + layout[s + 2, 1]
-            i, j = i % n0 if layout[1, 0] else i, j % n1 if layout[1, 1] else j
-            lines[s] = (i * n1 + j) * n2 if 0 <= i < n0 and 0 <= j < n1 else -1
+            lines[s] = neighbouring_row(layout, line // n1, line % n1, s)
         for k in range(n2):
             for s in range(len(planes)):
-                value, along = planes[s, np.uint64((line * n2 + k) * spread)], k + layout[s + 2, 2]
+                value, along = planes[s, np.uint64((line * n2 + k) * spread)], k + layout.offsets[s, 2]
                 if not 0 <= along < n2:
-                    along = along % n2 if layout[1, 2] else -1
+                    along = along % n2 if wraps else -1
                 if value != 0 and along >= 0 and lines[s] >= 0:
                     columns[count], values[count] = lines[s] + along, value
                     count += np.uint64(1)

@@ -7,17 +7,35 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fns.kernels import pages
-from fns.kernels.compiling import NUMPY_TYPES, Array, Box, Offsets, as_3d, host, jit, runs_compiled
+from fns.kernels.compiling import NUMPY_TYPES, Array, Box, Offsets, as_3d, host, jit, jit_inlined, runs_compiled
 from fns.kernels.threads import split
 
 _PRODUCT, _RESIDUAL, _RELAXATION = range(3)
+
+
+class GridLayout(NamedTuple):
+    """A stencil's geometry in three dimensions. `runs[s]` is how many offsets one pass from offset s covers."""
+
+    shape: tuple[int, ...]
+    periodic: tuple[int, ...]
+    offsets: Array
+    runs: Array
+
+
+@jit_inlined
+def neighbouring_row(layout: GridLayout, i: int, j: int, s: int) -> int:
+    """Where the grid row starts that offset s leads to from row (i, j); −1 if it is outside."""
+    (n0, n1, n2), (wraps0, wraps1, _) = layout.shape, layout.periodic
+    i, j = i + layout.offsets[s, 0], j + layout.offsets[s, 1]
+    i, j = i % n0 if wraps0 else i, j % n1 if wraps1 else j
+    return (i * n1 + j) * n2 if 0 <= i < n0 and 0 <= j < n1 else -1
 
 
 def overlaps(offset: tuple[int, ...], grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Iterator[tuple[Box, Box]]:
@@ -103,26 +121,25 @@ def _add_one(out: Array, x: Array, coefficients: Array, s: int, target: int, sou
 
 @jit
 def _sweep_rows(
-    start: int, stop: int, out: Array, x: Array, f: Array, w: Array, coefficients: Array, layout: Array, mode: int
+    start: int, stop: int, out: Array, x: Array, f: Array, w: Array, coefficients: Array, layout: GridLayout, mode: int
 ) -> None:
     # One grid row at a time keeps `out` in L1. Unsigned indices let the inner loops vectorise.
-    n0, n1, n2 = layout[0, 0], layout[0, 1], layout[0, 2]
+    (_, n1, n2), wraps = layout.shape, layout.periodic[2]
     for row in range(start, stop):
         base, row_i, row_j = np.uint64(row * n2), row // n1, row % n1
         for k in range(base, base + np.uint64(n2)):
             out[k] = 0
         for s in range(len(coefficients)):
-            i, j, step, run = row_i + layout[s + 2, 0], row_j + layout[s + 2, 1], layout[s + 2, 2], layout[s + 2, 3]
-            i = i % n0 if layout[1, 0] else i
-            j = j % n1 if layout[1, 1] else j
-            if run == 0 or not (0 <= i < n0 and 0 <= j < n1):
+            source, step, run = neighbouring_row(layout, row_i, row_j, s), layout.offsets[s, 2], layout.runs[s]
+            if run == 0 or source < 0:
                 continue
-            source = (i * n1 + j) * n2
             if run == 3:
                 _add_three(out, x, coefficients, s, row * n2, source, n2)
-                continue
-            for wrap in range(1 + layout[1, 2]):
-                _add_one(out, x, coefficients, s, row * n2, source, n2, step % n2 - wrap * n2 if layout[1, 2] else step)
+            elif wraps:
+                _add_one(out, x, coefficients, s, row * n2, source, n2, step % n2)
+                _add_one(out, x, coefficients, s, row * n2, source, n2, step % n2 - n2)
+            else:
+                _add_one(out, x, coefficients, s, row * n2, source, n2, step)
         if mode == _RESIDUAL:
             for k in range(base, base + np.uint64(n2)):
                 out[k] = f[k] - out[k]
@@ -136,14 +153,13 @@ def _sweep_rows(
 
 
 @functools.lru_cache(maxsize=256)
-def grid_layout(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Array:
-    """Row 0: the grid; row 1: which axes wrap; then each offset, and how many offsets its pass over a row covers."""
-    runs = [1] * len(offsets)
-    for s in range(len(offsets) - 2 if grid[-1] > 1 and not periodic[-1] else 0):
-        if offsets[s : s + 3] == tuple((*offsets[s][:-1], step) for step in (-1, 0, 1)):
-            runs[s : s + 3] = 3, 0, 0
-    rows = [(*as_3d(offset, 0), run) for offset, run in zip(offsets, runs, strict=True)]
-    return np.array([(*as_3d(grid, 1), 0), (*as_3d(periodic, 0), 0), *rows], np.int64)
+def grid_layout(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> GridLayout:
+    runs = np.ones(len(offsets), np.int64)
+    if grid[-1] > 1 and not periodic[-1]:
+        for s in range(len(offsets) - 2):
+            if offsets[s : s + 3] == tuple((*offsets[s][:-1], step) for step in (-1, 0, 1)):
+                runs[s : s + 3] = 3, 0, 0
+    return GridLayout(as_3d(grid, 1), as_3d(periodic, 0), np.array([as_3d(own, 0) for own in offsets], np.int64), runs)
 
 
 def stencil_sweep(

@@ -8,30 +8,27 @@ import torch
 from torch import Tensor
 
 from fns.kernels.compiling import Array, Offsets, as_3d, host, jit
-from fns.kernels.stencil import grid_layout, overlaps
+from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row, overlaps
 
 
 @jit
-def _substitute(out: Array, r: Array, coefficients: Array, layout: Array, centre: int, order: Array) -> None:
+def _substitute(out: Array, r: Array, coefficients: Array, layout: GridLayout, centre: int, order: Array) -> None:
     # `out` starts at zero, so points that are not yet visited drop out of the sum by themselves.
-    n0, n1, n2 = layout[0, :3]
+    (n0, n1, n2), wraps = layout.shape, layout.periodic[2]
     spread = 1 if coefficients.shape[1] > 1 else 0
     row_starts = np.empty(len(coefficients), np.int64)
     for row in range(n0 * n1):
         i = row // n1 if order[0] > 0 else n0 - 1 - row // n1
         j = row % n1 if order[1] > 0 else n1 - 1 - row % n1
         for s in range(len(coefficients)):
-            a, b = i + layout[s + 2, 0], j + layout[s + 2, 1]
-            a = a % n0 if layout[1, 0] else a
-            b = b % n1 if layout[1, 1] else b
-            row_starts[s] = (a * n1 + b) * n2 if 0 <= a < n0 and 0 <= b < n1 and s != centre else -1
+            row_starts[s] = -1 if s == centre else neighbouring_row(layout, i, j, s)
         for step in range(n2):
             k = step if order[2] > 0 else n2 - 1 - step
             point = (i * n1 + j) * n2 + k
             total = r[point]
             for s in range(len(coefficients)):
-                c = k + layout[s + 2, 2]
-                c = c % n2 if layout[1, 2] else c
+                c = k + layout.offsets[s, 2]
+                c = c % n2 if wraps else c
                 if row_starts[s] >= 0 and 0 <= c < n2:
                     total -= coefficients[s, point * spread] * out[row_starts[s] + c]
             out[point] = total * (1 / coefficients[centre, point * spread])

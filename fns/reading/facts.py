@@ -14,6 +14,7 @@ from fns.reading.points import Points, find_points
 from fns.reading.regions import FloatingRegions, floating_regions
 
 _MOST_CONSTRAINTS = 16
+_LARGE_JUMP, _TRIFLING_SHARE = 200, 0.02
 
 
 def _unabsorbed(sums: Array) -> Array:
@@ -143,6 +144,15 @@ class Facts:
             if logs.shape[axis] > 1:
                 jump = max(jump, float(logs.diff(dim=axis).abs().max().exp()))
         return jump
+
+    @property
+    def has_jumps(self) -> bool:
+        return self.largest_jump > _LARGE_JUMP
+
+    @property
+    def is_m_matrix(self) -> bool:
+        """Whether the entries beside the diagonal are negative, but for a trifle."""
+        return self.positive_share <= _TRIFLING_SHARE
 
     @cached_property
     def patchy(self) -> bool:

@@ -1,1 +1,1 @@
-"""Solving: models, their files, the iterations and the public `Solver`."""
+"""The public calls."""

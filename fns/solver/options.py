@@ -8,7 +8,7 @@ from typing import Any
 
 from fns.errors import require
 from fns.registry import require_choice
-from fns.solver.iterate import ACCELERATIONS
+from fns.solver.krylov.iterate import ACCELERATIONS
 
 DEFAULT_MAXITER = 10_000
 

@@ -16,6 +16,7 @@ class Result:
             the Krylov method's estimates.
         reason: why the solve ended: a keyword, a colon and a sentence.
         method: what ran, in order.
+        handed_over: whether a general sparse LU did the solve.
     """
 
     x: Any
@@ -24,6 +25,11 @@ class Result:
     residuals: list[float]
     reason: str
     method: str
+    handed_over: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles from before `handed_over` have only the word.
+        vars(self).update({"handed_over": "SuperLU" in state["method"], **state})
 
     def __repr__(self) -> str:
         return (

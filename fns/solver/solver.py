@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,22 @@ from torch import Tensor, nn
 
 from fns.errors import require, warn_the_caller
 from fns.kernels.autodiff import opaque
-from fns.kernels.threads import in_own_threads
+from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.operators.operator import AnyOperator, Operator
+from fns.preconditioners.base import Preconditioner
 from fns.reading.layout import read_operator
-from fns.solver.attempts import describe
-from fns.solver.columns import joined
-from fns.solver.derivatives import Call
+from fns.solver import pickling
 from fns.solver.options import Options, checked_options
-from fns.solver.plan import Choice
+from fns.solver.planning.choice import Choice
+from fns.solver.planning.explanation import Explanation, explain
+from fns.solver.planning.system import OneIteration, System
 from fns.solver.result import ConvergenceError, Result
-from fns.solver.session import Session
-from fns.solver.system import OneIteration, System
-from fns.solver.tensor_entries import Entries, entries_of, tensors_of
-from fns.solver.vectors import Form, as_columns
+from fns.solver.running.attempts import describe
+from fns.solver.running.columns import joined
+from fns.solver.tensors.derivatives import Call
+from fns.solver.tensors.entries import Entries, entries_of, tensors_of
+from fns.solver.tensors.session import Session
+from fns.solver.tensors.vectors import Form, as_columns
 
 
 class Solver:
@@ -36,13 +39,27 @@ class Solver:
         grid: the unknowns per axis, in NumPy order; None looks for them in the sparsity pattern.
         model: "auto", "unlearned", "analytic", a shipped model's name, a checkpoint's path, or an `FNSModule`.
         fallback: whether "auto" and "unlearned" may hand over to SuperLU.
+        method: one of `fns.methods()`, which then runs alone. If it does not suit A, a `ValueError` says why.
+
+    Example:
+        >>> import fns, numpy as np
+        >>> A = fns.Stencil({(0, 0): 4, (0, 1): -1, (0, -1): -1, (1, 0): -1, (-1, 0): -1}, (40, 50))
+        >>> solver = fns.Solver(A, method="aggregation_amg")
+        >>> solver.solve(np.ones(A.grid)).converged
+        True
     """
 
     @opaque
     def __init__(
-        self, A: Any, grid: Any = None, model: str | os.PathLike[str] | nn.Module = "auto", fallback: bool = True
+        self,
+        A: Any,
+        grid: Any = None,
+        model: str | os.PathLike[str] | nn.Module = "auto",
+        fallback: bool = True,
+        *,
+        method: str | Preconditioner | None = None,
     ) -> None:
-        self._start(A, grid, Choice.of(model, fallback))
+        self._start(A, grid, Choice.of(model, fallback, method))
 
     @in_own_threads
     def _start(self, A: Any, grid: Any, choice: Choice) -> None:
@@ -143,19 +160,25 @@ class Solver:
         """One iteration as a fixed linear operator M ≈ A⁻¹; symmetric positive definite when A is."""
         return _Preconditioner(self._current())
 
-    def __getstate__(self) -> tuple[Any, Any, Choice]:
+    @opaque
+    @in_own_threads
+    def explain(self) -> Explanation:
+        """Every method, with its estimate or its reason why not. It prints as a table."""
+        with plain_tensors():
+            return explain(self._current().plan)
+
+    def __getstate__(self) -> dict[str, Any]:
         """The entries and the model; the set-up is done again on loading, which is quicker than storing it."""
         if (tensors := tensors_of(self._source)) and all(tensor.is_leaf for tensor in tensors):
-            return self._source, self._given_grid, self._choice
-        A = self._current().given
-        return type(A)(*(getattr(A, field.name) for field in fields(A))), None, self._choice
+            return pickling.stored(self._source, self._given_grid, self._choice)
+        return pickling.stored(self._current().given, None, self._choice)
 
-    def __setstate__(self, state: tuple[Any, Any, Choice]) -> None:
-        self._start(*state)
+    def __setstate__(self, state: Any) -> None:
+        self._start(*pickling.restored(state))
 
     def __repr__(self) -> str:
         system = self._system
-        A, (method, inverse) = system.A, system.plan.first()
+        A, (entry, inverse) = system.A, system.plan.first()
         found = [f"{A.points} unknowns, {A.entries / A.points:.1f} entries per row"]
         if isinstance(A, Operator):
             found = [f"{'constant' if system.rows.inner.uniform else 'variable'} {len(A.offsets)}-point stencil"]
@@ -164,7 +187,7 @@ class Solver:
         found += [("Hermitian" if A.dtype.is_complex else "symmetric") if A.hermitian else "not symmetric"]
         found += [] if system.rows.fixed is None else [f"{int(system.rows.fixed.sum())} fixed rows"]
         found += [] if system.null_space is None else [f"{len(system.null_space.regions.anchors)} floating region(s)"]
-        how = describe(method, inverse, "none" if method.exact else method.accelerate)
+        how = describe(entry, inverse, "none" if entry.estimate.exact else entry.estimate.accelerate)
         return f"Solver(grid={self.grid}; {', '.join(found)}; {how})"
 
 
@@ -213,6 +236,7 @@ def solve(
     grid: Any = None,
     model: str | os.PathLike[str] | nn.Module = "auto",
     fallback: bool = True,
+    method: str | Preconditioner | None = None,
     x0: Any = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
@@ -222,6 +246,12 @@ def solve(
     transpose: bool = False,
     check: bool = True,
 ) -> Result:
-    """Set up for A and solve A x = b. Takes the keywords of `Solver` and of `Solver.solve`."""
+    """Set up for A and solve A x = b. A, b and the keywords are those of `Solver` and of `Solver.solve`.
+
+    Example:
+        >>> import fns
+        >>> fns.solve([[2, -1], [-1, 2]], [1, 1]).x
+        [1.0, 1.0]
+    """
     options = checked_options(rtol, maxiter, accelerate, atol, callback, transpose)  # before the set-up
-    return Solver(A, grid, model, fallback)._solve(b, x0, options, check)
+    return Solver(A, grid, model, fallback, method=method)._solve(b, x0, options, check)

@@ -14,7 +14,7 @@ from fns.kernels.threads import in_own_threads
 from fns.operators.stencil import Stencil
 from fns.solver.options import Options
 from fns.solver.solver import Solver, solve_with
-from fns.solver.vectors import as_columns
+from fns.solver.tensors.vectors import as_columns
 
 # A sparse b is made dense in blocks of this many entries.
 _BLOCK_ENTRIES = 2**17

@@ -6,7 +6,7 @@ from typing import Any
 
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from fns.solver.model_files import read_model_file, write_checkpoint
+from fns.models.files import read_model_file, write_checkpoint
 
 # The version whose layout `for_lightning` writes. Later ones migrate it themselves.
 _LIGHTNING_VERSION = "2.6.0"

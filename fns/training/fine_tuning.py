@@ -20,17 +20,17 @@ from torch.utils.data import DataLoader, IterableDataset
 from fns.equations.base import stream, white_noise
 from fns.errors import InputError, require
 from fns.kernels.threads import in_own_threads
+from fns.models.files import model_contents, write_checkpoint
+from fns.models.model import Model
 from fns.operators.operator import Operator
+from fns.preconditioners.base import Tier
+from fns.preconditioners.learned import GivenModel
 from fns.reading.layout import as_operator
 from fns.registry import require_count, require_number
-from fns.solver.method import model_method
-from fns.solver.model import Model
-from fns.solver.model_files import model_contents, write_checkpoint
-from fns.solver.monitor import Cost
-from fns.solver.plan import Choice
+from fns.solver.planning.choice import Choice
+from fns.solver.planning.system import System
 from fns.solver.solver import solve
-from fns.solver.system import System
-from fns.solver.vectors import as_columns, largest_entry
+from fns.solver.tensors.vectors import as_columns, largest_entry
 from fns.training.data import Batch
 from fns.training.fit import quiet_lightning
 from fns.training.module import Diverged, FNSModule
@@ -130,9 +130,9 @@ def _read(index: int, matrix: Any, b: Any) -> tuple[Operator, Tensor | None]:
 
 def _starting_model(system: System) -> Model:
     """The one asked for, or the learned one that the plan thinks cheapest."""
-    estimates = system.plan.estimates
-    learned = (own.model for own in sorted(estimates, key=estimates.__getitem__) if own.label.startswith("learned"))
-    model = system.choice.model or next(learned, None)
+    system.plan.ask_the_rest()
+    methods: list[Any] = [entry.method for entry in system.plan.in_order() if entry.method.tier is Tier.LEARNED]
+    model = system.choice.model or next((method.model_for(system.plan.system) for method in methods), None)
     if model is None or not any(True for _ in model.parameters()):
         remedy = "give model= the name of a shipped model or a checkpoint"
         raise InputError(f"model={system.choice.name!r} has no weights to tune for these systems; {remedy}")
@@ -236,7 +236,7 @@ def fine_tune(
         tuned = _starting_model(system)
         for inner, _ in examples:
             tuned.setup(inner)  # which refuses a system of another kind now, and not in the middle of training
-        method = model_method("", tuned, system.plan.facts, Cost(0, 1, 1))
+        method = GivenModel(tuned, "").estimate(system.plan.system)
         iterations = _timed([(inner, inner.apply(white_noise(inner, stream("validation")))[0])], [tuned], rtol, 1)[0][1]
     with suppress(Diverged), torch.enable_grad():  # the timing then keeps the old model
         single = method.precision == torch.float32

@@ -9,7 +9,7 @@ import torch
 
 from fns.errors import require
 from fns.registry import require_choice, require_count, require_number
-from fns.solver.iterate import ACCELERATIONS
+from fns.solver.krylov.iterate import ACCELERATIONS
 
 
 @dataclass(frozen=True)

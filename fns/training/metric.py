@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from fns.models.model import Model
 from fns.operators.operator import Operator
-from fns.solver.iterate import cycle, iterate
-from fns.solver.model import Model
-from fns.solver.monitor import Monitor, Patience
-from fns.solver.target import Target
+from fns.solver.krylov.iterate import cycle, iterate
+from fns.solver.krylov.monitor import Monitor, Patience
+from fns.solver.krylov.target import Target
 from fns.training.hparams import HParams
 
 NEVER_CONVERGES = 1e6

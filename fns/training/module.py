@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from fns.correctors.base import Corrector
 from fns.equations.base import stream
 from fns.errors import InputError, require
+from fns.models.adapters import set_types
+from fns.models.files import find_model, load_model, model_contents, read_model_file, take_precision
+from fns.models.model import Model, PartLike
 from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
 from fns.reading.layout import on_a_grid_if_any, trainable
 from fns.registry import completed, described
-from fns.solver.adapters import set_types
-from fns.solver.model import Model, PartLike
-from fns.solver.model_files import find_model, load_model, model_contents, read_model_file, take_precision
 from fns.training import objective
 from fns.training.checkpoints import for_lightning
 from fns.training.data import Batch, SystemData, stacked

@@ -6,7 +6,7 @@ from typing import Any
 
 from fns.errors import require
 from fns.formats.atomic import replacing
-from fns.solver.model_files import find_model, load_model, take_precision
+from fns.models.files import find_model, load_model, take_precision
 from fns.training.resources import TRAINER_RUN_KEYS
 from fns.training.settings import RUN_KEYS, Experiment, build_experiment, run_of
 

@@ -15,7 +15,7 @@ from fns.evaluation.scores import scalar_scores
 from fns.formats.atomic import write_json
 from fns.formats.run_log import RunLog
 from fns.formats.text import print_any_text
-from fns.solver.model_files import export_weights, load_model
+from fns.models.files import export_weights, load_model
 from fns.training import ranks
 from fns.training.fit import fit
 from fns.training.metric import some_converged

@@ -8,10 +8,10 @@ from fns.correctors.base import Corrector
 from fns.equations import build_equation
 from fns.equations.base import Equation, stream
 from fns.errors import InputError, require
+from fns.models.adapters import evaluating
+from fns.models.model import Model, require_grid
 from fns.registry import completed, defaults_of, find, require_count
 from fns.smoothers.base import Smoother
-from fns.solver.adapters import evaluating
-from fns.solver.model import Model, require_grid
 from fns.training.hparams import HParams
 from fns.training.objective import check_objective
 from fns.training.unrolled import length

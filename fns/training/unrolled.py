@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fns.correctors.base import Approximation
+from fns.preconditioners.inverse import Approximation
 
 # A step's length, its direction, and the residual that it leaves.
 _Step = tuple[Tensor | float, Tensor, Tensor]

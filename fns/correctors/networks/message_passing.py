@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from fns.correctors.base import Approximation, Corrector
+from fns.correctors.base import Corrector
 from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
+from fns.preconditioners.inverse import Approximation
 from fns.registry import require_count
 from fns.smoothers.base import Smoother
 

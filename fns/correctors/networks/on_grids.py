@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fns.correctors.base import Approximation, Corrector
+from fns.correctors.base import Corrector
 from fns.errors import require
 from fns.operators.operator import Operator
+from fns.preconditioners.inverse import Approximation
 from fns.registry import require_choice
 from fns.smoothers.base import Smoother
 

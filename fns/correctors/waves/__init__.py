@@ -1,1 +1,1 @@
-"""H for waves in a varying medium with absorbing sides."""
+"""The learned H for waves."""

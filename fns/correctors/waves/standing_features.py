@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from fns.correctors.waves.medium import Medium
-from fns.correctors.waves.standing_band import StandingBand
+from fns.preconditioners.helmholtz.medium import Medium
+from fns.preconditioners.helmholtz.standing_band import StandingBand
 
 # Blur widths in radians of the wave, so that features mean the same at any resolution.
 _BLURS = (1.0, 3.0, 9.0)

@@ -7,11 +7,11 @@ what they leave would cost an iteration on the full grid for each factor of four
 import torch
 from torch import Tensor
 
-from fns.correctors.base import Approximation
-from fns.correctors.waves.standing_band import StandingBand
-from fns.correctors.waves.standing_box import SplitBox
 from fns.kernels.descent import descend
 from fns.kernels.vectors import multiply
+from fns.preconditioners.helmholtz.standing_band import StandingBand
+from fns.preconditioners.helmholtz.standing_box import SplitBox
+from fns.preconditioners.inverse import Approximation
 
 # The wide band's edge over the narrow one's.
 _WIDENING = 1.8

@@ -8,11 +8,8 @@ wavenumber. With them, one network sets each term's constants from a few statist
 import torch
 from torch import Tensor, nn
 
-from fns.correctors.base import Approximation, Correction
+from fns.correctors.base import Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
-from fns.correctors.waves.medium import Medium
-from fns.correctors.waves.standing_band import StandingBand
-from fns.correctors.waves.standing_box import WaveBox
 from fns.correctors.waves.standing_features import (
     FEATURES,
     STATISTICS,
@@ -25,6 +22,10 @@ from fns.kernels.compiling import along
 from fns.kernels.descent import descend, shortest_step
 from fns.kernels.vectors import norm
 from fns.operators.operator import Operator
+from fns.preconditioners.helmholtz.medium import Medium
+from fns.preconditioners.helmholtz.standing_band import StandingBand
+from fns.preconditioners.helmholtz.standing_box import WaveBox
+from fns.preconditioners.inverse import Approximation
 from fns.smoothers.base import Smoother
 
 # A grid this many radians of the wave across gets `passes` passes. Their number grows with the root of the path.
@@ -75,7 +76,7 @@ class StandingWaves(nn.Module):
             band, medium, split.laplacian[band.low].contiguous(), split.bending, box.loss, passes
         )
         outside = split.outside(squared.real.mean())
-        count = "passes" if self.reduction and not self.linear else f"{passes} pass{'es' * (passes > 1)}"
+        count = "inner iterations" if self.reduction and not self.linear else f"{passes} inner iteration(s)"
         description = f"{count} of {self.terms} windowed wave terms on the low band"
         if rounds:
             solve = rounds.around(solve, self.rounds, outside, self.linear)

@@ -12,8 +12,6 @@ from torch import Tensor, nn
 
 from fns import transforms
 from fns.correctors.base import Correction, add
-from fns.correctors.coarse.halving import coarsen_by_operator, require_coarsenable
-from fns.correctors.coarse.v_cycle import v_cycle
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.windows.features import WINDOW_FEATURES, reference_stencils, window_features
 from fns.correctors.windows.fourier_terms import windowed_sum
@@ -21,6 +19,8 @@ from fns.errors import require
 from fns.kernels.compiling import along, empty_beside
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, symbol
+from fns.preconditioners.multigrid.galerkin import v_cycle
+from fns.preconditioners.multigrid.halving import coarsen_by_operator, require_coarsenable
 from fns.smoothers.base import Smoother
 
 _DENSE_POINTS = 100

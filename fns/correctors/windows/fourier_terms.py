@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from fns import transforms
-from fns.correctors.base import Approximation
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import gather, spread
+from fns.preconditioners.inverse import Approximation
 
 
 def windowed_sum(p: Tensor, theta: Tensor, q: Tensor, box: tuple[int, ...]) -> Approximation:

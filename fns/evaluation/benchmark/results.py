@@ -9,7 +9,6 @@ from fns.evaluation.benchmark.race import Record
 from fns.evaluation.benchmark.timing import CONTROL, OURS
 from fns.evaluation.plotting import COLOURS, new_figure, save_figure
 from fns.evaluation.tables import Table
-from fns.solver.selection import HANDED_OVER
 
 
 def _fastest_peer(record: Record) -> tuple[str, float] | None:
@@ -41,7 +40,7 @@ def _outcome(row: dict[str, Any]) -> str:
 
 def _ratio(record: Record, theirs: float | None) -> str:
     ours = record["results"][OURS].get("total")
-    is_ours = HANDED_OVER not in record["results"][OURS].get("method", "")
+    is_ours = not record["results"][OURS].get("handed_over")
     return f"{theirs / ours:.2f}" if ours and theirs and is_ours else ""
 
 

@@ -56,7 +56,7 @@ def _once(
         solve(problem.b)
         row["further"] = time.perf_counter() - start
     if name in _MODELS:
-        row |= {"iterations": first.iterations, "method": first.method}
+        row |= {"iterations": first.iterations, "method": first.method, "handed_over": first.handed_over}
     getattr(solve, "release", lambda: None)()
     return row
 

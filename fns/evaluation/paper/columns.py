@@ -15,7 +15,7 @@ from fns.evaluation.model_plots import Rows
 from fns.evaluation.paper.cases import AUTHORS, META_MGNET, PaperCase, Variant
 from fns.evaluation.report import control
 from fns.formats.atomic import write_json
-from fns.solver.model_files import load_model
+from fns.models.files import load_model
 
 
 @dataclass(frozen=True)

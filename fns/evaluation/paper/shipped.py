@@ -5,7 +5,7 @@ import json
 
 from fns.equations import build_equation
 from fns.equations.base import Case, Equation
-from fns.solver.model_files import SHIPPED
+from fns.models.files import SHIPPED
 
 
 @functools.cache

@@ -1,1 +1,0 @@
-"""C, the coarse spaces, for what the geometry of the material does."""

@@ -1,1 +1,0 @@
-"""H for what a nearby separable operator gets right: a transform per axis, and a multiplier."""

@@ -1,0 +1,1 @@
+"""A smoother and a corrector together, and their files."""

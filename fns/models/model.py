@@ -1,0 +1,175 @@
+"""A smoother and a corrector together: what training produces and solving runs."""
+
+import copy
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fns.concurrency import ProcessLock
+from fns.correctors.base import Correction, Corrector, iteration
+from fns.errors import require
+from fns.models import adapters
+from fns.models.adapters import PlainCorrector, PlainSmoother, cast_like, evaluating, in_precision
+from fns.operators.graph import GraphOperator
+from fns.preconditioners.inverse import Approximation
+from fns.registry import build, described, require_choice
+from fns.smoothers.base import Smoother, Sweep
+
+# A name, settings with a "name", or the part itself.
+PartLike = str | Mapping[str, Any] | nn.Module
+
+_seeding = ProcessLock()
+# What a trial has shown of a part that does not say whether it takes any precision.
+_tried: weakref.WeakKeyDictionary[nn.Module, dict[tuple[torch.dtype, ...], bool]] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration, set up for an operator: u ← u + apply(f − A u)."""
+
+    apply: Approximation
+    correction: Correction
+
+
+def _precision_for(part: Smoother | Corrector, A: Any, trial: Callable[[], object]) -> torch.dtype:
+    """That of A if the part can work in it, and otherwise that of its weights."""
+    given = A.dtype.to_real()
+    if part.any_precision or (own := adapters.weights_precision(part)) in (None, given):
+        return given
+    assert own is not None
+    if part.any_precision is None and (given, own) not in _tried.setdefault(part, {}):
+        try:
+            with evaluating(part):
+                trial()
+            _tried[part][given, own] = True
+        except RuntimeError:  # any other fault comes again, in the real call
+            _tried[part][given, own] = False
+    return given if part.any_precision is None and _tried[part][given, own] else own
+
+
+class _Fitted(Smoother):
+    """A smoother that takes any precision, and returns the type that it was given."""
+
+    def __init__(self, smoother: Smoother) -> None:
+        super().__init__()
+        self.smoother = smoother
+        vars(self).update({key: getattr(smoother, key) for key in ("name", "smooths", "linear", "symmetric")})
+
+    def setup(self, A: Any) -> Sweep:
+        smoother = self.smoother
+        precision = _precision_for(smoother, A, lambda: smoother.setup(A)(adapters.probe(A), None))
+        sweep = smoother.setup(A.in_precision(precision))
+
+        def fitted(f: Tensor, u: Tensor | None) -> Tensor:
+            if precision == f.dtype.to_real():
+                return cast_like(sweep(f, u), f)
+            if u is None:
+                return cast_like(sweep(in_precision(f, precision), None), f)
+            # As a correction, so that u keeps all its digits.
+            r = in_precision(A.residual(u, f), precision)
+            return u + cast_like(sweep(r, torch.zeros_like(r)), f)
+
+        return fitted
+
+
+class Model(nn.Module):
+    """Built from plain settings, which are what a checkpoint stores. The global random state is left untouched."""
+
+    def __init__(self, smoother: PartLike, corrector: PartLike, post_smooth: bool = False, seed: int = 0) -> None:
+        super().__init__()
+        require_choice("post_smooth", post_smooth, (True, False))
+        if isinstance(smoother, nn.Module) and not isinstance(smoother, Smoother):
+            smoother = PlainSmoother(smoother)
+        if isinstance(corrector, nn.Module) and not isinstance(corrector, Corrector):
+            corrector = PlainCorrector(corrector)
+        parts = {"smoother": described(Smoother, smoother), "corrector": described(Corrector, corrector)}
+        self.settings: dict[str, Any] = copy.deepcopy({**parts, "post_smooth": post_smooth, "seed": seed})
+        self.post_smooth = post_smooth
+        with _seeding(), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            self.smoother = smoother if isinstance(smoother, Smoother) else build(Smoother, parts["smoother"])
+            self.corrector = corrector if isinstance(corrector, Corrector) else build(Corrector, parts["corrector"])
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether an iteration is a Hermitian operator when A is, so that CG applies."""
+        mirrored = not self.smoother.smooths or (self.post_smooth and self.smoother.symmetric)
+        return mirrored and self.corrector.symmetric
+
+    def acceleration(self, wanted: str) -> str:
+        """CG stalls on an H that is not symmetric, so FGMRES takes its place."""
+        return "fgmres" if wanted == "cg" and not self.corrector.symmetric else wanted
+
+    @property
+    def needs_grid(self) -> bool:
+        return self.smoother.needs_grid or self.corrector.needs_grid
+
+    @property
+    def fitted_smoother(self) -> Smoother:
+        return self.smoother if self.smoother.any_precision else _Fitted(self.smoother)
+
+    def setup(self, A: Any, gain: float = 1.0) -> Step:
+        """`gain` multiplies H."""
+        require_grid(A, self.corrector, self.smoother)
+        correction = self._correction(A)
+        correct = correction.apply if gain == 1 else lambda r: correction.apply(r) * gain
+        return Step(iteration(A, self.fitted_smoother, correct, self.post_smooth), correction)
+
+    def _own_correction(self, A: Any) -> Correction:
+        correction = self.corrector.setup(A, self.fitted_smoother if self.corrector.multilevel else self.smoother)
+        return correction if isinstance(correction, Correction) else Correction(correction, self.corrector.name)
+
+    def _correction(self, A: Any) -> Correction:
+        if A.batch > 1 and not (self.corrector.batched and A.is_constant):
+            own = [self._correction(replace(A, coefficients=planes)) for planes in A.coefficients.split(1)]
+            return replace(own[0], apply=lambda r: torch.cat([H.apply(r[k : k + 1]) for k, H in enumerate(own)]))
+        if self.corrector.any_precision:
+            return self._own_correction(A)
+        precision = _precision_for(self.corrector, A, lambda: self._own_correction(A).apply(adapters.probe(A)))
+        correction = self._own_correction(A.in_precision(precision))
+        return replace(correction, apply=lambda r: cast_like(correction.apply(in_precision(r, precision)), r))
+
+    def on(self, device: torch.device) -> "Model":
+        """This model, or a copy of it on `device`: shipped models are shared and must not move."""
+        is_there = all(tensor.device == device for tensor in (*self.parameters(), *self.buffers()))
+        return self if is_there else copy.deepcopy(self).to(device)
+
+    def for_solving(self) -> "Model":
+        """In eval mode. One that is still being trained is copied, so that neither disturbs the other."""
+        return copy.deepcopy(self).eval() if any(own.training for own in self.modules()) else self
+
+    def symmetrised(self) -> "Model":
+        """The nearest model whose smoothing is symmetric, for CG and for use as a preconditioner."""
+        if self.symmetric:
+            return self
+        neutral = {"name": "jacobi", "safe": True} if self.corrector.multilevel else {"name": "none"}
+        return self.with_smoother(self.smoother if self.smoother.symmetric else neutral, post_smooth=True)
+
+    def linearised(self, A: Any) -> "Model":
+        """The nearest model whose iteration is a linear operator on A, if H is one."""
+        linear = self.smoother.linear
+        if linear is None:
+            sweep = self.fitted_smoother.setup(A)
+            linear = adapters.is_linear(lambda f: sweep(f, None), A)
+        smoother = self.smoother if linear else {"name": "jacobi" if self.corrector.multilevel else "none"}
+        return Model(smoother, self.corrector.linearised(), self.post_smooth and linear).eval()
+
+    def untrained(self) -> "Model":
+        """The same model as it was before its first training step."""
+        return Model(**self.settings).eval()
+
+    def with_smoother(self, smoother: PartLike, post_smooth: bool) -> "Model":
+        return Model(smoother, self.corrector, post_smooth).train(self.training)
+
+    def with_corrector(self, corrector: PartLike, post_smooth: bool) -> "Model":
+        return Model(self.smoother, corrector, post_smooth).train(self.training)
+
+
+def require_grid(A: Any, *parts: Any) -> None:
+    for part in parts if isinstance(A, GraphOperator) else ():
+        remedy = "use corrector=graph, with smoother=jacobi or none"
+        require(not part.needs_grid, f"`{part.name}` needs a structured grid, and this matrix has none; {remedy}")

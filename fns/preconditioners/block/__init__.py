@@ -1,0 +1,1 @@
+"""Methods whose blocks are other methods."""

@@ -1,0 +1,59 @@
+"""A few constraint rows, such as a Lagrange multiplier for the mean, around a system that the other methods solve."""
+
+import copy
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from fns.errors import InputError, Unsuitable
+from fns.kernels.compiling import Array
+from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.linear_system import LinearSystem
+
+_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _ITERATIONS = 400, 40, 15
+
+
+class BlockElimination(Inverse):
+    """Block elimination of [[K, B], [C, D]], where the last block row is `rows`, with an approximate inverse of K."""
+
+    def __init__(self, system: LinearSystem, rows: Array) -> None:
+        A = system.matrix
+        self._rows, self._core = rows, np.delete(np.arange(A.shape[0]), rows)
+        upper, lower = A[self._core], A[rows].toarray()
+        try:
+            self._inverse = system.preconditioner_for(upper[:, self._core])
+        except InputError as error:
+            raise Unsuitable(f"without its constraint rows, {error}") from error
+        self._columns, self._border = upper[:, rows].toarray(), lower[:, self._core]
+        self._responses = self._inverse @ self._columns
+        self._schur = scipy.linalg.pinv(lower[:, rows] - self._border @ self._responses, check_finite=False)
+        self.description = f"{len(rows)} constraint row(s) around {self._inverse.description}"
+
+    def apply(self, r: Array) -> Array:
+        x, free = np.empty_like(r), self._inverse @ r[self._core]
+        x[self._rows] = self._schur @ (r[self._rows] - self._border @ free)
+        x[self._core] = free - self._responses @ x[self._rows]
+        return x
+
+    def adjoint(self) -> "BlockElimination":
+        other = copy.copy(self)
+        other._inverse, other._schur = self._inverse.H, self._schur.conj().T
+        other._columns, other._border = self._border.conj().T, self._columns.conj().T
+        other._responses = other._inverse @ other._columns
+        return other
+
+
+class Bordered(Preconditioner):
+    name = "bordered"
+    tier = Tier.UNLEARNED
+
+    def estimate(self, system: LinearSystem) -> Estimate | str:
+        if system.facts.constraints is None:
+            return "A has no constraint rows, or too many"
+        return Estimate(system.cost(_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _ITERATIONS))
+
+    def setup(self, system: LinearSystem) -> BlockElimination:
+        assert system.facts.constraints is not None
+        return BlockElimination(system, system.facts.constraints)

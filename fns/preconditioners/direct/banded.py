@@ -1,0 +1,122 @@
+"""LAPACK's banded LU: for a 1D system, for the axis that gets no transform, and for multigrid's coarsest level."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from fns.errors import Unsuitable
+from fns.kernels.compiling import Array
+from fns.preconditioners.base import NANOSECOND, Cost, Estimate, Preconditioner, Tier
+from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
+
+_NULL_PIVOT, _FLOATING_PIVOT = 2e-15, 1e-9
+# The widest front of a narrow grid, and the most unknowns that are their own coarse space.
+_NARROW, _TINY = 16, 256
+_SETUP_PER_ENTRY, _SOLVE_PER_UNKNOWN = 10 * NANOSECOND, 30 * NANOSECOND
+# The factors may hold this many numbers per entry of A, and a fixed number more.
+_MOST_FILL, _TRIFLE = 100, 500_000
+
+
+def folded_order(n: int) -> Array:
+    """0, n − 1, 1, n − 2, …: in this order a periodic axis is banded, with twice the width."""
+    return np.stack([np.arange(n), np.arange(n)[::-1]], 1).ravel()[:n]
+
+
+def band_width(A: scipy.sparse.coo_array) -> int:
+    return int(np.abs(A.row - A.col).max(initial=0))
+
+
+class BandedInverse(Inverse):
+    """`columns[j, w + i − j]` is entry (i, j) of a matrix of half-width w, whose rows have sizes near one.
+
+    A pivot below `null_pivot` is replaced by one. That pins the unknown, so a singular matrix gives a bounded inverse.
+    """
+
+    description = "banded LU"
+
+    def __init__(self, columns: Array, null_pivot: float = _NULL_PIVOT) -> None:
+        self._width = width = columns.shape[1] // 2
+        storage = np.zeros((len(columns), 3 * width + 1), columns.dtype)
+        storage[:, width:] = columns
+        factor = scipy.linalg.get_lapack_funcs("gbtrf", (storage,))
+        self._factors, self._swaps, _ = factor(storage.T, width, width, overwrite_ab=True)
+        pivots = self._factors[2 * width]
+        pivots[~(np.abs(pivots) > null_pivot)] = 1
+        self._adjoint = False
+
+    def apply(self, r: Array) -> Array:
+        if r.dtype.kind == "c" and self._factors.dtype.kind != "c":
+            return self.apply(r.real) + 1j * self.apply(r.imag)
+        substitute = scipy.linalg.get_lapack_funcs("gbtrs", (self._factors,))
+        # SciPy shifts the pivots in place during the call, so threads cannot share them.
+        return substitute(self._factors, self._width, self._width, r, self._swaps.copy(), trans=2 * self._adjoint)[0]
+
+    def adjoint(self) -> "BandedInverse":
+        other = copy.copy(self)
+        other._adjoint = not self._adjoint
+        return other
+
+
+class ReorderedBand(Inverse):
+    """The inverse of a sparse matrix that is narrow in its own order or in that of Cuthill and McKee.
+
+    `sizes` are those that the rows would have without cancellation; rounding is relative to them.
+    """
+
+    description = "banded LU"
+
+    def __init__(self, A: scipy.sparse.csr_array, sizes: Array | None = None, null_pivot: float = _NULL_PIVOT) -> None:
+        entries, self._order = A.tocoo(), None
+        rows, columns, width = entries.row, entries.col, band_width(entries)
+        sizes = np.maximum.reduceat(np.abs(A.data), A.indptr[:-1]) if sizes is None else sizes
+        self._before: Any = 1 / sizes
+        self._after: Any = 1.0
+        values = entries.data * self._before[rows]
+        if width > 8:
+            order = reverse_cuthill_mckee(A)
+            place = np.argsort(order)
+            if (narrower := int(np.abs(place[rows] - place[columns]).max())) < width:
+                self._order, rows, columns, width = order, place[rows], place[columns], narrower
+        if 3 * width * A.shape[0] > _MOST_FILL * A.nnz + _TRIFLE:
+            raise Unsuitable("its band is too wide")
+        bands = np.zeros((A.shape[0], 2 * width + 1), A.dtype)
+        bands[columns, width + rows - columns] = values
+        self._band = BandedInverse(bands, null_pivot)
+
+    def apply(self, r: Array) -> Array:
+        x = r * self._before
+        if self._order is None:
+            return self._band.apply(x) * self._after
+        x[self._order] = self._band.apply(x[self._order])
+        return x * self._after
+
+    def adjoint(self) -> "ReorderedBand":
+        other = copy.copy(self)
+        other._band, other._before, other._after = self._band.adjoint(), self._after, self._before
+        return other
+
+
+class Banded(Preconditioner):
+    name = "banded"
+    tier, symmetric = Tier.EXACT, True
+
+    def estimate(self, system: LinearSystem) -> Estimate | str:
+        facts, A = system.facts, system.facts.A
+        if not system.on_host:
+            return NOT_ON_THE_CPU
+        if facts.stencil is not None:
+            narrow = facts.front * (2 if any(facts.stencil.periodic) else 1) <= _NARROW
+            tiny = A.points <= _TINY and facts.elliptic and not A.uniform
+        else:
+            narrow, tiny = facts.constraints is None and facts.front <= _NARROW // 2, A.points <= _TINY
+        if not (narrow or tiny):
+            return "A has no narrow band"
+        return Estimate(Cost(_SETUP_PER_ENTRY * A.entries, _SOLVE_PER_UNKNOWN * A.points, 1), exact=True)
+
+    def setup(self, system: LinearSystem) -> ReorderedBand:
+        return ReorderedBand(system.matrix, None, _NULL_PIVOT if system.facts.floating is None else _FLOATING_PIVOT)

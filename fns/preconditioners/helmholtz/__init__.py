@@ -1,0 +1,1 @@
+"""Waves in a varying medium with absorbing boundaries."""

@@ -1,0 +1,114 @@
+"""What the wave models read from a Helmholtz operator, written as √scale · (L − κ²) · √scale with a constant L."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from fns import transforms
+from fns.concurrency import cached_property
+from fns.errors import require
+from fns.kernels.compiling import trailing
+from fns.kernels.vectors import multiply
+from fns.kernels.windows import padding
+from fns.operators.operator import Operator
+from fns.operators.symbol import as_image, symbol
+from fns.preconditioners.transform.boundaries import local_scale
+
+# Blur widths in radians of the wave, so that features mean the same at any resolution.
+_BLURS = (1.0, 3.0)
+MEDIUM_FEATURES = 4 + 2 * len(_BLURS)
+# Points between opposite sides weaken the waves that come round the periodic box, so the terms need less damping.
+_GAP = 28
+
+
+def wave_box(grid: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(transforms.fast_length(n + min(_GAP, n // 4)) for n in grid)
+
+
+def scale_and_wavenumber(A: Operator) -> tuple[Tensor, Tensor]:
+    """The scale (1, *grid), and κ²h²(1 + iγ) at each point. Points on the sides copy their inner neighbours."""
+    require(A.dtype.is_complex, 'this model is for complex Helmholtz operators with absorbing sides; use model="auto"')
+    scale = local_scale(A) / (2 * A.dim)
+    squared = multiply(A.row_sums[0], -1 / scale[0])
+    for axis, (n, radius) in enumerate(zip(A.grid, A.radii, strict=True)):
+        if n > 2 * radius:
+            squared.narrow(axis, 0, radius).copy_(squared.narrow(axis, radius, 1))
+            squared.narrow(axis, n - radius, radius).copy_(squared.narrow(axis, n - radius - 1, 1))
+    return scale, squared
+
+
+def wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The least and the largest κ outside the absorbing layers, and the γ that is left there."""
+    real = squared.real.clamp_min(1e-8)
+    absorption = squared.imag.abs() / real
+    loss = absorption[(slice(None, None, 3),) * squared.ndim].amin()
+    free = absorption <= loss + 0.2
+    return torch.where(free, real, math.inf).amin().sqrt(), (real * free).amax().sqrt(), loss.clamp_max(10)
+
+
+def typical_row(A: Operator, scale: Tensor) -> Tensor:
+    """The median scaled row (offsets,). The rows of a perfectly matched layer would give a mean the wrong speed."""
+    inside = trailing(*A.interior(4096))
+    return (A.coefficients[0][inside].real / scale[inside]).flatten(1).median(1).values
+
+
+def turns_per_point(A: Operator, row: Tensor, wavenumber: float) -> Tensor:
+    """In radians, for each axis. Along one with a finer spacing, L is stiffer and the same wave turns less."""
+    stiffness = -(row @ row.new_tensor(A.offsets).square()) / 2
+    return wavenumber / stiffness.clamp_min(1e-12).sqrt()
+
+
+def laplacian_symbol(A: Operator, stencil: Tensor, box: tuple[int, ...]) -> Tensor:
+    """The symbol of L over the frequencies of `box`, from a typical scaled row (offsets,)."""
+    image = as_image(stencil.real[None], A.offsets)
+    return symbol(image, transforms.fft_frequencies(box, real=False))[0].real - image.sum()
+
+
+@dataclass(frozen=True)
+class Medium:
+    """κ² on a grid within the periodic box of `laplacian`, and the range of κ that the terms share out."""
+
+    squared: Tensor
+    laplacian: Tensor
+    low: Tensor
+    high: Tensor
+
+    @cached_property
+    def kappa(self) -> Tensor:
+        return self.squared.real.clamp(self.low**2, self.high**2).sqrt()
+
+    @property
+    def span(self) -> Tensor:
+        return (self.high - self.low).clamp_min(0.02 * self.high)
+
+    def wavenumber_at(self, place: Tensor) -> Tensor:
+        return (self.low + self.high) / 2 + self.span * (place - 0.5)
+
+    @cached_property
+    def place(self) -> Tensor:
+        """Where each point's κ lies in the range, from 0 to 1."""
+        return (self.kappa - (self.low + self.high) / 2) / self.span + 0.5
+
+    @cached_property
+    def _time_sign(self) -> Tensor:
+        return torch.where(self.squared.imag.sum() < 0, -1, 1)
+
+    def oriented(self, real: Tensor, imaginary: Tensor) -> Tensor:
+        """A learned complex number, conjugated if the operator has the other sign convention for time."""
+        return torch.complex(real.to(self.high.dtype), imaginary.to(self.high.dtype) * self._time_sign)
+
+    def features(self) -> list[Tensor]:
+        place, box = self.place, tuple(self.laplacian.shape)
+        absorption = (self.squared.imag.abs() / self.kappa**2).clamp_max(2)
+        contrast = (self.span / self.high).expand_as(place)
+        features = [2 * place - 1, 2 * absorption, 2 * contrast - 1, 2 * self.kappa / self.high - 1]
+        # Blurring both fields at once, as the two parts of a complex one.
+        both = torch.complex(place, absorption)
+        spectrum = transforms.fft(nn.functional.pad(both[None], padding(both.shape, box), mode="replicate"), len(box))
+        for width in _BLURS:
+            blur = (self.laplacian * (-((width / self.kappa.mean()) ** 2) / 2)).clamp_min_(-30).exp_()
+            change = transforms.crop_to(transforms.ifft(spectrum * blur, box, real=False)[0], both.shape) - both
+            features += [8 * change.real, 8 * change.imag]
+        return features

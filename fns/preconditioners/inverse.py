@@ -1,0 +1,121 @@
+"""An approximate inverse that is set up for one operator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.errors import InputError, require
+from fns.kernels.compiling import Array, host
+
+# Maps a residual (batch, *grid) to a new tensor that approximates the error.
+Approximation = Callable[[Tensor], Tensor]
+
+
+class OwnLayout(Protocol):
+    """A and its inverse in a layout of the method's own. CG is faster there, with no vector to convert."""
+
+    def enter(self, vector: Tensor, gain: float, dtype: torch.dtype) -> Tensor: ...
+
+    def leave(self, vector: Tensor) -> Tensor: ...
+
+    def product_inside(self, x: Tensor, r: Tensor) -> tuple[Tensor, complex, complex]:
+        """A x, xᴴ A x and xᴴ r."""
+
+    def solve_inside(self, r: Tensor) -> Tensor: ...
+
+
+class Inverse:
+    """A subclass implements `apply` for flat NumPy vectors, or `__call__` for tensors (1, *grid) on any device."""
+
+    description: str
+    own_layout: OwnLayout | None = None
+
+    def apply(self, r: Array) -> Array:
+        """A new vector; r is left as it was."""
+        raise NotImplementedError
+
+    def __call__(self, r: Tensor) -> Tensor:
+        return torch.from_numpy(self.apply(host(r).reshape(-1))).view(r.shape).to(r.device)
+
+    def adjoint(self) -> "Inverse":
+        raise NotImplementedError
+
+    def require_linear(self) -> None:
+        """Raise if it cannot serve as a fixed preconditioner although it was set up as one."""
+
+    def with_gradient(self, r: Tensor) -> Tensor:
+        """For a batch, in r's type. The inverse must be linear."""
+        return _WithGradient.apply(self, r)
+
+
+class _WithGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, inverse: Inverse, r: Tensor) -> Tensor:
+        ctx.inverse = inverse
+        return torch.cat([inverse(own) for own in r.split(1)]).to(r.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, _WithGradient.apply(ctx.inverse.adjoint(), grad)
+
+
+@dataclass
+class TorchInverse(Inverse):
+    """One that is made of torch operations, so that autograd gives its adjoint."""
+
+    function: Approximation
+    description: str
+    check_linear: Callable[[], None] = lambda: None
+
+    def __call__(self, r: Tensor) -> Tensor:
+        return self.function(r)
+
+    def require_linear(self) -> None:
+        self.check_linear()
+
+    def adjoint(self) -> "TorchInverse":
+        def apply(r: Tensor) -> Tensor:
+            with torch.enable_grad():
+                probe = torch.zeros(r.shape, dtype=r.dtype, device=r.device, requires_grad=True)
+                return torch.autograd.grad(self.function(probe), probe, r)[0]
+
+        return TorchInverse(apply, self.description)
+
+
+@dataclass
+class UsersInverse(Inverse):
+    """Whatever a user's `setup` returned. It gets copies, so it may overwrite or return its argument."""
+
+    given: Any
+    name: str
+    hermitian: bool
+    dtype: Any
+    unknowns: int
+
+    def __post_init__(self) -> None:
+        self._function = getattr(self.given, "apply", self.given)
+        wanted = "a function, a LinearOperator or an object with apply(r)"
+        require(callable(self._function), f"the setup of {self.name!r} must return {wanted}, got {self.given!r}")
+        self.description = str(getattr(self.given, "description", "a method of your own"))
+
+    def apply(self, r: Array) -> Array:
+        e = np.asarray(self._function(r.astype(self.dtype)))
+        require(e.size == r.size, f"{self.name!r} returned shape {e.shape} for a vector of {r.size} entries")
+        return np.array(e if r.dtype.kind == "c" else e.real, r.dtype).ravel()
+
+    def adjoint(self) -> "UsersInverse":
+        if self.hermitian:
+            return self
+        if not hasattr(self.given, "adjoint"):
+            raise InputError(f"{self.name!r} has no adjoint; let its setup return a LinearOperator with rmatvec")
+        return UsersInverse(self.given.adjoint(), self.name, False, self.dtype, self.unknowns)
+
+    def require_linear(self) -> None:
+        u, v = np.random.default_rng(0).standard_normal((2, self.unknowns)).astype(self.dtype)
+        parts = self.apply(u) - 3 * self.apply(v)
+        is_linear = np.linalg.norm(self.apply(u - 3 * v) - parts) <= 1e-4 * np.linalg.norm(parts)
+        require(is_linear, f"{self.name!r} is not linear, so it is no fixed preconditioner; see `system.linear`")

@@ -1,0 +1,99 @@
+"""Aggregation AMG, which needs no grid: pairs of pairs of strongly bonded unknowns (Notay, 2010)."""
+
+import numpy as np
+
+from fns.kernels.compiling import Array
+from fns.kernels.sparse import Matrix, from_parts, mirrored_values, parts
+from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
+from fns.preconditioners.multigrid.kernels import aggregation
+
+# Relaxation alone serves rows whose diagonal is this many times the rest.
+_DOMINANT = 5.0
+_WEAKEST_BOND = 0.25
+_LEAST_REDUCTION = 3.0
+# In units of one over the entries per row, with which the bonds of a sound stencil fall.
+_LEAST_BOND = 0.8
+_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 40, 7
+# Iterations: at best, by the share of positive entries beside the diagonal, and for each obstacle.
+_FEWEST, _PER_POSITIVE_SHARE, _CENTRAL_DIFFERENCES, _NEEDS_LINEAR_FUNCTIONS, _UNSYMMETRIC = 15, 100, 60, 200, 10
+_LEAST_DOMINANCE = 0.05
+
+
+def upwinded(A: Matrix) -> Matrix:
+    """A with the least added diffusion that leaves no positive entry beside the diagonal. Rows must be sorted."""
+    added = from_parts(*parts(A)[:2], np.maximum(A.data, mirrored_values(parts(A))).clip(0))
+    added.setdiag(0)
+    added.setdiag(-added.sum(1))
+    return from_parts(*parts(A)[:2], A.data - added.data)
+
+
+class Aggregates:
+    """Each coarse unknown stands for a constant on about four unknowns of A."""
+
+    name = "aggregation AMG"
+    direct_share = 0.6
+
+    def __init__(self, A: Matrix, hermitian: bool) -> None:
+        self._hermitian, diagonal = hermitian, A.diagonal()
+        left_out = aggregation.dominant_rows(parts(A), diagonal, _DOMINANT)
+        bonds, least = parts(A), _LEAST_BOND * len(diagonal) / A.nnz
+        if not hermitian:
+            A.sort_indices()
+            bonds = (*bonds[:2], (A.data + mirrored_values(bonds).conj()) / 2)
+        self._aggregate, self.mass = aggregation.match(bonds, np.abs(diagonal) + 1e-300, left_out, _WEAKEST_BOND, least)
+        bonds = aggregation.summed(bonds, self._aggregate, len(self.mass))
+        for _ in range(2):
+            pairs, self.mass = aggregation.match(bonds, self.mass, np.zeros(len(self.mass), bool), _WEAKEST_BOND, least)
+            self._aggregate = np.append(pairs, np.int32(aggregation.LEFT_OUT))[self._aggregate]
+            bonds = aggregation.summed(bonds, pairs, len(self.mass))
+            if _LEAST_REDUCTION * len(self.mass) <= len(diagonal):
+                break
+        self.matrix = from_parts(
+            *(bonds if hermitian else aggregation.summed(parts(A), self._aggregate, len(self.mass)))
+        )
+
+    def restrict(self, r: Array) -> Array:
+        return aggregation.gather(r, self._aggregate, len(self.mass))
+
+    def prolong(self, x: Array, e: Array) -> None:
+        aggregation.scatter(x, self._aggregate, e)
+
+    def coarser(self) -> "Aggregates":
+        return Aggregates(self.matrix, self._hermitian)
+
+
+def _has_central_differences(system: LinearSystem) -> bool:
+    return system.facts.real and not system.symmetric and not system.facts.is_m_matrix
+
+
+class AggregationAMG(Preconditioner):
+    name = "aggregation_amg"
+    tier, symmetric = Tier.UNLEARNED, True
+
+    def estimate(self, system: LinearSystem) -> Estimate | str:
+        facts = system.facts
+        if not system.on_host:
+            return NOT_ON_THE_CPU
+        if facts.oscillatory or not facts.positive_diagonal:
+            return "A is indefinite, as for waves" if facts.oscillatory else "the diagonal is not positive"
+        if facts.constraints is not None:
+            return "A has constraint rows"
+        if not facts.symmetric and facts.dominance <= _LEAST_DOMINANCE:
+            return "the diagonal is too small for Gauss–Seidel"
+        positive = _PER_POSITIVE_SHARE * facts.positive_share
+        obstacles = (
+            (_CENTRAL_DIFFERENCES, _has_central_differences(system)),
+            (_NEEDS_LINEAR_FUNCTIONS, facts.fourth_order or facts.points is not None),
+            (_UNSYMMETRIC, not facts.symmetric),
+            # On a grid, positive entries mean an anisotropy across the axes, which pairs of neighbours cannot follow.
+            (positive, facts.stencil is not None and facts.symmetric),
+        )
+        iterations = _FEWEST + positive + sum(more for more, applies in obstacles if applies)
+        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
+        return Estimate(system.cost(setup, iteration, iterations), system.krylov)
+
+    def setup(self, system: LinearSystem) -> AlgebraicCycle:
+        A, singular = upwinded(system.matrix) if _has_central_differences(system) else system.matrix, system.singular
+        return AlgebraicCycle(A, Aggregates(A, system.symmetric), system.symmetric, singular, system.linear)

@@ -1,0 +1,113 @@
+"""Gauss–Seidel from any corner for a five- or seven-point operator, and the transfers to its merged cells.
+
+Arrays are (n0, n1, n2), with n1 = 1 in 2D.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fns.kernels.compiling import Array, jit, jit_fused, jit_inlined
+
+# Added to every value, so that what decays upstream of a source never becomes a slow denormal number.
+_TINY = np.float32(1e-30)
+
+
+class Weights(NamedTuple):
+    """Minus the couplings to the cells before and after along each axis, over the diagonal.
+
+    They are zero at a boundary that is not periodic, so every axis can wrap.
+    """
+
+    before0: Array
+    after0: Array
+    before1: Array
+    after1: Array
+    before2: Array
+    after2: Array
+
+
+@jit_inlined
+def _add_across(out: Array, x: Array, weights: Weights, i: int, j: int) -> None:
+    n0, n1, n2 = x.shape
+    before, after, lower, upper = x[i - 1, j], x[(i + 1) % n0, j], weights.before0[i, j], weights.after0[i, j]
+    for k in range(n2):
+        out[k] += lower[k] * before[k] + upper[k] * after[k]
+    if n1 > 1:
+        before, after, lower, upper = x[i, j - 1], x[i, (j + 1) % n1], weights.before1[i, j], weights.after1[i, j]
+        for k in range(n2):
+            out[k] += lower[k] * before[k] + upper[k] * after[k]
+
+
+@jit_inlined
+def _add_along(out: Array, line: Array, weights: Array, step: int) -> None:
+    first, end = int(step < 0), -1 if step > 0 else 0
+    target, factors, source = out[first:], weights[first:], line[1 - first :]
+    for k in range(len(line) - 1):
+        target[k] += factors[k] * source[k]
+    out[end] += weights[end] * line[-1 - end]
+
+
+@jit_fused
+def sweep(x: Array, b: Array, weights: Weights, diagonal: Array, signs: Any) -> None:
+    """One sweep in place, walking each axis in the direction of its sign."""
+    n0, n1, n2 = x.shape
+    rest, step = np.empty(n2, x.dtype), signs[2]
+    upstream, downstream = (weights.before2, weights.after2) if step > 0 else (weights.after2, weights.before2)
+    for index in range(n0 * n1):
+        i = index // n1 if signs[0] > 0 else n0 - 1 - index // n1
+        j = index % n1 if signs[1] > 0 else n1 - 1 - index % n1
+        line, source, sizes, behind = x[i, j], b[i, j], diagonal[i, j], upstream[i, j]
+        for k in range(n2):
+            rest[k] = source[k] / sizes[k] + _TINY
+        _add_across(rest, x, weights, i, j)
+        _add_along(rest, line, downstream[i, j], step)
+        first, last = (0, n2 - 1) if step > 0 else (n2 - 1, 0)
+        previous = line[last]
+        # Two cells at a time halve the chain of operations that wait for each other.
+        for pair in range(n2 // 2):
+            one, two = np.uint64(first + 2 * pair * step), np.uint64(first + (2 * pair + 1) * step)
+            line[one] = rest[one] + behind[one] * previous
+            previous = (rest[two] + behind[two] * rest[one]) + (behind[two] * behind[one]) * previous
+            line[two] = previous
+        if n2 % 2:
+            line[last] = rest[last] + behind[last] * previous
+
+
+@jit_fused
+def product(start: int, stop: int, out: Array, x: Array, weights: Weights, diagonal: Array) -> None:
+    for i in range(start, stop):
+        for j in range(x.shape[1]):
+            total, line, sizes = out[i, j], x[i, j], diagonal[i, j]
+            for k in range(len(line)):
+                total[k] = 0
+            _add_across(total, x, weights, i, j)
+            _add_along(total, line, weights.before2[i, j], -1)
+            _add_along(total, line, weights.after2[i, j], 1)
+            for k in range(len(line)):
+                total[k] = sizes[k] * (line[k] - total[k])
+
+
+@jit
+def restrict(start: int, stop: int, coarse: Array, b: Array, image: Array) -> None:
+    """Add each merged cell's total of b − image."""
+    n0, n1, n2 = b.shape
+    for i in range(2 * start, min(2 * stop, n0)):
+        for j in range(n1):
+            out, source, taken = coarse[i >> 1, j >> 1], b[i, j], image[i, j]
+            for k in range(n2 // 2):
+                out[k] += (source[2 * k] - taken[2 * k]) + (source[2 * k + 1] - taken[2 * k + 1])
+            if n2 % 2:
+                out[-1] += source[-1] - taken[-1]
+
+
+@jit
+def prolong(start: int, stop: int, x: Array, coarse: Array) -> None:
+    for i in range(start, stop):
+        for j in range(x.shape[1]):
+            line, source = x[i, j], coarse[i >> 1, j >> 1]
+            for k in range(len(line) // 2):
+                line[2 * k] += source[k]
+                line[2 * k + 1] += source[k]
+            if len(line) % 2:
+                line[-1] += source[-1]

@@ -1,0 +1,74 @@
+"""Nodal AMG. Its coarse space holds linear functions, as elasticity and plates need: each component is interpolated.
+
+The coarse points come from the graph (Beck, 1999), so removed unknowns, masks and meshes need no coordinates.
+"""
+
+import numpy as np
+
+from fns.kernels import points as kernels
+from fns.kernels.compiling import Array
+from fns.kernels.sparse import Matrix, from_parts, parts, product
+from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
+from fns.reading.points import Points
+
+_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ELASTICITY_ITERATIONS, _PLATE_ITERATIONS = 40, 4, 14, 30
+
+
+def nearest_neighbours(A: Matrix) -> Matrix:
+    """The graph of a wide scalar stencil without its weak, far entries."""
+    rows = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+    sizes = np.abs(A.data) * (rows != A.indices)
+    graph = from_parts(*parts(A)[:2], 1.0 * (sizes > 0.2 * np.maximum.reduceat(sizes, A.indptr[:-1])[rows]))
+    return Matrix(graph + graph.T)
+
+
+class NodalCoarseSpace:
+    """`graph` says which unknowns are neighbours; None takes all that A couples."""
+
+    name = "nodal AMG"
+    # Thin members lose their rotations on the coarsest levels, so the direct solve takes over early.
+    direct_share = 3.0
+
+    def __init__(self, A: Matrix, points: Points, graph: Matrix | None = None) -> None:
+        couplings = parts(A if graph is None else graph)
+        weights, kept = kernels.interpolation(couplings, points.point, points.component, points.table())
+        starts, columns, values = weights
+        P = from_parts(starts, columns, values, width=len(kept))
+        R = P.T.tocsr()
+        self._prolongation, self._restriction = parts(P), parts(R)
+        self.matrix, self.mass = R @ A @ P, R @ np.abs(A.diagonal()) + 1e-300
+        self._points, self._graph = points.among(kept), None if graph is None else R @ graph @ P
+
+    def restrict(self, r: Array) -> Array:
+        return product(self._restriction, r)
+
+    def prolong(self, x: Array, e: Array) -> None:
+        x += product(self._prolongation, e)
+
+    def coarser(self) -> "NodalCoarseSpace":
+        return NodalCoarseSpace(self.matrix, self._points, self._graph)
+
+
+class NodalAMG(Preconditioner):
+    name = "nodal_amg"
+    tier, symmetric = Tier.UNLEARNED, True
+
+    def estimate(self, system: LinearSystem) -> Estimate | str:
+        facts = system.facts
+        if not system.on_host:
+            return NOT_ON_THE_CPU
+        if not facts.elliptic or facts.constraints is not None:
+            return "A is not elliptic, or has constraint rows"
+        if not (facts.points or facts.fourth_order):
+            return "A is of second order, with one unknown per point"
+        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
+        iterations = _ELASTICITY_ITERATIONS if facts.points else _PLATE_ITERATIONS
+        return Estimate(system.cost(setup, iteration, iterations), system.krylov)
+
+    def setup(self, system: LinearSystem) -> AlgebraicCycle:
+        A, points = system.matrix, system.facts.points
+        scalar = Points(np.arange(system.unknowns), np.zeros(system.unknowns, int))
+        space = NodalCoarseSpace(A, points) if points else NodalCoarseSpace(A, scalar, nearest_neighbours(A))
+        return AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear)

@@ -1,0 +1,1 @@
+"""What a nearby separable operator gets right: a transform per axis, and a multiplier."""

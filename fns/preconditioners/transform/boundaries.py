@@ -1,0 +1,55 @@
+"""Reading the condition on each boundary of the grid from the operator's rows there."""
+
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import trailing
+from fns.operators.operator import Operator
+
+
+def local_scale(A: Operator) -> Tensor:
+    """The size of each row, (1, *grid), without the dip that the missing neighbours cause along the sides.
+
+    A scale that jumped at the sides would spoil the smoothest modes of a Neumann problem.
+    """
+    scale = A.coupling.clone() if A.coupling.amin() > 0 else torch.where(A.coupling > 0, A.coupling, A.diagonal.abs())
+    for axis, (n, wraps) in enumerate(zip(A.grid, A.periodic, strict=True)):
+        if n > 2 and not wraps:
+            for face, inner in ((0, 1), (n - 1, n - 2)):
+                layer = scale.select(axis + 1, face)
+                layer *= (scale.select(axis + 1, inner) / layer).median()
+    return scale
+
+
+def find_boundaries(A: Operator, stencil: Tensor, scale: Tensor | None) -> tuple[str, ...]:
+    """The `SeparableTransform` sides that best fit A, whose rows are about `scale` times `stencil` (offsets,)."""
+    sides = []
+    for axis, n in enumerate(A.grid):
+        if A.periodic[axis] or A.is_constant or n <= 2:
+            sides.append("periodic" if A.periodic[axis] else "dirichlet")
+            continue
+        low, high = (_leak(A, stencil, scale, axis, end) for end in (-1, 1))
+        # A Robin side acts as Neumann on the smoothest mode when less leaks through it than the axis conducts.
+        sides.append(boundary_with(low, high, closed_below=2 / n))
+    return tuple(sides)
+
+
+def boundary_with(low: float, high: float, closed_below: float) -> str:
+    """The transform for an axis with these leaks at its ends: 0 for Neumann, 1 for Dirichlet, 2 for a wall."""
+    closed_low, closed_high = low < closed_below, high < closed_below
+    if closed_low or closed_high:
+        return "neumann" if closed_low == closed_high else "neumann-wall" if closed_low else "wall-neumann"
+    return "wall" if min(low, high) > 1.5 else "dirichlet"
+
+
+def _leak(A: Operator, stencil: Tensor, scale: Tensor | None, axis: int, end: int) -> float:
+    """The surplus row sum on one side, in units of the missing coupling: 0 for Neumann, 1 for Dirichlet."""
+    face = list(A.interior(4096))
+    face[axis] = slice(0, 1) if end < 0 else slice(-1, None)
+    sums = A.coefficients[0][trailing(*face)].sum(0)
+    if scale is not None:
+        sums = sums / scale[0][tuple(face)]
+    missing = abs(
+        sum(value for value, offset in zip(stencil.tolist(), A.offsets, strict=True) if offset[axis] * end > 0)
+    )
+    return float(torch.abs(sums.mean() - stencil.sum())) / missing if missing else 1.0

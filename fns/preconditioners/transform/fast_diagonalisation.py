@@ -1,0 +1,222 @@
+"""Fast diagonalisation (Lynch, Rice and Thomas, 1964): a transform on all axes but one, and banded solves along it."""
+
+import copy
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from fns.kernels import pages
+from fns.kernels.compiling import Array, along, host, trailing
+from fns.kernels.threads import split
+from fns.operators.operator import Operator
+from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.direct.banded import BandedInverse, folded_order
+from fns.preconditioners.helmholtz.patch import Patch
+from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.linear_system import NO_GRID, NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.transform import tridiagonal
+from fns.preconditioners.transform.axis import band_columns
+from fns.preconditioners.transform.fit import SeparableFit, fit_separable
+from fns.transforms import SeparableTransform
+
+# Nanoseconds per unknown, without pivoting and with it.
+_PLAIN_SETUP, _PLAIN_LINES, _PIVOTED_SETUP, _PIVOTED_LINES = 0, 3, 60, 40
+# A defect is local up to this share of the rows, and this many isolated points.
+_LOCAL_SHARE, _LOCAL_POINTS = 0.01, 4
+# Iterations: for a local defect; for a wider one, at best and by the root of the misfit; and for each obstacle.
+_LOCAL, _FEWEST, _PER_MISFIT, _LEAST_ELLIPTIC_MISFIT = 5, 8, 400, 1e-3
+_MOST_FOR_ISOLATED_POINTS, _SEVERAL_COMPONENTS, _PER_SIDE_OF_A_PATCH = 100, 100, 1.5
+
+
+def is_tridiagonal(A: Operator, fit: SeparableFit) -> bool:
+    return A.radii[fit.line_axis] == 1 and not A.periodic[fit.line_axis]
+
+
+class _DefiniteLines:
+    """Tridiagonal matrices that need no pivoting. They are factored anew in each solve, which is as fast as reading."""
+
+    def __init__(self, bands: Array, weights: Array, pins: Array) -> None:
+        missing = tridiagonal.TERMS - len(bands)
+        self.bands, self.weights = (
+            np.pad(bands, [(0, missing), (0, 0), (0, 0)]),
+            np.pad(weights, [(0, missing), (0, 0)]),
+        )
+        self.pins = pins
+
+    def solve(self, x: Array) -> Array:
+        tridiagonal.solve_lines(x, self.bands, self.weights, self.pins)
+        return x
+
+    def adjoint(self) -> "_DefiniteLines":
+        lower, diagonal, upper = np.moveaxis(self.bands, 2, 0)
+        bands = np.stack([np.roll(upper, 1, 1), diagonal, np.roll(lower, -1, 1)], 2)
+        return _DefiniteLines(bands, self.weights, self.pins)
+
+
+class _PivotedLines:
+    """All modes' matrices, one after another, as one banded matrix."""
+
+    def __init__(self, bands: Array, weights: Array, pins: Array, periodic: bool) -> None:
+        terms, n, width = bands.shape
+        self._order = folded_order(n) if periodic else np.arange(n)
+        self._place = np.argsort(self._order)
+        sizes = np.tensordot(np.abs(bands).max(2), np.median(np.abs(weights), 1), (0, 0))
+        row_scale = 1 / np.where(sizes > 0, sizes, 1)
+        mode_scale = 1 / ((np.abs(bands).max(2) * row_scale).max(1) @ np.abs(weights) + 1e-300)
+        present = bands.any(0)
+        rows, columns = (
+            np.broadcast_to(self._place[:, None], (n, width))[present],
+            self._place[band_columns(n, width)][present],
+        )
+        reach = int(np.abs(rows - columns).max(initial=0))
+        stored = np.zeros((terms, n, 2 * reach + 1), bands.dtype)
+        np.add.at(stored, trailing(columns, reach + rows - columns), (bands * row_scale[:, None])[:, present])
+        matrices = np.tensordot(weights * mode_scale, stored, (0, 0))
+        matrices[:, self._place[-1], reach] += pins * mode_scale * row_scale[-1]
+        self._band = BandedInverse(matrices.reshape(-1, 2 * reach + 1), null_pivot=1e-14)
+        self._before: Any = np.outer(mode_scale, row_scale[self._order])
+        self._after: Any = 1.0
+
+    def solve(self, x: Array) -> Array:
+        lines = np.multiply(x[self._order].T, self._before, order="C")
+        return (self._band.apply(lines.ravel()).reshape(lines.shape) * self._after).T[self._place]
+
+    def adjoint(self) -> "_PivotedLines":
+        other = copy.copy(self)
+        other._band, other._before, other._after = self._band.adjoint(), self._after, self._before
+        return other
+
+
+def _times(matrix: Array, x: Array, axis: int) -> Array:
+    lines = x.reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
+    out = pages.empty(lines.shape, np.result_type(matrix, x))
+
+    def share(start: int, stop: int) -> None:
+        if axis == x.ndim - 1:
+            np.matmul(lines[start:stop, :, 0], matrix.T, out=out[start:stop, :, 0])
+        elif axis:
+            np.matmul(matrix, lines[start:stop], out=out[start:stop])
+        else:
+            np.matmul(matrix[start:stop], lines[0], out=out[0, start:stop])
+
+    split(share, len(lines) if axis else len(matrix), x.size)
+    return out.reshape(x.shape)
+
+
+class SeparableInverse(Inverse):
+    """`definite` says that A needs no pivoting. With `windowed`, the reference is scaled to A's own diagonal."""
+
+    def __init__(self, A: Operator, fit: SeparableFit, definite: bool, windowed: bool = False) -> None:
+        self._grid, self._line_axis = A.grid, fit.line_axis
+        sides = tuple(fit.axes[a].side if a in fit.axes else "" for a in range(A.dim))
+        self._transform = SeparableTransform(sides, A.grid)
+        modes = {a: axis.modes() for a, axis in fit.axes.items()}
+        self._matrices = {
+            a: (own.analysis, own.synthesis)
+            for a, own in modes.items()
+            if own.analysis is not None is not own.synthesis
+        }
+        weights = functools.reduce(np.kron, [np.stack([own.m, own.k]) for own in modes.values()])
+        self._before: Any = None
+        self._after: Any = None
+        if windowed:
+            self._before = self._after = np.sqrt(np.abs(fit.diagonal() / host(A.diagonal[0])))
+        for a, axis in fit.axes.items():
+            scale = axis.mass[:, axis.centre]
+            if axis.side and np.abs(scale - scale[0]).max() <= 1e-14 * abs(scale[0]):
+                weights = weights * scale[0]
+            elif axis.side:
+                self._before = along(1 / scale, a, A.dim) * (1 if self._before is None else self._before)
+
+        # Only the mode that is constant across the lines can be singular; a pin then picks one solution.
+        sizes = np.tensordot(np.median(np.abs(weights), 1), np.abs(fit.bands).sum(2), 1)
+        floats = (np.abs(fit.bands[0].sum(1) * weights[0, 0]) <= 2e-15 * sizes).all()
+        pins = floats * ~weights[1:].any(0) * weights[0] * (np.abs(fit.bands[0]).max() or sizes.max())
+        self._lines: _DefiniteLines | _PivotedLines
+        if definite and is_tridiagonal(A, fit) and not np.iscomplexobj(weights) and not np.iscomplexobj(fit.bands):
+            self._lines = _DefiniteLines(fit.bands, weights, pins)
+        else:
+            self._lines = _PivotedLines(fit.bands, weights, pins, A.periodic[fit.line_axis])
+        names = "/".join(
+            dict.fromkeys(f"{axis.side} boundaries" if axis.side else "eigenvectors" for axis in fit.axes.values())
+        )
+        self.description = f"fast diagonalisation ({names})"
+
+    def apply(self, r: Array) -> Array:
+        x = r.reshape(self._grid) if self._before is None else r.reshape(self._grid) * self._before
+        for axis, (analysis, _) in self._matrices.items():
+            x = _times(analysis, x, axis)
+        x = self._transform.forward(torch.from_numpy(x)).numpy()
+        lines = np.ascontiguousarray(np.moveaxis(x, self._line_axis, 0))
+        x = np.moveaxis(self._lines.solve(lines.reshape(len(lines), -1)).reshape(lines.shape), 0, self._line_axis)
+        x = self._transform.inverse(torch.from_numpy(np.ascontiguousarray(x)), overwrite=True).numpy()
+        for axis, (_, synthesis) in self._matrices.items():
+            x = _times(synthesis, x, axis)
+        x = x if self._after is None else x * self._after
+        return np.ascontiguousarray(x if r.dtype.kind == "c" else x.real).reshape(-1)
+
+    def adjoint(self) -> "SeparableInverse":
+        other = copy.copy(self)
+        other._lines = self._lines.adjoint()
+        other._matrices = {a: (back.conj().T, forth.conj().T) for a, (forth, back) in self._matrices.items()}
+        other._before, other._after = (None if w is None else w.conj() for w in (self._after, self._before))
+        return other
+
+
+def separable_fit(system: LinearSystem) -> SeparableFit | str:
+    facts, A = system.facts, system.facts.stencil
+    if A is None or not system.on_host:
+        return NO_GRID if A is None else NOT_ON_THE_CPU
+    # The fit would take a tenth of the time of the cycle that beats it.
+    if system.has_multigrid and A.is_star and facts.real and facts.elliptic and facts.patchy:
+        return "the coefficients are far from separable"
+    return fit_separable(A) or "the grid has one axis, or convection makes the modes of an axis nearly parallel"
+
+
+def find_patch(system: LinearSystem) -> Patch | str:
+    facts, A = system.facts, system.facts.stencil
+    if A is None or not (facts.oscillatory and facts.absorbing_sides and A.is_star):
+        return "A is no five- or seven-point wave operator with absorbing boundaries"
+    if isinstance(fit := system.remembered(separable_fit), str):
+        return fit
+    return Patch.find(A, fit) or "the medium is not separable outside one small box"
+
+
+def _is_local(system: LinearSystem, fit: SeparableFit) -> bool:
+    return fit.share < _LOCAL_SHARE and system.facts.isolated_points <= _LOCAL_POINTS
+
+
+class FastDiagonalisation(Preconditioner):
+    """Exact if the operator is separable, and otherwise a preconditioner."""
+
+    name = "fast_diagonalisation"
+    tier, symmetric = Tier.EXACT, True
+
+    def estimate(self, system: LinearSystem) -> Estimate | str:
+        if isinstance(fit := system.remembered(separable_fit), str):
+            return fit
+        facts, patch = system.facts, system.remembered(find_patch)
+        assert facts.stencil is not None
+        if _is_local(system, fit):
+            iterations: float = 1 if fit.exact else _LOCAL
+        elif facts.elliptic:
+            iterations = _FEWEST + _PER_MISFIT * math.sqrt(fit.misfit + _LEAST_ELLIPTIC_MISFIT)
+            iterations += min(facts.isolated_points, _MOST_FOR_ISOLATED_POINTS)
+            iterations += 0 if facts.points is None else _SEVERAL_COMPONENTS
+        else:
+            iterations = _FEWEST + _PER_MISFIT * math.sqrt(fit.misfit)
+        if isinstance(patch, Patch):
+            iterations += _PER_SIDE_OF_A_PATCH * math.prod(high + 1 - low for low, high in patch.box) ** 0.5
+        is_plain = facts.elliptic and facts.real and is_tridiagonal(facts.stencil, fit)
+        setup, lines = (_PLAIN_SETUP, _PLAIN_LINES) if is_plain else (_PIVOTED_SETUP, _PIVOTED_LINES)
+        modes, transforms = fit.nanoseconds
+        cost = system.cost(setup, transforms + lines, iterations, modes)
+        return Estimate(cost, system.krylov, exact=fit.exact and not isinstance(patch, Patch))
+
+    def setup(self, system: LinearSystem) -> SeparableInverse:
+        facts, fit = system.facts, system.remembered(separable_fit)
+        assert facts.stencil is not None and not isinstance(fit, str)
+        return SeparableInverse(facts.stencil, fit, facts.elliptic, facts.elliptic and not _is_local(system, fit))

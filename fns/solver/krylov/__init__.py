@@ -1,0 +1,1 @@
+"""The loops, and their test of convergence."""

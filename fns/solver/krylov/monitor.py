@@ -1,0 +1,129 @@
+"""The residual history of one solve, and the decision to stop or to leave a method."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from fns.preconditioners.base import Cost
+
+# An iteration whose residual has grown this much does not come back.
+_DIVERGED = 1e8
+# Fixing values can leave a residual far above ‖b‖ on the other rows, so the first one may be large, but not this large.
+_LARGEST = 1e40
+# Krylov methods often start slowly, so each gets this share of the alternative's time before its rate counts.
+_GRACE = 0.15
+_FREE = Cost(0, 0, 0)
+
+
+class Stop(StrEnum):
+    """Why an iteration or a solve ended. The last two only lead on to another method, and never reach the user."""
+
+    CONVERGED = "converged"
+    MAXITER = "maxiter"
+    TIME = "time"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    SINGULAR = "singular"
+    PRECISION = "precision"
+    SLOW = "slow"
+    SUSPECT = "suspect"
+
+
+@dataclass(frozen=True)
+class Patience:
+    """A method has stalled when `window` iterations leave the best residual above `factor` times what it was.
+
+    It is too slow when what it still needs, at its `cost`, exceeds the `alternative`. It gives up once the solve
+    has taken `most` iterations.
+    """
+
+    window: int = 400
+    factor: float = 0.99
+    cost: Cost = _FREE
+    alternative: float = math.inf
+    most: float = math.inf
+
+
+@dataclass
+class Monitor:
+    """Residuals are relative. `stop` is None while the iteration may go on."""
+
+    rtol: float
+    maxiter: int
+    deadline: float = math.inf
+    callback: Callable[[float], object] | None = None
+    residuals: list[float] = field(default_factory=list)
+    stop: Stop | None = None
+    _patience: Patience = field(default_factory=Patience)
+    _best: list[float] = field(default_factory=list)
+    _reported: int = 0
+
+    @property
+    def iterations(self) -> int:
+        return len(self.residuals) - 1
+
+    @property
+    def out_of_budget(self) -> bool:
+        return self.stop in (Stop.MAXITER, Stop.TIME)
+
+    def begin(self, residual: float, patience: Patience) -> None:
+        """Start a method from an iterate with this true residual."""
+        self.residuals[-1:] = [residual]
+        self._patience, self._best = patience, []
+        self.stop = Stop.MAXITER if self.iterations >= self.maxiter else None
+
+    def record(self, residual: float) -> bool:
+        """Note one iteration, and say whether to go on."""
+        self._report()
+        self.residuals.append(residual)
+        self._best.append(min(self._best[-1] if self._best else _LARGEST, residual))
+        window, factor = self._patience.window, self._patience.factor
+        if not residual < _DIVERGED * max(self._best[0], self.residuals[0], 1.0):
+            self.stop = Stop.DIVERGED
+        elif self.iterations >= self.maxiter:
+            self.stop = Stop.MAXITER
+        elif time.perf_counter() > self.deadline:
+            self.stop = Stop.TIME
+        elif len(self._best) > window and self._best[-1] > factor * self._best[-1 - window]:
+            self.stop = Stop.DIVERGED if residual > 1e3 * self._best[-1] else Stop.STALLED
+        elif self.iterations >= self._patience.most:
+            self.stop = Stop.STALLED
+        elif self._is_too_slow():
+            self.stop = Stop.SLOW
+        return self.stop is None and residual > self.rtol
+
+    def settle(self, residual: float) -> None:
+        """Replace the last estimate by the true residual."""
+        self.residuals[-1] = residual
+        self._report()
+
+    def extend(self, iterations: int, meanwhile: float, last: float) -> None:
+        """Note iterations that this monitor did not watch."""
+        for residual in [meanwhile] * (iterations - 1) + [last]:
+            self.residuals.append(residual)
+            self._report()
+
+    def _report(self) -> None:
+        if self.callback is not None and self._reported < self.iterations:
+            self._reported = self.iterations
+            self.callback(self.residuals[-1])
+
+    def iterations_left(self) -> float:
+        """At the rate of the later half of this method's iterations."""
+        middle = (len(self._best) - 1) // 2
+        if middle < 0 or not self._best[-1] < self._best[middle]:
+            return math.inf
+        if self._best[-1] <= self.rtol:
+            return 0.0
+        rate = math.log(self._best[-1] / self._best[middle]) / (len(self._best) - 1 - middle)
+        return math.log(self.rtol / self._best[-1]) / rate
+
+    def _is_too_slow(self) -> bool:
+        cost, alternative, done = self._patience.cost, self._patience.alternative, len(self._best)
+        spent = cost.of(done)
+        if done < 4 or spent < _GRACE * alternative or (done < cost.iterations / 2 and spent < alternative / 2):
+            return False
+        # A method that keeps promising to finish soon is believed less and less.
+        return cost.of(done + min(self.iterations_left(), 1e9)) - spent > alternative * min(alternative / spent, 1)

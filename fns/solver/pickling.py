@@ -1,0 +1,69 @@
+"""The pickled form of a `Solver`: its entries and its choice, by name and not by module path.
+
+Version 1 is a dict. Pickles from before it are a tuple of this package's objects, under their paths of that time.
+"""
+
+import importlib
+import sys
+import types
+from typing import Any
+
+from fns.errors import require
+from fns.models.files import model_contents, model_from
+from fns.operators.operator import Operator
+from fns.operators.sparse import SparseOperator
+from fns.registry import NOT_STORED
+from fns.solver.planning.choice import Choice
+from fns.version import __version__
+
+PICKLE_VERSION = 1
+State = tuple[Any, Any, Choice]
+
+_MOVED = {
+    "fns.solver.model": "fns.models.model",
+    "fns.solver.plan": "fns.solver.planning.choice",
+    "fns.correctors.separable": "fns.correctors",
+    "fns.correctors.separable.learned_multiplier": "fns.correctors.learned_multiplier",
+    "fns.correctors.waves.green_terms": "fns.correctors.superseded.green_terms",
+    "fns.correctors.waves.passes": "fns.correctors.superseded.passes",
+}
+
+
+class _MovedModule(types.ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(_MOVED[self.__name__]), name)
+
+
+sys.modules.update({name: _MovedModule(name) for name in _MOVED})
+
+
+def stored(A: Any, grid: Any, choice: Choice) -> dict[str, Any]:
+    """A is an operator, or a user's tensor or `Stencil`. Objects that settings cannot describe are kept as they are."""
+    if isinstance(A, Operator):
+        entries = {"stencil": (A.offsets, A.coefficients, A.grid, A.periodic)}
+    else:
+        entries = {"matrix": A.matrix} if isinstance(A, SparseOperator) else {"given": A}
+    model: Any = choice.model
+    if model is not None:
+        is_ours = not any({NOT_STORED, "module"} & model.settings[part].keys() for part in ("smoother", "corrector"))
+        model = model_contents(model) if is_ours else model
+    asked = {"name": choice.name, "model": model, "fallback": choice.fallback, "method": choice.method}
+    return {"format_version": PICKLE_VERSION, "written_by": __version__, **entries, "grid": grid, "choice": asked}
+
+
+def restored(state: dict[str, Any] | State) -> State:
+    if isinstance(state, tuple):
+        A, grid, old = state
+        return A, grid, Choice(old.name, old.model and old.model.for_solving(), old.fallback)
+    version = state["format_version"]
+    newer = f"this Solver was pickled in format {version}, and this release reads up to {PICKLE_VERSION}; upgrade fns"
+    require(version <= PICKLE_VERSION, newer)
+    if "stencil" in state:
+        A = Operator(*state["stencil"])
+    else:
+        A = SparseOperator(state["matrix"]) if "matrix" in state else state["given"]
+    asked = state["choice"]
+    model = model_from(asked["model"]) if isinstance(asked["model"], dict) else asked["model"]
+    return A, state["grid"], Choice(**{**asked, "model": model})

@@ -1,0 +1,176 @@
+"""The methods that suit one operator, sorted by cost, each set up when it is first needed."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from fns.concurrency import ProcessLock
+from fns.errors import InputError, Unsuitable
+from fns.kernels.compiling import NUMPY_TYPES
+from fns.preconditioners.base import Cost, Estimate, Preconditioner, Tier
+from fns.preconditioners.direct.sparse_lu import SparseLUMethod
+from fns.preconditioners.inverse import Inverse, UsersInverse
+from fns.preconditioners.linear_system import LinearSystem
+from fns.solver.krylov.monitor import Monitor, Patience, Stop
+from fns.solver.options import DEFAULT_MAXITER
+from fns.solver.planning.choice import Choice
+
+# Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
+_EARLY_STALL = (60, 0.9)
+# What slows one iteration down tends to slow the next one too.
+_DOUBT = 2.0
+# A second try in double precision with FGMRES is thought to cost this many times the first.
+_CAREFUL = 3
+# What a set-up raises when A is not what it was taken for.
+_BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
+# No iteration costs fewer nanoseconds per unknown. Beside an exact method that does, the others are asked only if
+# it fails, because asking would take a tenth of the solve.
+_CHEAPEST_ITERATION = 100
+_ASKED_FIRST = (Tier.EXACT, Tier.OWN, Tier.LAST_RESORT)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A method that suits the system. With `wide`, it is set up as for a preconditioner, in double precision."""
+
+    method: Preconditioner
+    estimate: Estimate
+    wide: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.estimate.label or self.method.name
+
+    @property
+    def is_last_resort(self) -> bool:
+        return self.method.tier is Tier.LAST_RESORT
+
+
+class Plan:
+    """`seconds` is what each entry is thought to cost. Solves correct it, so the next right-hand side starts well."""
+
+    def __init__(self, system: LinearSystem, choice: Choice) -> None:
+        self.system, self.facts, self.choice = system, system.facts, choice
+        self.seconds: dict[Entry, float] = {}
+        self.reasons: dict[str, str] = {}
+        self._inverses: dict[tuple[Preconditioner, bool], Inverse] = {}
+        self._lock, self._unasked = ProcessLock(), choice.candidates()
+        self._ask([method for method in self._unasked if method.tier in _ASKED_FIRST])
+        floor = system.cost(_CHEAPEST_ITERATION, 0, 1).total
+        if not any(entry.estimate.exact and seconds < floor for entry, seconds in self.seconds.items()):
+            self.ask_the_rest()
+        self.first()
+
+    def _ask(self, methods: list[Preconditioner]) -> list[Entry]:
+        answers = {method: method.estimate(self.system) for method in methods}
+        entries = []
+        for method, answer in answers.items():
+            better = [own for own in methods if own.replaces is type(method) and not isinstance(answers[own], str)]
+            if isinstance(answer, str) or better:
+                self.reasons[method.name] = answer if isinstance(answer, str) else f"{better[0].name} takes its place"
+            elif isinstance(answer, Estimate):
+                entries.append(Entry(method, answer))
+            else:
+                accelerate = self.system.krylov if method.symmetric else "fgmres"
+                entries.append(Entry(method, Estimate(Cost.about(answer, method.name), accelerate)))
+        self.seconds = self.seconds | {entry: entry.estimate.cost.total for entry in entries}
+        self._unasked = [method for method in self._unasked if method not in answers]
+        return entries
+
+    def ask_the_rest(self) -> list[Entry]:
+        with self._lock():
+            return self._ask(self._unasked)
+
+    def in_order(self) -> list[Entry]:
+        seconds = self.seconds
+        return sorted(seconds, key=seconds.__getitem__)
+
+    @property
+    def can_hand_over(self) -> bool:
+        return any(entry.is_last_resort for entry in self.seconds)
+
+    @property
+    def why_no_hand_over(self) -> str:
+        return self.reasons.get(SparseLUMethod.name, "fallback is off")
+
+    def _set_up(self, method: Preconditioner, linear: bool) -> Inverse:
+        system = replace(self.system, linear=linear, asker=method.name)
+        if isinstance(inverse := method.setup(system), Inverse):
+            return inverse
+        hermitian, dtype = method.symmetric and system.symmetric, NUMPY_TYPES[self.facts.A.dtype]
+        return UsersInverse(inverse, method.name, hermitian, dtype, system.unknowns)
+
+    def inverse(self, entry: Entry, linear: bool = False) -> Inverse | None:
+        """None if the set-up finds that the method does not suit; it then leaves the plan."""
+        key = entry.method, linear or entry.wide
+        with self._lock():
+            if key not in self._inverses:
+                try:
+                    self._inverses[key] = self._set_up(*key)
+                except (Unsuitable, *_BREAKDOWNS) as error:
+                    if entry.method.tier is Tier.OWN and not isinstance(error, Unsuitable):
+                        raise
+                    self.reasons[entry.method.name] = str(error)
+                    self.seconds = {other: seconds for other, seconds in self.seconds.items() if other is not entry}
+                    self.ask_the_rest()
+                    return None
+            return self._inverses[key]
+
+    def first(self, linear: bool = False) -> tuple[Entry, Inverse]:
+        while entries := self.in_order():
+            if inverse := self.inverse(entries[0], linear):
+                return entries[0], inverse
+        if self.choice.method is not None or self.choice.model is not None:
+            name, reason = self.reasons.popitem()
+            raise InputError(f"the method {name!r} does not suit A: {reason}")
+        remedy = self.why_no_hand_over if self.choice.fallback else "leave fallback on, and SuperLU will solve it"
+        raise InputError(f"no method suits A among those that fns has; {remedy}")
+
+
+class Turns:
+    """One solve's way through a plan: always the method with the least estimated time left."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._waiting = plan, dict(plan.seconds)
+        self._known, self._left_once = set(self._waiting), set[Entry]()
+
+    def next(self) -> tuple[Entry, Patience] | None:
+        self._waiting |= {entry: seconds for entry, seconds in self._plan.seconds.items() if entry not in self._known}
+        self._known.update(self._waiting)
+        if not self._waiting:
+            return None
+        entry = min(self._waiting, key=self._waiting.__getitem__)
+        del self._waiting[entry]
+        # The last resort must not find the iterations used up.
+        most = 0.99 * DEFAULT_MAXITER if any(other.is_last_resort for other in self._waiting) else math.inf
+        if entry in self._left_once or not self._waiting:
+            return entry, Patience(most=most)
+        window, factor = _EARLY_STALL if self._plan.facts.elliptic else (Patience.window, Patience.factor)
+        return entry, Patience(window, factor, entry.estimate.cost, min(self._doubted().values()), most)
+
+    def _doubted(self) -> dict[Entry, float]:
+        return {entry: seconds * (1 if entry.estimate.exact else _DOUBT) for entry, seconds in self._waiting.items()}
+
+    def prefer_the_last_resort(self) -> None:
+        self._waiting |= {entry: -1.0 for entry in self._waiting if entry.is_last_resort}
+
+    def keep_only_the_last_resort(self) -> None:
+        self._known.update(self._plan.seconds)
+        self._waiting = {entry: seconds for entry, seconds in self._waiting.items() if entry.is_last_resort}
+
+    def failed(self, entry: Entry, monitor: Monitor, iterations: int) -> None:
+        """A slow method waits its turn again; one that broke down may have a more careful form."""
+        estimate, plan = entry.estimate, self._plan
+        plan.ask_the_rest()
+        if monitor.stop is Stop.SLOW:
+            self._left_once.add(entry)
+            seconds = estimate.cost.of(iterations + min(monitor.iterations_left(), 1e9))
+            self._waiting = self._doubted() | {entry: seconds}
+            if entry in plan.seconds:
+                plan.seconds = plan.seconds | {entry: seconds}
+        elif plan.choice.model is None and (estimate.accelerate, estimate.precision) != ("fgmres", torch.float64):
+            careful = replace(estimate, accelerate="fgmres", precision=torch.float64, exact=False)
+            wide = estimate.precision != torch.float64
+            self._waiting[Entry(entry.method, careful, wide)] = _CAREFUL * estimate.cost.total

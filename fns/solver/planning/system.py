@@ -1,0 +1,139 @@
+"""One operator made ready to solve: its prepared rows, its plan, its null space and its fields."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator
+from torch import Tensor
+
+from fns.concurrency import ProcessLock, cached_property
+from fns.kernels.compiling import NUMPY_TYPES, Array
+from fns.kernels.sparse import Matrix
+from fns.kernels.threads import in_own_threads, plain_tensors
+from fns.operators.operator import AnyOperator
+from fns.preconditioners.direct.sparse_lu import SparseLU, factor_whole
+from fns.preconditioners.inverse import Approximation
+from fns.preconditioners.linear_system import LinearSystem
+from fns.reading.facts import Facts
+from fns.reading.fields import Fields, find_fields
+from fns.reading.layout import read_operator
+from fns.reading.rows import PreparedRows, power_of_two_scale, row_weights
+from fns.solver.planning.choice import Choice
+from fns.solver.planning.null_space import NullSpace
+from fns.solver.planning.plan import Plan
+
+
+class _WholeFactors:
+    """Made once for A and its adjoint. It does not refer to the `System`, whose memory would then wait for the GC."""
+
+    def __init__(self, rows: PreparedRows, facts: Facts) -> None:
+        self._rows, self._facts, self._lock = rows, facts, ProcessLock()
+        self._factors: SparseLU | None = None
+
+    def __call__(self) -> SparseLU:
+        with self._lock():
+            if self._factors is None:
+                regions = self._facts.floating
+                anchors = None if regions is None else self._rows.places_in_whole(regions.anchors)
+                self._factors = factor_whole(self._rows.A.sparse.matrix, anchors, self._facts)
+            return self._factors
+
+
+def _read(A: AnyOperator) -> tuple[PreparedRows, Facts]:
+    """Rows that were wrongly taken for fixed can cut a region loose. Then they stay in."""
+    rows = PreparedRows(A)
+    facts = Facts(rows.inner, rows.kinds, rows.isolated_points)
+    if rows.fixed is None or facts.floating is None or NullSpace(facts.floating, rows, False).holds_for_whole():
+        return rows, facts
+    rows = PreparedRows(A, take_out=False)
+    return rows, Facts(rows.inner, rows.kinds)
+
+
+class System:
+    """`A` is the user's operator times `scale`. Its `adjoint` shares the prepared rows, and the plan if it can."""
+
+    def __init__(self, A: AnyOperator, choice: Choice) -> None:
+        self.given, self.choice, self.transposed = A, choice, False
+        typical = A.diagonal.flatten()[:: A.points // 256 | 1].abs().median()
+        self.scale = power_of_two_scale(float(typical), exponent=100)
+        self.A = A if self.scale == 1 else A.scaled(self.scale)
+        self.rows, facts = _read(self.A)
+        self.weights = self.rows.weights
+        self._whole_factors = _WholeFactors(self.rows, facts)
+        self.plan = self._plan(facts)
+        self.null_space = None if facts.floating is None else NullSpace(facts.floating, self.rows, transposed=False)
+
+    def _plan(self, facts: Facts) -> Plan:
+        choice = self.choice
+
+        def for_block(block: Any, asker: str, method: Any) -> LinearOperator:
+            return OneIteration(System(read_operator(block), choice.for_block(asker, method)))
+
+        return Plan(LinearSystem(facts, for_block, self._whole_factors, choice.is_automatic), choice)
+
+    @cached_property
+    def fields(self) -> Fields | None:
+        return find_fields(self.rows)
+
+    @cached_property
+    def field_couplings(self) -> Matrix:
+        assert self.fields is not None
+        return self.fields.couplings(self.A.sparse.matrix)
+
+    @cached_property
+    def adjoint(self) -> "System":
+        if self.A.hermitian:
+            return self
+        other, inner = copy.copy(self), self.rows.inner
+        vars(other).pop("field_couplings", None)
+        other.A, other.transposed, other.adjoint = self.A.adjoint, True, self
+        other.weights = None if other.A.is_constant else row_weights(other.A.profile()[0], other.A.device)
+        other.null_space = self.null_space and replace(self.null_space, transposed=True)
+        if not inner.hermitian:
+            other.plan = self._plan(Facts(inner.adjoint, None, self.rows.isolated_points))
+        return other
+
+
+class OneIteration(LinearOperator):
+    """A fixed linear approximation of the inverse of the user's operator, Hermitian if that is."""
+
+    @in_own_threads
+    def __init__(self, system: System) -> None:
+        super().__init__(NUMPY_TYPES[system.A.dtype], (system.A.points,) * 2)
+        with plain_tensors():
+            self._system, self._inverse = system, system.plan.first(linear=True)[1]
+            self._inverse.require_linear()
+        self.description = self._inverse.description
+
+    def _around(self, M: Approximation, transposed: bool) -> Approximation:
+        if isinstance(M, SparseLU):
+            return M
+        null_space = self._system.null_space
+        return self._system.rows.around(M if null_space is None else null_space.invertible(M), transposed)
+
+    @cached_property
+    def _forward(self) -> Approximation:
+        return self._around(self._inverse, transposed=False)
+
+    @cached_property
+    def _backward(self) -> Approximation:
+        return self._around(self._inverse.adjoint(), transposed=True)
+
+    @in_own_threads
+    def _apply(self, r: Array, transposed: bool) -> Array:
+        A = self._system.A
+        if r.dtype.kind == "c" and not A.dtype.is_complex:
+            return self._apply(r.real, transposed) + 1j * self._apply(r.imag, transposed)
+        with plain_tensors():
+            vector: Tensor = torch.from_numpy(r.astype(self.dtype, order="C").reshape(1, *A.grid)).to(A.device)
+            e = (self._backward if transposed else self._forward)(vector)
+            return (e * self._system.scale).numpy(force=True).reshape(r.shape)
+
+    def _matvec(self, r: Array) -> Array:
+        return self._apply(np.asarray(r), transposed=False)
+
+    def _rmatvec(self, r: Array) -> Array:
+        return self._apply(np.asarray(r), transposed=True)

@@ -1,0 +1,1 @@
+"""From a plan and right-hand sides to a result."""

@@ -1,0 +1,64 @@
+"""One right-hand side through the last resort: iterative refinement, and whether its x can be believed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.kernels.compiling import host
+from fns.preconditioners.direct.sparse_lu import SparseLU
+from fns.solver.krylov.target import EPS, Target
+from fns.solver.running.lagging import by_rows, caught_up
+
+# Componentwise backward errors: the one that refinement aims at, and the largest that counts as rounding.
+_GOAL, _SOUND = 8 * EPS, 1e-12
+# Beside a tolerance, that error may be this much smaller. It then meets it in every field, unless A is very stiff.
+_BELOW_RTOL = 1e-6
+# A relative residual up to this is one of a consistent system, even if A is singular.
+CONSISTENT = 1e-10
+
+
+@dataclass(frozen=True)
+class DirectAnswer:
+    """x is `sound` if it solves a system whose entries each differ from the user's by rounding."""
+
+    x: Tensor
+    sound: bool
+    factors: SparseLU
+
+
+def _terms(target: Target, x: Tensor) -> Tensor:
+    return target.A.magnitudes().apply(x.abs()) + target.b.abs()
+
+
+def _refined(factors: SparseLU, target: Target, goal: float) -> tuple[float, DirectAnswer]:
+    near_enough = max(_SOUND / goal, 1)
+    x, excess = caught_up(factors(target.b), by_rows(target, goal), lambda lag: factors(lag.residual), near_enough)
+    return excess, DirectAnswer(x, excess <= near_enough, factors)
+
+
+def solve_directly(factors: SparseLU, target: Target) -> DirectAnswer:
+    goal = max(_GOAL, min(_BELOW_RTOL * target.rtol, _SOUND))
+    least, best = _refined(factors, target, goal)
+    if best.sound or factors.nudged:
+        return best
+    terms = host(_terms(target, best.x)).ravel()
+    for others in factors.rescaled(terms if np.isfinite(terms).all() else None):
+        excess, answer = _refined(others, target, goal)
+        least, best = (excess, answer) if excess < least else (least, best)
+        if best.sound:
+            break
+    return best
+
+
+def is_singular(answer: DirectAnswer, target: Target) -> bool:
+    """Whether rounding the entries of A could change x as a whole, from one solve with a random such change."""
+    if answer.factors.nudged:
+        return True
+    terms = _terms(target, answer.x)
+    signs = torch.from_numpy(np.random.default_rng(0).standard_normal(terms.shape)).to(terms.device)
+    moved = target.A.magnitudes().apply(answer.factors((EPS * terms * signs).to(target.b.dtype)).abs())
+    # Measured by the terms of each row, so that no unit matters, in the rows that b cannot explain.
+    cancelling = target.b.abs() < 1e-6 * terms
+    return not (moved[cancelling] / terms[cancelling]).nanmedian() <= 0.01 if cancelling.any() else False

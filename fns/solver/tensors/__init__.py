@@ -1,0 +1,1 @@
+"""Users' vectors and tensors, and derivatives."""
