@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup train test lint
+.PHONY: setup train test lint docs
 
 setup: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,sweeps,benchmark,dev]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,sweeps,benchmark,docs,dev]"
 	touch $@
 
 train: setup
@@ -20,3 +20,6 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: setup
+	$(BIN)/mkdocs build

@@ -1,16 +1,21 @@
 """The docs' examples, the wheel, and the direction of imports."""
 
 import ast
+import doctest
 import os
 import re
 import shlex
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 from runs import ROOT
 
+import fns
+import fns.training
+from fns import registry
 from fns.commands.solve import main
 from fns.models.files import SHIPPED
 
@@ -30,8 +35,10 @@ LAYERS = [
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_python_examples_run(page):
-    names = {}
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_registered", dict(registry._registered))
+    names = {"__name__": page.stem}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
     assert all(value.converged for value in names.values() if hasattr(value, "converged")) and len(names) > 1
@@ -42,6 +49,33 @@ def test_solve_command_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = [line for page in PAGES for line in re.findall(r"^fns-solve (data/.*)$", page.read_text(), re.MULTILINE)]
     assert examples and all(main(shlex.split(example, comments=True)) == 0 for example in examples)
+
+
+def test_the_tutorials_commands_run(tmp_path):
+    for name in ("examples", "train.py", "evaluate.py"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    commands = re.findall(r"```sh\n(.*)\n```", (ROOT / "docs" / "tutorial.md").read_text())
+    said = ""
+    for program, *arguments in map(shlex.split, commands):
+        done = subprocess.run([Path(sys.executable).with_name(program), *arguments], cwd=tmp_path, capture_output=True)
+        assert done.returncode == 0, done.stderr.decode()
+        said += done.stdout.decode()
+    steps = ["not the paper's network", "is the paper's network", "Means over seeds", "small_conv_net #2", "Comparison"]
+    assert re.search(".*".join(steps), said, re.DOTALL)
+
+
+PUBLIC = [getattr(package, name) for package in (fns, fns.training) for name in package.__all__]
+
+
+@pytest.mark.parametrize("public", [own for own in PUBLIC if callable(own)], ids=lambda own: own.__name__)
+def test_public_names_have_an_example_that_runs_and_are_in_the_reference(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_registered", dict(registry._registered))
+    names = dict(vars(sys.modules[public.__module__]))
+    example = doctest.DocTestParser().get_doctest(public.__doc__, names, public.__name__, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
+    assert re.search(rf"^::: fns(.training)?.{public.__name__}$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
 
 
 def test_links_lead_somewhere():

@@ -11,9 +11,9 @@ equation:
   test_sizes: null
   points_per_wavelength: 10.0
   layered: 0.3
-  varied: 0.0   # the share of training systems with sharp bodies, strata, loss, free surfaces or matched layers
+  varied: 0.0   # the share of training systems with sharp bodies, strata, loss, free surfaces or PMLs
   designed: 0.0   # the share with a slow design region, which traps waves
-  acoustic: 0.0 # the share with a varying density, in a matched layer that may be strong
+  acoustic: 0.0 # the share with a varying density, in a PML that may be strong
 hparams:
   batch_size: 2
   learning_rate: 0.01

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped weights of the merged cells' cycle in 2D.
+# The shipped weights of cell-centred multigrid in 2D.
 defaults:
   - override /equation: diffusion_mixed
   - override /corrector: merged_cells

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped model for 3D waves with absorbing sides. Only on large grids do the passes leave enough to learn from.
+# The shipped model for 3D waves with absorbing boundaries. Only large grids leave enough to learn from.
 defaults:
   - override /equation: helmholtz_heterogeneous
 trainer:

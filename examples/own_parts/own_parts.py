@@ -1,4 +1,4 @@
-"""An equation and a smoother of one's own. From this folder:
+"""An equation, a smoother and a corrector of one's own. From this folder:
 
 fns-train --config-dir conf equation=screened smoother=weighted_sweeps
 fns-evaluate checkpoint=outputs/<date>/<time>/checkpoints/best.ckpt 'imports=[own_parts]'
@@ -50,3 +50,20 @@ class WeightedSweeps(fns.Smoother):
             return u
 
         return sweep
+
+
+@fns.register
+class SmallConvNet(fns.Corrector):
+    name = "small_conv_net"
+
+    def __init__(self, width: int = 8) -> None:
+        super().__init__()
+        self.layers = torch.nn.Sequential(
+            torch.nn.Conv2d(1, width, 5, padding=2, bias=False),
+            torch.nn.LeakyReLU(0.5),
+            torch.nn.Conv2d(width, 1, 5, padding=2, bias=False),
+        )
+
+    def setup(self, A: Any, smoother: fns.Smoother) -> Callable[[torch.Tensor], torch.Tensor]:
+        window = A.diagonal.abs().rsqrt()
+        return lambda r: window * self.layers((window * r)[:, None])[:, 0]

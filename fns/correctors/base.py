@@ -28,7 +28,14 @@ class Correction:
 
 
 class Corrector(nn.Module, Part):
-    """H. A subclass has a `name`, takes its settings as arguments of `__init__`, and implements `setup`."""
+    """H. A subclass has a `name`, takes its settings as arguments of `__init__`, and implements `setup`.
+
+    Example:
+        >>> import fns
+        >>> class Diagonal(fns.Corrector):
+        ...     def setup(self, A, smoother):
+        ...         return lambda r: r / A.diagonal
+    """
 
     package = "fns.correctors"
     # Whether H is Hermitian positive semi-definite when A is.
@@ -55,6 +62,7 @@ class Corrector(nn.Module, Part):
         return self
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction | Approximation:
+        """H for this operator: a function from a residual (batch, *grid) to a new tensor."""
         raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A, smoother) that returns H")
 
 

@@ -65,6 +65,14 @@ class Equation(Part):
     `train_sizes` and `test_sizes` list values of n. Setting `n` tests at that one size instead.
 
     `train_rhs` and `test_rhs` are "noise" (white), "product" (A times white noise) or "own" (`right_hand_side`).
+
+    Example:
+        >>> import fns
+        >>> class Line(fns.Equation):
+        ...     def operator(self, n, rng, parameters):
+        ...         return fns.Stencil({-1: -1, 0: 2 + rng.uniform(), 1: -1}, (n - 1,))
+        >>> Line(test_sizes=(32,)).cases()[0].n
+        32
     """
 
     package = "fns.equations"

@@ -42,7 +42,7 @@ class HeterogeneousHelmholtz(Equation):
     """Speed 1 + clip(0.5 + field/4, 0, 1).
 
     Training draws other kinds too, each as a share of what the kinds before it leave: `designed` has a slow design
-    region, `acoustic` a varying density in a matched layer, `varied` other media and sides, and `layered` is rougher.
+    region, `acoustic` a varying density in a PML, `varied` other media and sides, and `layered` is rougher.
     """
 
     name = "helmholtz_heterogeneous"

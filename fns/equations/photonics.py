@@ -22,7 +22,7 @@ def _design(shape: tuple[int, ...], rng: Generator, feature: float, grey: bool) 
 
 @dataclass(kw_only=True)
 class Photonics(Equation):
-    """Waveguides that meet a design region of two materials, in a strong matched layer. `wavelength` is in points."""
+    """Waveguides that meet a design region of two materials, in a strong PML. `wavelength` is in points."""
 
     name = "photonics"
     permittivity_range: Sequence[float] = (5.0, 13.0)

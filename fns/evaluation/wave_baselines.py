@@ -19,7 +19,7 @@ _JACOBI_WEIGHT = 0.7
 # By dimension: the shift β, and the fewest points per wavelength of the last grid, which is factored. In 2D that is
 # cheap, and a fine last grid with a small shift takes under half the time of the textbook's β = 0.5.
 _SHIFT_AND_RESOLUTION = {1: (0.1, 4.0), 2: (0.1, 4.0), 3: (0.5, 2.2)}
-# The potential's norm after scaling, and the step (Vettenburg and Vellekoop, 2023).
+# The potential's norm after scaling, and the step (Vettenburg and Vellekoop, 2022).
 _RADIUS, _STEP = 0.95, 0.9
 
 

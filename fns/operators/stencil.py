@@ -23,12 +23,17 @@ def checked_grid(grid: Any) -> tuple[int, ...]:
 
 
 class Stencil:
-    """The operator (A x)[i] = Σ entries[o][i] · x[i + o] on a grid of one to three dimensions.
+    """The operator `(A x)[i] = Σ entries[o][i] · x[i + o]` on a grid of one to three dimensions.
 
     Args:
         entries: maps each offset to a number, or to an array or tensor that broadcasts to the grid.
         grid: the number of unknowns per axis, in NumPy order.
         periodic: whether each axis wraps round (one value, or one per axis). Elsewhere x is zero outside the grid.
+
+    Example:
+        >>> import fns
+        >>> fns.Stencil({-1: -1, 0: 2, 1: -1}, (2,)).tocsr().toarray().tolist()
+        [[2.0, -1.0], [-1.0, 2.0]]
     """
 
     @opaque

@@ -34,7 +34,7 @@ def _commonest(phases: Array) -> tuple[complex, int]:
 
 
 def _turned_back(A: SparseOperator, scale: Array) -> Array:
-    """The scale with the phase that makes the most couplings real and negative, as between matched layers."""
+    """The scale with the phase that makes the most couplings real and negative, as between PMLs."""
     entries, rows, columns = _sampled_entries(A)
     phases = np.sign(-scale[rows] * A.matrix.data[entries])[rows != columns]
     if not len(phases := phases[phases != 0]):

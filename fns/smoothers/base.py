@@ -16,7 +16,14 @@ Sweep = Callable[[Tensor, Tensor | None], Tensor]
 
 
 class Smoother(nn.Module, Part):
-    """Φ. A subclass has a `name`, takes its settings as arguments of `__init__`, and implements `setup`."""
+    """Φ. A subclass has a `name`, takes its settings as arguments of `__init__`, and implements `setup`.
+
+    Example:
+        >>> import fns
+        >>> class Richardson(fns.Smoother):
+        ...     def setup(self, A):
+        ...         return lambda f, u: 0.2 * f if u is None else u + 0.2 * A.residual(u, f)
+    """
 
     package = "fns.smoothers"
     # False for the smoother that does nothing, which the iteration then skips.
@@ -30,6 +37,7 @@ class Smoother(nn.Module, Part):
     symmetric: ClassVar[bool] = False
 
     def setup(self, A: Operator) -> Sweep:
+        """`sweep(f, u)`, which improves u for A u = f. Before the correction, u is None for zero."""
         raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A) that returns sweep(f, u)")
 
     def require_diagonal(self, A: Operator) -> None:

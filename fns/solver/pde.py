@@ -42,6 +42,11 @@ def solve_pde(
             a u + b ∂u/∂n = g, or "periodic".
         box: (low, high) per axis; the unit box by default.
         scheme: "central" (second order) or "upwind" (first order, no oscillations) for the convection term.
-        options: `model` and the keywords of `Solver.solve`.
+        **options: `model` and the keywords of `Solver.solve`.
+
+    Example:
+        >>> import fns
+        >>> round(float(fns.solve_pde((64, 64), f=1).x.max()), 3)
+        0.074
     """
     return solve(*discretise(grid, f, epsilon, alpha, beta, gamma, boundary, box, scheme), **options)

@@ -17,6 +17,12 @@ class Result:
         reason: why the solve ended: a keyword, a colon and a sentence.
         method: what ran, in order.
         handed_over: whether a general sparse LU did the solve.
+
+    Example:
+        >>> import fns
+        >>> result = fns.solve([[2, 0], [0, 4]], [1, 1])
+        >>> result.converged, result.x, result.handed_over
+        (True, [0.5, 0.25], False)
     """
 
     x: Any
@@ -39,7 +45,16 @@ class Result:
 
 
 class ConvergenceError(RuntimeError):
-    """The tolerance was not met. `result` holds the last iterate and the history."""
+    """The tolerance was not met. `result` holds the last iterate and the history.
+
+    Example:
+        >>> import fns
+        >>> try:
+        ...     fns.solve([[1, -1], [-1, 1]], [1, 1])
+        ... except fns.ConvergenceError as error:
+        ...     error.result.reason.split(":")[0]
+        'singular'
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(result)

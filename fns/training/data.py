@@ -64,7 +64,12 @@ class SystemData(LightningDataModule):
         seed: of the training stream.
         running_steps: steps for which a system stays in the batch and its iteration runs on.
         running_start: the step from which that holds.
-        settings: more settings of the equation, such as `train_sizes`.
+        **settings: more settings of the equation, such as `train_sizes`.
+
+    Example:
+        >>> A, f = SystemData("poisson", train_sizes=[16]).training_batch(0).systems[0]
+        >>> A.grid
+        (15, 15)
     """
 
     def __init__(

@@ -48,9 +48,14 @@ class FineTuning:
     Attributes:
         model: what to pass as `model=` from now on: the new file if there was a gain, otherwise the old model.
         improved: whether there was a gain, and the file was written.
-        seconds, iterations: per solve; infinite if one did not converge.
+        seconds: per solve; infinite if one did not converge.
+        iterations: likewise.
         held_out: how many systems, from the end of the sequence, were not trained on.
         training_seconds: the whole call.
+
+    Example:
+        >>> FineTuning("mine.ckpt", True, (0.75, 0.25), (9, 4), 5, 300).solves_to_pay_back
+        600
     """
 
     model: str
@@ -208,6 +213,13 @@ def fine_tune(
         minutes: the time to train; the timing comes on top.
         rtol: the tolerance of the timed solves.
         seed: of the order and the noise in training.
+
+    Example:
+        >>> import fns
+        >>> sides = dict.fromkeys([(0, 1), (0, -1), (1, 0), (-1, 0)], -1)
+        >>> steps = [fns.Stencil({(0, 0): 4 + shift, **sides}, (20, 20)) for shift in (0.1, 0.2, 0.3)]
+        >>> fine_tune(steps, "mine.ckpt", model="diffusion_2d", minutes=0.01).held_out
+        1
     """
     start, output = time.monotonic(), Path(output).expanduser()
     require_number("minutes", minutes, 0, 1e6)

@@ -110,7 +110,7 @@ def _designed(grid: Grid, rng: Generator, region: tuple[slice, ...]) -> Problem:
 
 
 def filled_design(grid: Grid, rng: Generator) -> Problem:
-    """The design reaches to within half a wavelength of the matched layer."""
+    """The design reaches to within half a wavelength of the PML."""
     return _designed(grid, rng, tuple(slice(40, n - 40) if n > 120 else slice(n // 3, -n // 3) for n in grid))
 
 
@@ -119,7 +119,7 @@ def design_region(grid: Grid, rng: Generator) -> Problem:
 
 
 def acoustic(grid: Grid, rng: Generator) -> Problem:
-    """Beds of rising speed and density round a fast, light body, in an unsymmetric matched layer."""
+    """Beds of rising speed and density round a fast, light body, in an unsymmetric PML."""
     depth = along(np.linspace(0, 1, grid[0]), 0, len(grid)) + 0.03 * blobs(grid, rng, grid[0] / 12)
     speed = 1 + np.floor(6 * depth.clip(0, 1)) / 4
     body = blobs(grid, rng, grid[0] / 10) > 1.3

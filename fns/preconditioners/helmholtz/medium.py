@@ -49,7 +49,7 @@ def wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def typical_row(A: Operator, scale: Tensor) -> Tensor:
-    """The median scaled row (offsets,). The rows of a perfectly matched layer would give a mean the wrong speed."""
+    """The median scaled row (offsets,). The rows of a PML would give a mean the wrong speed."""
     inside = trailing(*A.interior(4096))
     return (A.coefficients[0][inside].real / scale[inside]).flatten(1).median(1).values
 

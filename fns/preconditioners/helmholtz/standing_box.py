@@ -1,4 +1,4 @@
-"""Fitting a wave operator into a box of standing modes: its sides, its matched layers and a varying density."""
+"""Fitting a wave operator into a box of standing modes: its sides, its PMLs and a varying density."""
 
 import math
 from dataclasses import dataclass

@@ -1,0 +1,3 @@
+name: small_conv_net
+module: own_parts
+width: 8
