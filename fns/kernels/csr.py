@@ -9,6 +9,7 @@ from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
+_SHORT_ROW = 100
 
 
 @jit
@@ -53,6 +54,31 @@ def _fill(start: int, stop: int, out: Array, steps: Array, indptr: Array, indice
         if not used:
             return FAULTY
     return FINE
+
+
+@jit
+def copy_rows(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, columns: Array, values: Array
+) -> tuple[bool, bool, bool]:
+    """Sorting each short row on the way. Whether all columns were in range, all values finite, and all rows rise."""
+    first, last, outside, infinite = np.uint64(indptr[start]), np.uint64(indptr[stop]), 0, 0
+    for e in range(first, last):
+        columns[e], values[e] = indices[e], data[e]
+        outside += np.uint64(indices[e]) >= np.uint64(len(indptr) - 1)
+        infinite += data[e] - data[e] != 0
+    rises = True
+    for row in range(start, stop):
+        begin, end = np.int64(indptr[row]), np.int64(indptr[row + 1])
+        for e in range(begin + 1, end):
+            column, place = columns[np.uint64(e)], e
+            if column > columns[np.uint64(e - 1)]:
+                continue
+            value = values[e]
+            while place > begin and columns[place - 1] > column and end - begin <= _SHORT_ROW:
+                columns[place], values[place], place = columns[place - 1], values[place - 1], place - 1
+            columns[place], values[place] = column, value
+            rises &= place == begin or columns[place - 1] < column
+    return outside == 0, infinite == 0, rises
 
 
 def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) -> Array:

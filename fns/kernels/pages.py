@@ -106,3 +106,9 @@ def zeros(shape: int | Sequence[int], dtype: Any = float) -> NDArray[Any]:
 def lend_unused() -> None:
     if arena := _arena():
         arena.lend()
+
+
+def copy(array: NDArray[Any]) -> NDArray[Any]:
+    out = empty(array.shape, array.dtype)
+    out[...] = array
+    return out

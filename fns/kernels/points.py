@@ -41,6 +41,32 @@ def component_sums(A: Parts, rows: Array, component: Array, count: int) -> tuple
 
 
 @jit
+def sum_neighbours(start: int, stop: int, A: Parts, rows: Array, component: Array, sums: Array) -> None:
+    """Add these `rows`' entries beside the diagonal to `sums`, by one more than the component of their column."""
+    starts, columns, values = A
+    for k in range(start, stop):
+        for e in range(starts[rows[k]], starts[rows[k] + 1]):
+            sums[k, np.uint64(component[columns[e]] + 1)] += values[e].real * (columns[e] != rows[k])
+
+
+@jit
+def likeliest_cycle(costs: Array, per_gap: float) -> Array:
+    """The components with the least sum of `costs` (unknowns, components), if they mostly count round (Viterbi)."""
+    unknowns, count = costs.shape
+    totals, before = np.zeros((unknowns + 1, count)), np.empty((unknowns, count), np.int64)
+    for i in range(unknowns):
+        best = totals[i].argmin()
+        for c in range(count):
+            is_next = totals[i, c - 1] <= totals[i, best] + per_gap
+            before[i, c] = (c - 1) % count if is_next else best
+            totals[i + 1, c] = totals[i, before[i, c]] + costs[i, c] + per_gap * (not is_next)
+    component, c = np.empty(unknowns, np.int64), totals[-1].argmin()
+    for i in range(unknowns - 1, -1, -1):
+        component[i], c = c, before[i, c]
+    return component
+
+
+@jit
 def _is_coupled(graph: Parts, i: int) -> bool:
     starts, columns, values = graph
     for e in range(starts[i], starts[i + 1]):  # noqa: SIM110  (Numba compiles no generators)

@@ -5,7 +5,7 @@ import numpy as np
 from fns.kernels import pages
 from fns.kernels.compiling import Array, jit
 from fns.kernels.rows import size_of
-from fns.kernels.sparse import Parts
+from fns.kernels.sparse import Parts, work_of
 from fns.kernels.threads import split
 
 # HEAVY: the diagonal fixes the value. BALANCED: the sum is zero to rounding. LINKED: coupled to an earlier row.
@@ -94,5 +94,5 @@ def stencil_profile(planes: Array, centre: int, links: Array, steps: Array) -> t
 
 def sparse_profile(A: Parts) -> tuple[Array, Array]:
     sizes, kinds = pages.empty(len(A[0]) - 1), np.empty(len(A[0]) - 1, np.uint8)
-    split(_of_rows, len(sizes), len(sizes), sizes, kinds, A)
+    split(_of_rows, len(sizes), work_of(A), sizes, kinds, A)
     return sizes, kinds

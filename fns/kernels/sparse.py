@@ -1,6 +1,6 @@
 """Products with a CSR matrix, and what its graph says. Rows are sorted and hold no duplicates."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -9,12 +9,13 @@ from fns.kernels import pages
 from fns.kernels.compiling import Array, Offsets, jit
 from fns.kernels.rows import size_of
 from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row
-from fns.kernels.threads import split
+from fns.kernels.threads import SHARE_POINTS, split
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 Parts = tuple[Array, Array, Array]
 # From this many entries on, indices have 64 bits.
 NARROW_ENTRIES = 2**31
+_ONE = np.uint64(1)
 
 
 def parts(A: Matrix) -> Parts:
@@ -30,54 +31,103 @@ def parts(A: Matrix) -> Parts:
 def from_parts(starts: Array, columns: Array, values: Array, width: int | None = None) -> Matrix:
     signed = f"i{columns.itemsize}"
     shape = (len(starts) - 1, len(starts) - 1 if width is None else width)
-    return Matrix((values, columns.view(signed), starts.view(signed)), shape=shape)
+    # SciPy's constructor would copy each array that is a view of a larger one, as all those of `pages` are.
+    matrix = Matrix(shape, dtype=values.dtype)
+    matrix.data, matrix.indices, matrix.indptr = values, columns.view(signed), starts.view(signed)
+    return matrix
+
+
+def work_of(A: Parts) -> int:
+    """Of one product with A, in grid points of a stencil's."""
+    return len(A[0]) + len(A[2]) // 2
 
 
 @jit
 def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) -> None:
     starts, columns, values = A
-    for i in range(start, stop):
-        total = 0 * values[0] * x[0]
-        for e in range(starts[i], starts[i + 1]):
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total = out.dtype.type(0)
+        for e in range(starts[i], starts[i + _ONE]):
             total += values[e] * x[columns[e]]
         out[i] = f[i] - total if len(f) else total
 
 
-def product(A: Parts, x: Array, f: Array | None = None) -> Array:
-    """A x; with `f`, f − A x."""
-    out = pages.empty(len(A[0]) - 1, np.result_type(A[2], x))
-    split(_product, len(out), len(A[2]) // 4, out, A, x, out[:0] if f is None else f.astype(out.dtype, copy=False))
+def product(A: Parts, x: Array, f: Array | None = None, out: Array | None = None) -> Array:
+    """A x; with `f`, f − A x. `out` may be f."""
+    out = pages.empty(len(A[0]) - 1, np.promote_types(A[2].dtype, x.dtype)) if out is None else out
+    split(_product, len(out), work_of(A), out, A, x, out[:0] if f is None else f.astype(out.dtype, copy=False))
     return out
 
 
 @jit
+def _diagonal(start: int, stop: int, out: Array, A: Parts) -> None:
+    starts, columns, values = A
+    for i in range(np.uint64(start), np.uint64(stop)):
+        found = out.dtype.type(0)
+        for e in range(starts[i], starts[i + _ONE]):
+            found = values[e] if columns[e] == i else found
+        out[i] = found
+
+
+def diagonal_of(A: Parts) -> Array:
+    out = pages.empty(len(A[0]) - 1, A[2].dtype)
+    split(_diagonal, len(out), work_of(A), out, A)
+    return out
+
+
+@jit
+def _mirror(start: int, stop: int, out: Array, A: Parts) -> None:
+    starts, columns, values = A
+    # How far each row has been read. The rows that look into it come in the order of its columns.
+    read = np.zeros(len(starts), np.uint32)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        for e in range(starts[i], starts[i + _ONE]):
+            j = np.uint64(columns[e])
+            first, end = np.uint64(starts[j]), np.uint64(starts[j + _ONE])
+            other = first + read[j]
+            while other < end and columns[other] < i:
+                other += _ONE
+            is_there = other < end and columns[other] == i
+            out[e], read[j] = values[other] if is_there else 0, other - first + np.uint64(is_there)
+
+
 def mirrored_values(A: Parts) -> Array:
     """For each stored entry (i, j), the value at (j, i)."""
-    starts, columns, values = A
-    out, cursor = np.zeros_like(values), starts[:-1].copy()
-    for i in range(len(cursor)):
-        for e in range(starts[i], starts[i + 1]):
-            j = columns[e]
-            other, end = cursor[j], starts[j + 1]
-            while other < end and columns[other] < i:
-                other += np.uint32(1)
-            cursor[j] = other
-            if other < end and columns[other] == i:
-                out[e] = values[other]
+    out = pages.empty(len(A[2]), A[2].dtype)
+    split(_mirror, len(A[0]) - 1, 3 * work_of(A), out, A)
     return out
 
 
 @jit
-def equals_its_adjoint(A: Parts, mirrored: Array, diagonal: Array, tolerance: float) -> bool:
-    starts, columns, values = A
-    for i in range(len(diagonal)):
-        for e in range(starts[i], starts[i + 1]):
-            difference = values[e] - np.conj(mirrored[e])
-            if difference != 0:
-                size = max(abs(values[e]), min(abs(diagonal[i]), abs(diagonal[columns[e]])))
-                if abs(difference) > tolerance * size:
-                    return False
-    return True
+def _probe_symmetry(start: int, stop: int, A: Parts, x: Array, conjugate: bool, sizes: Array) -> Array:
+    """These rows' terms of (A − Aᵀ) x, or of (A − Aᴴ) x."""
+    (starts, columns, values), out = A, np.zeros(len(x), A[2].dtype)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total, size, own = 0 * values[0], 0.0, x[i]
+        for e in range(starts[i], starts[i + _ONE]):
+            total, size = total + values[e] * x[columns[e]], size + size_of(values[e])
+            out[columns[e]] -= (np.conj(values[e]) if conjugate else values[e]) * own
+        out[i] += total
+        sizes[i] = size
+    return out
+
+
+@jit
+def _worst_share(values: Array, sizes: Array) -> float:
+    worst = 0.0
+    for i in range(len(sizes)):
+        worst = max(worst, size_of(values[i]) / (sizes[i] + 1e-300))
+    return worst
+
+
+def asymmetry(A: Parts, conjugate: bool) -> float:
+    """About the largest difference between a row and its column, over the row's size. One random vector shows it."""
+    x, sizes = np.random.default_rng(0).random(len(A[0]) - 1) + 1, pages.empty(len(A[0]) - 1)
+    # Each share has a whole vector of its own, so there are few.
+    first, *others = split(_probe_symmetry, len(x), min(work_of(A), 4 * SHARE_POINTS), A, x, conjugate, sizes)
+    for other in others:
+        first += other
+    return _worst_share(first, sizes)
 
 
 @jit
@@ -132,25 +182,38 @@ def connected_regions(A: Parts) -> Array:
     return first
 
 
+class Search(NamedTuple):
+    """The unknowns in the order of a breadth-first search, and the most that lay at one distance."""
+
+    order: Array
+    widest_front: int
+
+
 @jit
-def widest_front(A: Parts, longest_row: int) -> int:
-    """The most unknowns at one distance in a breadth-first search that avoids rows above `longest_row` entries."""
+def breadth_first(A: Parts, longest_row: int) -> Search:
+    """Rows above `longest_row` entries are avoided, and come last."""
     starts, columns, _ = A
-    seen, queue = starts[1:] - starts[:-1] > longest_row, np.empty(len(starts) - 1, np.int64)
-    head, tail, widest = 0, 0, 1
-    for root in range(len(seen)):
-        if not seen[root]:
-            seen[root], queue[tail] = True, root
-            tail += 1
+    count = np.uint64(len(starts) - 1)
+    is_long = starts[1:] - starts[:-1] > longest_row
+    is_new, queue = ~is_long, np.empty(count + _ONE, np.uint32)
+    head, tail, widest = np.uint64(0), np.uint64(0), _ONE
+    for root in range(count):
+        if is_new[root]:
+            is_new[root], queue[tail] = False, root
+            tail += _ONE
         while head < tail:
-            front, head = queue[head:tail], tail
-            widest = max(widest, len(front))
-            for i in front:
-                for e in range(starts[i], starts[i + 1]):
-                    if not seen[columns[e]]:
-                        seen[columns[e]], queue[tail] = True, columns[e]
-                        tail += 1
-    return widest
+            first, head = head, tail
+            widest = max(widest, head - first)
+            for place in range(first, head):
+                for e in range(starts[queue[place]], starts[queue[place] + _ONE]):
+                    # Listed always and counted if new, which is twice as fast as a branch.
+                    queue[tail] = j = columns[e]
+                    tail += np.uint64(is_new[j])
+                    is_new[j] = False
+    for i in range(count):
+        queue[tail] = i
+        tail += np.uint64(is_long[i])
+    return Search(queue[:count].astype(np.int64), np.int64(widest))
 
 
 @jit

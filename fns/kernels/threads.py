@@ -5,7 +5,7 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
@@ -100,6 +100,10 @@ def plain_tensors() -> Iterator[None]:
         yield
 
 
+def allowed_threads() -> int:
+    return max(_allowance.threads, 1)
+
+
 def workers(points: int) -> int:
     return max(min(_allowance.threads, points // SHARE_POINTS), 1)
 
@@ -128,6 +132,12 @@ def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) 
         return run_together([functools.partial(kernel, edges[i], edges[i + 1], *arguments) for i in range(shares)])
     finally:
         _allowance.threads = threads
+
+
+def for_each(job: Callable[[Any], T], items: Sequence[Any], points: int) -> list[T]:
+    """`job` for each item, where all of them together are `points` of work."""
+    shares = split(lambda start, stop: [job(item) for item in items[start:stop]], len(items), points)
+    return [result for share in shares for result in share]
 
 
 def side_by_side(job: Callable[[int], Any], indices: range, points: int) -> list[Any]:

@@ -13,7 +13,7 @@ _CANCELLED, _ROUNDING = 0.1, 1e-14
 
 
 @jit_inlined
-def _root(first: Array, i: int) -> int:
+def root(first: Array, i: int) -> int:
     while first[i] != i:
         first[i] = first[first[i]]
         i = first[i]
@@ -42,7 +42,7 @@ def tie_unknowns(A: Parts, mirrored: Array, diagonal: Array, first: Array, loose
         cancelled = max(size_of(total) / _CANCELLED, _ROUNDING * diagonal[i])
         if not diagonal[i] > cancelled:
             cancelled = np.inf
-        own = _root(first, i)
+        own = root(first, i)
         for e in range(starts[i], starts[i + 1]):
             j, size = np.int64(columns[e]), size_of(values[e])
             if first[j] == own:
@@ -53,7 +53,7 @@ def tie_unknowns(A: Parts, mirrored: Array, diagonal: Array, first: Array, loose
             else:
                 tied = size > cancelled or (strong and _is_strong(size_of(mirrored[e]), diagonal[j]))
             if tied:
-                other = _root(first, j)
+                other = root(first, j)
                 first[max(own, other)] = min(own, other)
                 own = min(own, other)
     for i in range(len(first)):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fns.kernels import pages
 from fns.kernels.compiling import NUMPY_TYPES, Array, empty, host, jit, jit_reordered, runs_compiled
 from fns.kernels.threads import split
 
@@ -146,6 +147,12 @@ def scaled(x: Tensor, weight: float, dtype: torch.dtype, out: Tensor | None = No
         return (x * weight).to(dtype) if out is None else out.copy_(x * weight)
     out = empty(x.shape, dtype) if out is None else out
     split(_scale, x.numel(), x.numel(), _flat(out), _flat(x), float(weight))
+    return out
+
+
+def rescaled(x: Array, weight: float, dtype: Any) -> Array:
+    """`scaled` for a flat array."""
+    split(_scale, len(x), len(x), out := pages.empty(len(x), dtype), x, weight)
     return out
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fns.concurrency import cached_property
+from fns.kernels import pages, sparse_products
 from fns.kernels import sparse as kernels
 from fns.kernels.compiling import TINY, Array, host
 from fns.kernels.profile import sparse_profile
@@ -25,7 +26,7 @@ class SparseOperator:
 
     matrix: scipy.sparse.csr_array
     device = torch.device("cpu")
-    is_constant = uniform = known_symmetric = False
+    is_constant = uniform = False
 
     @property
     def points(self) -> int:
@@ -53,7 +54,9 @@ class SparseOperator:
 
     @cached_property
     def diagonal(self) -> Tensor:
-        return torch.from_numpy(self.matrix.diagonal()).unsqueeze(0)
+        return torch.from_numpy(
+            self.matrix.diagonal() if self.points <= TINY else kernels.diagonal_of(self.parts)
+        ).unsqueeze(0)
 
     @cached_property
     def mirrored(self) -> Array:
@@ -61,18 +64,37 @@ class SparseOperator:
         return kernels.mirrored_values(self.parts)
 
     @cached_property
-    def hermitian(self) -> bool:
-        return self.is_hermitian_within(ASSEMBLY_ROUNDING)
+    def asymmetry(self) -> float:
+        return kernels.asymmetry(self.parts, conjugate=True)
 
-    def is_hermitian_within(self, tolerance: float) -> bool:
-        return kernels.equals_its_adjoint(self.parts, self.mirrored, host(self.diagonal[0]), tolerance)
+    @property
+    def hermitian(self) -> bool:
+        return self.asymmetry <= ASSEMBLY_ROUNDING
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Without conjugation."""
+        return kernels.asymmetry(self.parts, False) <= ASSEMBLY_ROUNDING if self.dtype.is_complex else self.hermitian
+
+    @property
+    def known_symmetric(self) -> bool:
+        return self.is_symmetric
+
+    @property
+    def mirrored_sizes(self) -> Array:
+        """`mirrored`, but for the phases."""
+        return self.matrix.data if self.is_symmetric or self.hermitian else self.mirrored
 
     @cached_property
     def adjoint(self) -> "SparseOperator":
         return SparseOperator(self.matrix.conj().T.tocsr())
 
-    def profile(self) -> tuple[Array, Array]:
+    @cached_property
+    def _profile(self) -> tuple[Array, Array]:
         return sparse_profile(self.parts)
+
+    def profile(self) -> tuple[Array, Array]:
+        return self._profile
 
     def sample_rows(self) -> tuple[Array, Array]:
         rows, starts = np.arange(0, self.points, self.points // 1024 | 1), self.matrix.indptr
@@ -99,7 +121,13 @@ class SparseOperator:
         return np.repeat(host(per_row[0]), np.diff(self.matrix.indptr))
 
     def scaled(self, factor: float | Tensor) -> "SparseOperator":
-        return self._with_values(self.matrix.data * (self._by_entry(factor) if isinstance(factor, Tensor) else factor))
+        if isinstance(factor, Tensor):
+            return SparseOperator(sparse_products.scaled(self.matrix, host(factor[0]), np.ones(self.points)))
+        other = self._with_values(
+            np.multiply(self.matrix.data, factor, out=pages.empty(self.entries, self.matrix.dtype))
+        )
+        vars(other).update({fact: vars(self)[fact] for fact in ("asymmetry", "is_symmetric") if fact in vars(self)})
+        return other
 
     def magnitudes(self) -> "SparseOperator":
         return self._with_values(np.abs(self.matrix.data))

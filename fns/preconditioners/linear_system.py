@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from fns.errors import InputError, Unsuitable
 from fns.preconditioners.base import NANOSECOND, Cost
 from fns.reading.facts import Facts
+from fns.reading.hints import Hints
 
 T = TypeVar("T")
 
@@ -31,12 +33,13 @@ class LinearSystem:
     """
 
     facts: Facts
-    # Sets up for a block, given the method that asks and the one that it asks for.
-    _for_block: Callable[[Any, str, Any], LinearOperator]
+    # Sets up for a block, given the method that asks, the one that it asks for, and whether that must be linear.
+    _for_block: Callable[[Any, str, Any, bool], LinearOperator]
     # The factors of the user's own A, which the last resort takes in place of this operator.
     whole_factors: Callable[[], Any]
     # Whether methods with coarse spaces compete.
     has_multigrid: bool
+    hints: Hints
     linear: bool = False
     asker: str = ""
     _remembered: dict[Any, Any] = field(default_factory=dict)
@@ -73,7 +76,14 @@ class LinearSystem:
             block: any matrix that `fns.Solver` takes.
             method: as in `fns.Solver`. None takes the cheapest, other than the one that asks and the last resort.
         """
-        return self._for_block(block, self.asker, method)
+        return self._for_block(block, self.asker, method, True)
+
+    def inverse_for(self, block: Any, method: Any = None) -> LinearOperator:
+        """As `preconditioner_for`, but unless this system is `linear`, in the quickest form and precision."""
+        try:
+            return self._for_block(block, self.asker, method, self.linear)
+        except InputError as error:
+            raise Unsuitable(f"for one of its blocks, {error}") from error
 
     def remembered(self, find: Callable[["LinearSystem"], T]) -> T:
         """`find(self)`, which several methods need, computed once."""

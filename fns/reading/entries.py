@@ -7,11 +7,15 @@ import scipy.sparse
 import torch
 
 from fns.errors import InputError, require, require_unmasked
+from fns.kernels import pages
 from fns.kernels import sparse as kernels
 from fns.kernels.compiling import Array
+from fns.kernels.csr import copy_rows
+from fns.kernels.threads import split
+from fns.operators.sparse import SparseOperator
 
 
-def _from_torch(A: torch.Tensor) -> Any:
+def from_torch(A: torch.Tensor) -> Any:
     A = A.detach().cpu()
     A = A.float() if A.dtype in (torch.bfloat16, torch.float16) else A
     if A.layout == torch.strided:
@@ -26,7 +30,7 @@ def _from_torch(A: torch.Tensor) -> Any:
 
 def as_csr(A: Any) -> tuple[Array, Array, Array]:
     """Row starts, columns and values, which may be the caller's own arrays."""
-    A = _from_torch(A) if isinstance(A, torch.Tensor) else A
+    A = from_torch(A) if isinstance(A, torch.Tensor) else A
     if not scipy.sparse.issparse(A):
         require_unmasked("A", A)
         kind, A = type(A).__name__, np.asarray(A)
@@ -52,22 +56,26 @@ def empty_row(row: int) -> InputError:
     )
 
 
-def checked_copy(indptr: Array, indices: Array, data: Array) -> scipy.sparse.csr_array:
+def checked_copy(indptr: Array, indices: Array, data: Array) -> SparseOperator:
     """The matrix with sorted rows and no duplicates, or an error that names a faulty row."""
     size, indices, data = len(indptr) - 1, indices[: indptr[-1]], data[: indptr[-1]]
 
     def row_of(faulty: Array) -> int:
         return int(np.searchsorted(indptr, faulty.argmax(), "right")) - 1
 
-    if indices.min(initial=0) < 0 or indices.max(initial=0) >= size:
+    index = np.int32 if len(data) < kernels.NARROW_ENTRIES else np.int64
+    columns, values = pages.empty(len(data), index), pages.empty(len(data), data.dtype)
+    in_range, finite, is_sorted = np.all(split(copy_rows, size, len(data), indptr, indices, data, columns, values), 0)
+    if not in_range:
         row = row_of((indices < 0) | (indices >= size))
         raise InputError(f"A is corrupt: row {row} has a column index out of range")
-    if not (finite := np.isfinite(data)).all():
-        raise InputError(f"A has a NaN or inf in row {row_of(~finite)}; check the coefficients it was assembled from")
-    index = np.int32 if len(data) < kernels.NARROW_ENTRIES else np.int64
-    matrix = scipy.sparse.csr_array((data.copy(), indices.astype(index), indptr.astype(index)), shape=(size, size))
+    if not finite:
+        row = row_of(~np.isfinite(data))
+        raise InputError(f"A has a NaN or inf in row {row}; check the coefficients it was assembled from")
+    matrix = kernels.from_parts(indptr.astype(index), columns, values)
+    matrix.has_canonical_format = bool(is_sorted)
     matrix.sum_duplicates()
-    for row in np.flatnonzero(matrix.diagonal() == 0).tolist():
-        if not matrix.data[matrix.indptr[row] : matrix.indptr[row + 1]].any():
-            raise empty_row(row)
-    return matrix
+    A = SparseOperator(matrix)
+    if not (largest := A.profile()[0]).all():
+        raise empty_row(int(largest.argmin()))
+    return A

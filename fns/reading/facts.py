@@ -7,13 +7,18 @@ import torch
 from fns.concurrency import cached_property
 from fns.kernels.compiling import Array, host, trailing
 from fns.kernels.profile import HOLLOW
-from fns.kernels.sparse import parts, widest_front
+from fns.kernels.sparse import Search, breadth_first, parts
 from fns.kernels.vectors import extremes
+from fns.kernels.yee import ROW_LENGTH
 from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator, opposite
+from fns.reading.constant import find_constant
+from fns.reading.multipliers import find_multipliers
 from fns.reading.points import Points, find_points
 from fns.reading.regions import FloatingRegions, floating_regions
+from fns.reading.yee_grid import YeeGrid, find_yee_grid
 
 _MOST_CONSTRAINTS = 16
+_LONGEST_PLANAR_FRONT, _PLANAR = 2000, 5.5
 _LARGE_JUMP, _TRIFLING_SHARE = 200, 0.02
 
 
@@ -94,7 +99,7 @@ class Facts:
         """Whether A is Hermitian enough for CG, as after assembly in single precision or a trip through a file."""
         if (np.abs(self._sample[0].imag) > 1e-6 * self._sizes).any():
             return False
-        return self.A.hermitian or (not self.A.is_constant and self.A.sparse.is_hermitian_within(1e-6))
+        return self.A.hermitian or (not self.A.is_constant and self.A.sparse.asymmetry <= 1e-6)
 
     @cached_property
     def positive_diagonal(self) -> bool:
@@ -108,6 +113,26 @@ class Facts:
     def dominance(self) -> float:
         """The least share that the diagonal has of a row."""
         return float((np.abs(self._sample[0]) / self._sizes).min())
+
+    @property
+    def pivots_on_diagonal(self) -> bool:
+        return self.nonzero_diagonal and self.dominance > 0.02
+
+    @cached_property
+    def saddle_point(self) -> Array | None:
+        """Which unknowns are multipliers, such as pressures, if there are many."""
+        if self.positive_diagonal or not self.real or self.constraints is not None:
+            return None
+        return find_multipliers(self.A.sparse)
+
+    @cached_property
+    def yee_grid(self) -> YeeGrid | None:
+        counts = np.count_nonzero(self._sample[1], 0)
+        is_like = counts.max(initial=0) == ROW_LENGTH - 1 and np.mean(counts == ROW_LENGTH - 1) > 0.2
+        on_plain_grid = self.stencil is not None and min(self.stencil.grid) > MOST_FIELDS
+        if not is_like or on_plain_grid or not self.nonzero_diagonal or not self.A.sparse.is_symmetric:
+            return None
+        return find_yee_grid(self.A.sparse.matrix)
 
     @cached_property
     def elliptic(self) -> bool:
@@ -123,11 +148,19 @@ class Facts:
         return float((np.maximum(others.real, 0).sum(0) / (np.abs(others).sum(0) + 1e-300)).mean())
 
     @cached_property
+    def constant(self) -> Array | None:
+        """Where the constant function is one, if the basis makes it zero on most unknowns."""
+        ones_cancel = np.median(np.abs(self.relative_sums)) < _TRIFLING_SHARE / 4
+        if self.stencil is not None or ones_cancel or self.is_m_matrix or not (self.real and self.positive_diagonal):
+            return None
+        return find_constant(self.A.sparse)
+
+    @cached_property
     def fourth_order(self) -> bool:
         """Whether the rows look like the square of a Laplacian: positive entries balance over half the diagonal."""
         diagonal, others = self._sample
         positive = np.maximum(others.real, 0).sum(0) > 0.55 * diagonal.real
-        return bool((positive & ((others != 0).sum(0) > 8)).mean() > 0.8)
+        return bool((positive & ((others != 0).sum(0) > 8)).mean() > 0.8) and self.constant is None
 
     @cached_property
     def contrast(self) -> float:
@@ -187,7 +220,11 @@ class Facts:
     def points(self) -> Points | None:
         """The grouping of the unknowns, if there are several per point."""
         on_plain_grid = self.stencil is not None and min(self.stencil.grid) > MOST_FIELDS
-        return None if on_plain_grid or self.positive_share < 0.05 else find_points(self.A.sparse)
+        return (
+            None
+            if on_plain_grid or self.positive_share < 0.05 or self.constant is not None
+            else find_points(self.A.sparse)
+        )
 
     @cached_property
     def _longest_plain_row(self) -> int:
@@ -210,8 +247,12 @@ class Facts:
             returned = sum(np.sum(rows & used.get(opposite(offset), False)) for offset, rows in used.items())
             return bool(returned < 0.8 * np.count_nonzero(self._sample[1]))
         stride = self.A.entries // 4096 | 1
-        there, back = self.A.sparse.matrix.data[::stride] != 0, self.A.sparse.mirrored[::stride] != 0
+        there, back = self.A.sparse.matrix.data[::stride] != 0, self.A.sparse.mirrored_sizes[::stride] != 0
         return bool(np.sum(there & ~back) > 0.1 * np.sum(there))
+
+    @cached_property
+    def search(self) -> Search:
+        return breadth_first(self.A.sparse.parts, self._longest_plain_row)
 
     @cached_property
     def front(self) -> int:
@@ -219,9 +260,14 @@ class Facts:
         if (A := self.stencil) is None:
             matrix = self.A.sparse.matrix
             if not self.one_way:
-                return widest_front(self.A.sparse.parts, self._longest_plain_row)
+                return self.search.widest_front
             # Rows and columns as one graph, in which the order of the equations does not matter.
             both = scipy.sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
-            return widest_front(parts(both), self._longest_plain_row) // 2 + 1
+            return breadth_first(parts(both), self._longest_plain_row).widest_front // 2 + 1
         axis = int(np.argmax(A.grid))
         return A.points // A.grid[axis] * min(max(A.radii[axis], 1), 2)
+
+    @property
+    def planar(self) -> bool:
+        """Whether the fronts are as short as those of a 2D mesh of moderate size."""
+        return self.front <= min(_LONGEST_PLANAR_FRONT, _PLANAR * self.A.points**0.5)

@@ -54,11 +54,11 @@ def _in_large_groups(first: Array) -> Array:
 
 def _labels(A: SparseOperator) -> Array | None:
     first, diagonal = np.arange(A.points), np.abs(host(A.diagonal[0]))
-    tie_unknowns(A.parts, A.mirrored, diagonal, first, np.zeros(0, bool))
+    tie_unknowns(A.parts, A.mirrored_sizes, diagonal, first, np.zeros(0, bool))
     if not first.any():
         return None
     if not (placed := _in_large_groups(first)).all():
-        tie_unknowns(A.parts, A.mirrored, diagonal, first, ~placed)
+        tie_unknowns(A.parts, A.mirrored_sizes, diagonal, first, ~placed)
         placed = _in_large_groups(first)
     labels = np.cumsum(placed & (first == np.arange(A.points)))[first] * placed
     # Unknowns that are tied to no neighbour, such as an immobile species, count as one more field.

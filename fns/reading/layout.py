@@ -11,7 +11,6 @@ from fns.kernels import csr
 from fns.kernels.compiling import SMALL, Array, host
 from fns.operators.graph import GraphOperator
 from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator
-from fns.operators.sparse import SparseOperator
 from fns.operators.stencil import Stencil, checked_grid, stencil_operator
 from fns.reading.entries import as_csr, checked_copy, empty_row
 from fns.reading.grid_search import MAX_OFFSETS, Grid, operator_from_diagonals, plain_layouts
@@ -104,11 +103,11 @@ def read_operator(
     operator = _on_a_grid(*entries, grid, thrifty=not needs_grid)
     if operator is not None and (needs_grid or _is_compact(operator)):
         return operator if device is None else operator.to(device)
-    matrix = checked_copy(*entries)
+    sparse = checked_copy(*entries)
     if needs_grid:
         remedy = "Leave grid out" if grid else 'This model needs one; model="auto" does not'
         raise NoGrid(f"A does not come from a structured grid in row-major order. {remedy}")
-    return SparseOperator(matrix)
+    return sparse
 
 
 def as_operator(A: Any, grid: Any = None) -> Operator:

@@ -6,9 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fns.kernels import points
-from fns.kernels.compiling import Array
+from fns.kernels.compiling import Array, host
+from fns.kernels.threads import split
 from fns.operators.operator import MOST_FIELDS
 from fns.operators.sparse import SparseOperator
+
+_LEAST_TWINNED, _INTERLEAVED, _ROUNDS = 0.1, 0.8, 2
+# In diagonals: what a removed component counts against a reading, and the misfit of any row beside a support.
+_PER_GAP, _NO_EVIDENCE = 0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -26,20 +31,34 @@ class Points:
         table[self.point, self.component] = np.arange(len(self.point))
         return table
 
-    def among(self, unknowns: Array) -> "Points":
+    def among(self, unknowns: Array | slice) -> "Points":
         return Points(np.unique(self.point[unknowns], return_inverse=True)[1], self.component[unknowns])
+
+
+def _sums(A: SparseOperator, rows: Array, component: Array, count: int) -> Array:
+    """A rigid shift costs nothing, so an unknown's own component is that in which its neighbours cancel its diagonal."""
+    sums = np.zeros((len(rows), count + 1))
+    split(points.sum_neighbours, len(rows), len(rows) * A.entries // A.points, A.parts, rows, component, sums)
+    return sums[:, 1:] / np.abs(host(A.diagonal[0])[rows, None])
 
 
 def _from_pattern(A: SparseOperator, first: Array, rank: Array) -> Points | None:
     """Assembly gives the unknowns of one point the same columns, in any numbering and whichever were removed."""
     sizes = np.bincount(first)[first]
-    count = int(np.bincount(sizes).argmax())
-    if not 2 <= count <= MOST_FIELDS:
+    shares = np.bincount(sizes, minlength=MOST_FIELDS + 1)[2 : MOST_FIELDS + 1] / A.points
+    if shares.max() < _LEAST_TWINNED:
         return None
-    component, partial = rank % count, np.flatnonzero(sizes % count)
-    # A rigid shift costs nothing, so the neighbours of an unknown's own component are those that cancel its diagonal.
-    component[partial] = -1
-    component[partial] = points.component_sums(A.parts, partial, component, count)[0].argmin(1)
+    count = 2 + int(np.flatnonzero(shares >= shares.max() / 2)[-1])
+    component, unsure = rank % count, np.flatnonzero(sizes % count)
+    component[unsure] = -1
+    for _ in range(_ROUNDS):
+        component[unsure] = _sums(A, unsure, component, count).argmin(1)
+    if len(unsure) and np.mean(np.diff(component) % count == 1) > _INTERLEAVED:
+        # Then the numbering tells the points, also where dropped zeros make their columns differ.
+        for _ in range(_ROUNDS):
+            misfits = np.abs(1 + _sums(A, np.arange(A.points), component, count)).clip(max=_NO_EVIDENCE)
+            component = points.likeliest_cycle(misfits, _PER_GAP)
+        return Points(np.r_[0, np.cumsum(np.diff(component) <= 0)], component)
     point = np.cumsum(rank == 0)[first] - 1
     clashes = np.flatnonzero(Points(point, component).table()[point, component] != np.arange(A.points))
     point[clashes] = point.max() + 1 + np.arange(len(clashes))

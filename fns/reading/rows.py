@@ -14,6 +14,7 @@ from fns.kernels.profile import HEAVY
 from fns.kernels.threads import split
 from fns.kernels.vectors import extremes, multiply, scaled
 from fns.operators.operator import AnyOperator, Operator
+from fns.reading.hints import Hints
 from fns.reading.row_scaling import common_turn, row_scale
 
 # Weights need few digits, so they are kept in single precision if their range allows.
@@ -105,6 +106,12 @@ class PreparedRows:
     def places_in_whole(self, unknowns: Array) -> Array:
         """The flat indices in A of these unknowns of `inner`."""
         return np.arange(self.A.points).reshape(self.A.grid)[self.box].ravel()[unknowns]
+
+    def inner_hints(self, hints: Hints) -> Hints:
+        if self.fixed is None or (hints.gradient is None and hints.near_null_space is None):
+            return hints
+        free = self.places_in_whole(np.arange(self.inner.points))
+        return hints.among(free, self.fixed[self.box].numpy(force=True).ravel())
 
     def inner_weights(self, weights: Tensor | None, transposed: bool) -> Tensor | None:
         """Weights that give a residual of `inner` the norm that `weights` give the same residual of A."""

@@ -15,6 +15,7 @@ from fns.kernels.autodiff import opaque
 from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.operators.operator import AnyOperator, Operator
 from fns.preconditioners.base import Preconditioner
+from fns.reading.hints import Hints
 from fns.reading.layout import read_operator
 from fns.solver import pickling
 from fns.solver.options import Options, checked_options
@@ -38,8 +39,10 @@ class Solver:
             followed: if they have changed in place, the next solve sets up again.
         grid: the unknowns per axis, in NumPy order; None looks for them in the sparsity pattern.
         model: "auto", "unlearned", "analytic", a shipped model's name, a checkpoint's path, or an `FNSModule`.
-        fallback: whether "auto" and "unlearned" may hand over to SuperLU.
+        fallback: whether "auto" and "unlearned" may hand over to PARDISO, if it is installed, or to SuperLU.
         method: one of `fns.methods()`, which then runs alone. If it does not suit A, a `ValueError` says why.
+        gradient: for edge elements, the discrete gradient, with one row per unknown and one column per node.
+        near_null_space: vectors that A nearly maps to zero, such as the rigid-body modes, as columns.
 
     Example:
         >>> import fns, numpy as np
@@ -58,8 +61,10 @@ class Solver:
         fallback: bool = True,
         *,
         method: str | Preconditioner | None = None,
+        gradient: Any = None,
+        near_null_space: Any = None,
     ) -> None:
-        self._start(A, grid, Choice.of(model, fallback, method))
+        self._start(A, grid, replace(Choice.of(model, fallback, method), hints=Hints.of(gradient, near_null_space)))
 
     @in_own_threads
     def _start(self, A: Any, grid: Any, choice: Choice) -> None:
@@ -237,6 +242,8 @@ def solve(
     model: str | os.PathLike[str] | nn.Module = "auto",
     fallback: bool = True,
     method: str | Preconditioner | None = None,
+    gradient: Any = None,
+    near_null_space: Any = None,
     x0: Any = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
@@ -254,4 +261,5 @@ def solve(
         [1.0, 1.0]
     """
     options = checked_options(rtol, maxiter, accelerate, atol, callback, transpose)  # before the set-up
-    return Solver(A, grid, model, fallback, method=method)._solve(b, x0, options, check)
+    solver = Solver(A, grid, model, fallback, method=method, gradient=gradient, near_null_space=near_null_space)
+    return solver._solve(b, x0, options, check)

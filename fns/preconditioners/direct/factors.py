@@ -1,24 +1,42 @@
-"""SciPy's sparse LU factors as an inverse."""
+"""Sparse factors for a part of a preconditioner. The outer iteration mends what little pivoting loses."""
 
 import copy
 from typing import Any, Self
 
+import numpy as np
 import scipy.sparse.linalg
 
 from fns.errors import Unsuitable
 from fns.kernels import pages
 from fns.kernels.compiling import Array
+from fns.kernels.sparse import Matrix
+from fns.preconditioners.direct import pardiso
+from fns.preconditioners.direct.costs import FEWEST_FOR_PARDISO
+from fns.preconditioners.direct.pardiso import Pardiso, Structure
+from fns.preconditioners.direct.scaling import scaled_upper_triangle
 from fns.preconditioners.inverse import Inverse
 
 
 def rough_factors(matrix: scipy.sparse.csc_array, ordering: str) -> Any:
-    """For a part of a preconditioner. The outer iteration mends what little pivoting loses."""
     # Narrow panels suit the short fronts of a 2D grid.
     settings = {"diag_pivot_thresh": 1e-3, "relax": 4, "panel_size": 2, "options": {"SymmetricMode": True}}
     try:
         return scipy.sparse.linalg.splu(matrix, ordering, **settings)
     except RuntimeError as error:
         raise Unsuitable("a part of it is singular") from error
+
+
+def largest_factored() -> int:
+    """The most unknowns of a 3D mesh whose factors are cheap beside the finer levels above it."""
+    return 30_000 if pardiso.is_installed() else 8000
+
+
+def symmetric_factors(matrix: Matrix, planar: bool) -> Any:
+    """Of a sorted matrix that equals its transpose, by the best solver that is installed."""
+    if matrix.shape[0] < FEWEST_FOR_PARDISO or not pardiso.is_installed() or pardiso.library() is None:
+        return rough_factors(matrix.T, "MMD_AT_PLUS_A")
+    ones = np.ones(matrix.shape[0])
+    return Pardiso(scaled_upper_triangle(matrix, ones, ones), Structure.SYMMETRIC, planar, matching=False)
 
 
 class Factored(Inverse):

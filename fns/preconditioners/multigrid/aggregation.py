@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array
-from fns.kernels.sparse import Matrix, from_parts, mirrored_values, parts
+from fns.kernels.sparse import Matrix, diagonal_of, from_parts, mirrored_values, parts
+from fns.kernels.sparse_products import transposed
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
+from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order, why_not_relaxed
 from fns.preconditioners.multigrid.kernels import aggregation
 
 # Relaxation alone serves rows whose diagonal is this many times the rest.
@@ -18,7 +19,6 @@ _LEAST_BOND = 0.8
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 40, 7
 # Iterations: at best, by the share of positive entries beside the diagonal, and for each obstacle.
 _FEWEST, _PER_POSITIVE_SHARE, _CENTRAL_DIFFERENCES, _NEEDS_LINEAR_FUNCTIONS, _UNSYMMETRIC = 15, 100, 60, 200, 10
-_LEAST_DOMINANCE = 0.05
 
 
 def upwinded(A: Matrix) -> Matrix:
@@ -29,36 +29,32 @@ def upwinded(A: Matrix) -> Matrix:
     return from_parts(*parts(A)[:2], A.data - added.data)
 
 
-class Aggregates:
+class Aggregates(Interpolated):
     """Each coarse unknown stands for a constant on about four unknowns of A."""
 
     name = "aggregation AMG"
-    direct_share = 0.6
+    direct_share, needs_k_cycle = 0.6, True
 
     def __init__(self, A: Matrix, hermitian: bool) -> None:
-        self._hermitian, diagonal = hermitian, A.diagonal()
+        self._hermitian, diagonal = hermitian, diagonal_of(parts(A))
         left_out = aggregation.dominant_rows(parts(A), diagonal, _DOMINANT)
-        bonds, least = parts(A), _LEAST_BOND * len(diagonal) / A.nnz
+        bonds, least = A, _LEAST_BOND * len(diagonal) / A.nnz
         if not hermitian:
             A.sort_indices()
-            bonds = (*bonds[:2], (A.data + mirrored_values(bonds).conj()) / 2)
-        self._aggregate, self.mass = aggregation.match(bonds, np.abs(diagonal) + 1e-300, left_out, _WEAKEST_BOND, least)
-        bonds = aggregation.summed(bonds, self._aggregate, len(self.mass))
+            bonds = from_parts(*parts(A)[:2], (A.data + mirrored_values(parts(A)).conj()) / 2)
+        aggregate, self.mass = aggregation.pair_up(bonds, np.abs(diagonal) + 1e-300, left_out, _WEAKEST_BOND, least)
+        bonds = aggregation.summed(bonds, aggregate, len(self.mass))
         for _ in range(2):
-            pairs, self.mass = aggregation.match(bonds, self.mass, np.zeros(len(self.mass), bool), _WEAKEST_BOND, least)
-            self._aggregate = np.append(pairs, np.int32(aggregation.LEFT_OUT))[self._aggregate]
+            pairs, self.mass = aggregation.pair_up(
+                bonds, self.mass, np.zeros(len(self.mass), bool), _WEAKEST_BOND, least
+            )
+            aggregate = np.append(pairs, np.int32(aggregation.LEFT_OUT))[aggregate]
             bonds = aggregation.summed(bonds, pairs, len(self.mass))
             if _LEAST_REDUCTION * len(self.mass) <= len(diagonal):
                 break
-        self.matrix = from_parts(
-            *(bonds if hermitian else aggregation.summed(parts(A), self._aggregate, len(self.mass)))
-        )
-
-    def restrict(self, r: Array) -> Array:
-        return aggregation.gather(r, self._aggregate, len(self.mass))
-
-    def prolong(self, x: Array, e: Array) -> None:
-        aggregation.scatter(x, self._aggregate, e)
+        self.matrix = bonds if hermitian else aggregation.summed(A, aggregate, len(self.mass))
+        self.prolongation = aggregation.copying(aggregate, len(self.mass))
+        self.restriction = transposed(self.prolongation)
 
     def coarser(self) -> "Aggregates":
         return Aggregates(self.matrix, self._hermitian)
@@ -74,14 +70,8 @@ class AggregationAMG(Preconditioner):
 
     def estimate(self, system: LinearSystem) -> Estimate | str:
         facts = system.facts
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if facts.oscillatory or not facts.positive_diagonal:
-            return "A is indefinite, as for waves" if facts.oscillatory else "the diagonal is not positive"
-        if facts.constraints is not None:
-            return "A has constraint rows"
-        if not facts.symmetric and facts.dominance <= _LEAST_DOMINANCE:
-            return "the diagonal is too small for Gauss–Seidel"
+        if reason := why_not_relaxed(system):
+            return reason
         positive = _PER_POSITIVE_SHARE * facts.positive_share
         obstacles = (
             (_CENTRAL_DIFFERENCES, _has_central_differences(system)),
@@ -94,6 +84,6 @@ class AggregationAMG(Preconditioner):
         setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
         return Estimate(system.cost(setup, iteration, iterations), system.krylov)
 
-    def setup(self, system: LinearSystem) -> AlgebraicCycle:
-        A, singular = upwinded(system.matrix) if _has_central_differences(system) else system.matrix, system.singular
-        return AlgebraicCycle(A, Aggregates(A, system.symmetric), system.symmetric, singular, system.linear)
+    def setup(self, system: LinearSystem) -> Inverse:
+        A = upwinded(system.matrix) if _has_central_differences(system) else system.matrix
+        return in_local_order(system, lambda own, *_: Aggregates(own, system.symmetric), A)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol, cast
 
 import numpy as np
+import torch
 
 from fns.kernels.compiling import Array
+from fns.kernels.vectors import norm, rescaled
 from fns.preconditioners.inverse import Inverse
 
 # A second visit to a level is skipped if the first one leaves less than this share of the residual.
@@ -80,13 +82,26 @@ class Cycle:
 class KCycle(Inverse):
     """A K-cycle as an inverse that works in `dtype`. Its levels have a `work` and an `adjoint`."""
 
-    def __init__(self, levels: list[Any], coarsest: Inverse | None, hermitian: bool, linear: bool, dtype: Any) -> None:
+    def __init__(
+        self,
+        levels: list[Any],
+        coarsest: Inverse | None,
+        hermitian: bool,
+        linear: bool,
+        dtype: Any,
+        twice: frozenset[int] | None = None,
+    ) -> None:
+        """Only the depths `twice`, if given, may be visited twice."""
         self._coarsest, self._dtype = coarsest, dtype
         accelerated = worth_two_visits([level.work for level in levels])
+        accelerated = accelerated if twice is None else accelerated & twice
         self.cycle = Cycle(levels, _in_type_of_argument(coarsest), accelerated, hermitian, linear)
 
     def apply(self, r: Array) -> Array:
-        return self.cycle.visit(r.astype(self._dtype, copy=False))
+        if r.dtype == self._dtype:
+            return self.cycle.visit(r)
+        size = norm(torch.from_numpy(r)) or 1.0  # the cycle then works far from underflow
+        return rescaled(self.cycle.visit(rescaled(r, 1 / size, self._dtype)), size, r.dtype)
 
     def adjoint(self) -> "KCycle":
         other, levels = copy.copy(self), [cast(Any, level).adjoint() for level in self.cycle.levels]

@@ -7,10 +7,12 @@ import numpy as np
 
 from fns.kernels import points as kernels
 from fns.kernels.compiling import Array
-from fns.kernels.sparse import Matrix, from_parts, parts, product
+from fns.kernels.sparse import Matrix, from_parts, parts
+from fns.kernels.sparse_products import galerkin_product
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
+from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order
 from fns.reading.points import Points
 
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ELASTICITY_ITERATIONS, _PLATE_ITERATIONS = 40, 4, 14, 30
@@ -24,31 +26,22 @@ def nearest_neighbours(A: Matrix) -> Matrix:
     return Matrix(graph + graph.T)
 
 
-class NodalCoarseSpace:
+class NodalCoarseSpace(Interpolated):
     """`graph` says which unknowns are neighbours; None takes all that A couples."""
 
     name = "nodal AMG"
     # Thin members lose their rotations on the coarsest levels, so the direct solve takes over early.
-    direct_share = 3.0
+    direct_share, needs_k_cycle = 3.0, True
 
-    def __init__(self, A: Matrix, points: Points, graph: Matrix | None = None) -> None:
+    def __init__(self, A: Matrix, mass: Array, points: Points, graph: Matrix | None = None) -> None:
         couplings = parts(A if graph is None else graph)
         weights, kept = kernels.interpolation(couplings, points.point, points.component, points.table())
-        starts, columns, values = weights
-        P = from_parts(starts, columns, values, width=len(kept))
-        R = P.T.tocsr()
-        self._prolongation, self._restriction = parts(P), parts(R)
-        self.matrix, self.mass = R @ A @ P, R @ np.abs(A.diagonal()) + 1e-300
-        self._points, self._graph = points.among(kept), None if graph is None else R @ graph @ P
-
-    def restrict(self, r: Array) -> Array:
-        return product(self._restriction, r)
-
-    def prolong(self, x: Array, e: Array) -> None:
-        x += product(self._prolongation, e)
+        super().__init__(A, mass, from_parts(*weights, width=len(kept)))
+        self._points = points.among(kept)
+        self._graph = None if graph is None else galerkin_product(self.restriction, graph, self.prolongation)
 
     def coarser(self) -> "NodalCoarseSpace":
-        return NodalCoarseSpace(self.matrix, self._points, self._graph)
+        return NodalCoarseSpace(self.matrix, self.mass, self._points, self._graph)
 
 
 class NodalAMG(Preconditioner):
@@ -67,8 +60,11 @@ class NodalAMG(Preconditioner):
         iterations = _ELASTICITY_ITERATIONS if facts.points else _PLATE_ITERATIONS
         return Estimate(system.cost(setup, iteration, iterations), system.krylov)
 
-    def setup(self, system: LinearSystem) -> AlgebraicCycle:
-        A, points = system.matrix, system.facts.points
-        scalar = Points(np.arange(system.unknowns), np.zeros(system.unknowns, int))
-        space = NodalCoarseSpace(A, points) if points else NodalCoarseSpace(A, scalar, nearest_neighbours(A))
-        return AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear)
+    def setup(self, system: LinearSystem) -> Inverse:
+        def first(A: Matrix, mass: Array, order: Array | slice) -> NodalCoarseSpace:
+            if points := system.facts.points:
+                return NodalCoarseSpace(A, mass, points.among(order))
+            scalar = Points(np.arange(system.unknowns), np.zeros(system.unknowns, int))
+            return NodalCoarseSpace(A, mass, scalar, nearest_neighbours(A))
+
+        return in_local_order(system, first)

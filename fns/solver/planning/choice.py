@@ -2,7 +2,7 @@
 
 import copy
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fns import registry
@@ -11,6 +11,7 @@ from fns.models.files import find_model, load_model
 from fns.models.model import Model
 from fns.preconditioners.base import Preconditioner, Tier
 from fns.preconditioners.learned import GivenModel, forms_of
+from fns.reading.hints import Hints
 
 # What each value of `model` may use.
 TIERS = {
@@ -67,6 +68,7 @@ class Choice:
     fallback: bool = False
     method: str | Preconditioner | None = None
     excluded: frozenset[str] = frozenset()
+    hints: Hints = field(default_factory=Hints)
 
     @staticmethod
     def of(model: Any, fallback: Any, method: Any = None) -> "Choice":

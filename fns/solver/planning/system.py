@@ -10,9 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from fns.concurrency import ProcessLock, cached_property
-from fns.kernels.compiling import NUMPY_TYPES, Array
+from fns.kernels.compiling import NUMPY_TYPES, Array, host
 from fns.kernels.sparse import Matrix
 from fns.kernels.threads import in_own_threads, plain_tensors
+from fns.kernels.vectors import norm, scaled
 from fns.operators.operator import AnyOperator
 from fns.preconditioners.direct.sparse_lu import SparseLU, factor_whole
 from fns.preconditioners.inverse import Approximation
@@ -38,7 +39,10 @@ class _WholeFactors:
             if self._factors is None:
                 regions = self._facts.floating
                 anchors = None if regions is None else self._rows.places_in_whole(regions.anchors)
-                self._factors = factor_whole(self._rows.A.sparse.matrix, anchors, self._facts)
+                scale = (
+                    None if self._rows.scale is None or self._rows.fixed is not None else host(self._rows.scale).ravel()
+                )
+                self._factors = factor_whole(self._rows.A.sparse, anchors, scale, self._facts)
             return self._factors
 
 
@@ -56,6 +60,7 @@ class System:
     """`A` is the user's operator times `scale`. Its `adjoint` shares the prepared rows, and the plan if it can."""
 
     def __init__(self, A: AnyOperator, choice: Choice) -> None:
+        choice.hints.require_rows(A.points)
         self.given, self.choice, self.transposed = A, choice, False
         typical = A.diagonal.flatten()[:: A.points // 256 | 1].abs().median()
         self.scale = power_of_two_scale(float(typical), exponent=100)
@@ -69,10 +74,12 @@ class System:
     def _plan(self, facts: Facts) -> Plan:
         choice = self.choice
 
-        def for_block(block: Any, asker: str, method: Any) -> LinearOperator:
-            return OneIteration(System(read_operator(block), choice.for_block(asker, method)))
+        def for_block(block: Any, asker: str, method: Any, linear: bool) -> LinearOperator:
+            A = block if isinstance(block, AnyOperator) else read_operator(block)
+            return OneIteration(System(A, choice.for_block(asker, method)), linear)
 
-        return Plan(LinearSystem(facts, for_block, self._whole_factors, choice.is_automatic), choice)
+        hints = self.rows.inner_hints(choice.hints)
+        return Plan(LinearSystem(facts, for_block, self._whole_factors, choice.is_automatic, hints), choice)
 
     @cached_property
     def fields(self) -> Fields | None:
@@ -97,21 +104,31 @@ class System:
         return other
 
 
+def _in_precision(M: Approximation, precision: torch.dtype) -> Approximation:
+    def apply(r: Tensor) -> Tensor:
+        size = norm(r) or 1.0  # M then works far from underflow
+        return scaled(M(scaled(r, 1 / size, precision.to_complex() if r.is_complex() else precision)), size, r.dtype)
+
+    return M if precision == torch.float64 else apply
+
+
 class OneIteration(LinearOperator):
-    """A fixed linear approximation of the inverse of the user's operator, Hermitian if that is."""
+    """An approximation of the inverse of the user's operator. If `linear`, it is fixed, and Hermitian if that is."""
 
     @in_own_threads
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, linear: bool = True) -> None:
         super().__init__(NUMPY_TYPES[system.A.dtype], (system.A.points,) * 2)
         with plain_tensors():
-            self._system, self._inverse = system, system.plan.first(linear=True)[1]
-            self._inverse.require_linear()
+            self._system, (entry, self._inverse) = system, system.plan.first(linear)
+            if linear:
+                self._inverse.require_linear()
+        self._precision = torch.float64 if linear else entry.estimate.precision
         self.description = self._inverse.description
 
     def _around(self, M: Approximation, transposed: bool) -> Approximation:
         if isinstance(M, SparseLU):
             return M
-        null_space = self._system.null_space
+        null_space, M = self._system.null_space, _in_precision(M, self._precision)
         return self._system.rows.around(M if null_space is None else null_space.invertible(M), transposed)
 
     @cached_property
@@ -130,7 +147,7 @@ class OneIteration(LinearOperator):
         with plain_tensors():
             vector: Tensor = torch.from_numpy(r.astype(self.dtype, order="C").reshape(1, *A.grid)).to(A.device)
             e = (self._backward if transposed else self._forward)(vector)
-            return (e * self._system.scale).numpy(force=True).reshape(r.shape)
+            return (e if self._system.scale == 1 else e * self._system.scale).numpy(force=True).reshape(r.shape)
 
     def _matvec(self, r: Array) -> Array:
         return self._apply(np.asarray(r), transposed=False)

@@ -30,7 +30,8 @@ _WINDOW_IN_DOUBT = 25
 
 
 def describe(entry: Entry, inverse: Inverse, accelerate: str) -> str:
-    return f"{entry.label}: {inverse.description}, {_ACCELERATION_NAMES[accelerate]}"
+    label = inverse.label if isinstance(inverse, SparseLU) else entry.label
+    return f"{label}: {inverse.description}, {_ACCELERATION_NAMES[accelerate]}"
 
 
 @dataclass
@@ -178,7 +179,7 @@ class Attempts:
         if monitor.out_of_budget:
             return diagnosis.out_of_budget(diagnosis.state_of(before, monitor), monitor)
         answer, self.handed_over = hand_over.solve_directly(factors, target), True
-        self._note(describe(entry, factors, "none"))
+        self._note(describe(entry, answer.factors, "none"))
         x = answer.x if null_space is None else null_space.centred(answer.x)
         reached = target.residual(x)[1]
         target.allow_for_rounding(x, reached)

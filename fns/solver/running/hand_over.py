@@ -1,13 +1,15 @@
 """One right-hand side through the last resort: iterative refinement, and whether its x can be believed."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fns.errors import Unsuitable
 from fns.kernels.compiling import host
-from fns.preconditioners.direct.sparse_lu import SparseLU
+from fns.preconditioners.direct.sparse_lu import PardisoLU, SparseLU
 from fns.solver.krylov.target import EPS, Target
 from fns.solver.running.lagging import by_rows, caught_up
 
@@ -41,6 +43,13 @@ def _refined(factors: SparseLU, target: Target, goal: float) -> tuple[float, Dir
 def solve_directly(factors: SparseLU, target: Target) -> DirectAnswer:
     goal = max(_GOAL, min(_BELOW_RTOL * target.rtol, _SOUND))
     least, best = _refined(factors, target, goal)
+    if isinstance(factors, PardisoLU):
+        # With replaced pivots, an enormous x can pass for a solution where there is none.
+        if best.sound and (not factors.perturbed or target.residual(best.x)[1].even <= max(target.rtol, CONSISTENT)):
+            return best
+        with suppress(Unsuitable):
+            return solve_directly(factors.by_superlu(), target)
+        return replace(best, sound=False)
     if best.sound or factors.nudged:
         return best
     terms = host(_terms(target, best.x)).ravel()

@@ -1,0 +1,22 @@
+"""Which rows' patterns lie inside a neighbour's, as that of an edge's unknown lies inside those of its ends."""
+
+import numpy as np
+
+from fns.kernels.compiling import Array, jit
+
+
+@jit
+def mark_nested(start: int, stop: int, starts: Array, columns: Array, is_nested: Array) -> None:
+    """Rows must be sorted."""
+    for i in range(start, stop):
+        first, last, is_nested[i] = np.int64(starts[i]), np.int64(starts[i + 1]), False
+        for e in range(first, last):
+            own, other, end = first, np.int64(starts[columns[e]]), np.int64(starts[columns[e] + 1])
+            if end - other <= last - first:
+                continue
+            while own < last and other < end and columns[other] <= columns[own]:
+                own += columns[other] == columns[own]
+                other += 1
+            if own == last:
+                is_nested[i] = True
+                break

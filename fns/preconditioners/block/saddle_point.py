@@ -1,0 +1,127 @@
+"""Saddle points [[K, G], [B, −C]], such as Stokes, Oseen and mixed Darcy flow, by a block triangle.
+
+The pressure comes first, from an estimate of the Schur complement S = B K⁻¹ G + C. The velocity follows, from one
+iteration for K (Elman, Silvester and Wathen, 2014).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from fns.concurrency import cached_property
+from fns.kernels.compiling import Array, host
+from fns.kernels.sparse import Matrix, connected_regions, diagonal_of, parts
+from fns.kernels.sparse_products import scaled, submatrix, times
+from fns.operators.sparse import SparseOperator
+from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.block.algebra import ByBlocks, Composed, Scaling, Times, compact, grounded, relaxation
+from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
+from fns.reading.facts import Facts
+from fns.reading.staggered import find_directions
+
+# K is like a mass matrix if a third symmetric sweep leaves less than this share of a random error.
+_QUICK_RATE, _SWEEPS = 0.35, 3
+# Row sums above this share of the row show a time step or a drag.
+_NOTABLE_SUM = 2e-3
+_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 90, 4
+# Iterations: at best, for each square of the decades that the viscosity spans, and for finite elements.
+_FEWEST, _PER_SQUARED_DECADE, _ON_ELEMENTS, _LONGEST_STAGGERED_ROW = 28, 6, 50, 18
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    K: Matrix
+    G: Matrix
+    B: Matrix
+    C: Matrix
+
+    @cached_property
+    def lumped(self) -> Array:
+        """The inverse of K's diagonal."""
+        return 1 / diagonal_of(parts(self.K))
+
+    @cached_property
+    def flow(self) -> Matrix:
+        return scaled(self.G, self.lumped, np.ones(self.G.shape[1]))
+
+    @cached_property
+    def laplacian(self) -> Matrix:
+        """S for that diagonal in place of K."""
+        return times(self.B, self.flow) + self.C
+
+
+def _converges_quickly(K: Matrix, sweeps: LinearOperator) -> bool:
+    error = np.random.default_rng(0).standard_normal(K.shape[0])
+    for _ in range(_SWEEPS):
+        error = error / np.linalg.norm(error)
+        error -= sweeps @ (K @ error)
+    return bool(np.linalg.norm(error) < _QUICK_RATE)
+
+
+def _for_viscous_flow(system: LinearSystem, blocks: _Blocks, facts: Facts) -> tuple[LinearOperator, str]:
+    """Each direction by itself, where they can be told apart: each is then a scalar diffusion problem."""
+    K = blocks.K
+    labels = connected_regions(parts(K)) if facts.is_m_matrix else find_directions(K, blocks.G)
+    if labels is not None:
+        groups = np.flatnonzero(np.bincount(labels) > len(labels) // 8)
+        # Stray unknowns go with the first direction.
+        labels = np.select([labels == own for own in groups[1:]], range(1, len(groups))) if len(groups) > 1 else None
+    if labels is None:
+        whole = system.inverse_for(K)
+        return whole, whole.description
+    directions = [np.flatnonzero(labels == own) for own in range(labels.max() + 1)]
+    inverses = [(compact(own), system.inverse_for(submatrix(K, own, own))) for own in directions]
+    return ByBlocks(inverses), inverses[0][1].description
+
+
+def _calibrated(blocks: _Blocks, velocity: LinearOperator, estimate: LinearOperator) -> LinearOperator:
+    """The estimate of S⁻¹, with the factor that suits a random pressure."""
+    sizes = np.sqrt(np.abs(blocks.laplacian.diagonal())) + 1e-300
+    pressure = estimate @ (source := np.random.default_rng(0).standard_normal(len(sizes)) * sizes)
+    image = blocks.B @ (velocity @ (blocks.G @ pressure)) + blocks.C @ pressure
+    return estimate * (-(pressure @ source) / (pressure @ image))
+
+
+def _parts(system: LinearSystem, blocks: _Blocks) -> tuple[LinearOperator, LinearOperator, str]:
+    """Estimates of K⁻¹ and of −S⁻¹, and their description."""
+    K, L = blocks.K, blocks.laplacian
+    K.sort_indices()
+    facts = Facts(SparseOperator(K))
+    if np.median(np.abs(facts.relative_sums)) > _NOTABLE_SUM and _converges_quickly(K, sweeps := relaxation(K)):
+        poisson = system.inverse_for(grounded(L))
+        return sweeps, -poisson, f"velocity by Gauss–Seidel, pressure by {poisson.description}"
+    velocity, how = _for_viscous_flow(system, blocks, facts)
+    if facts.symmetric and not (facts.is_m_matrix and np.median(facts.relative_sums) > _NOTABLE_SUM):
+        # For steady Stokes flow, S is like the pressure's mass matrix over the viscosity.
+        estimate = Scaling(1 / np.where(L.diagonal() == 0, 1, L.diagonal()))
+        return velocity, _calibrated(blocks, velocity, estimate), f"velocity by {how}, pressure by its diagonal"
+    poisson = system.inverse_for(grounded(L))
+    commuted = Times(scaled(blocks.B, np.ones(L.shape[0]), blocks.lumped)) @ Times(K) @ Times(blocks.flow)
+    estimate = poisson @ (commuted + Times(blocks.C)) @ poisson
+    return velocity, -estimate, f"velocity by {how}, pressure by the least-squares commutator"
+
+
+class SaddlePoint(Preconditioner):
+    name = "saddle_point"
+    tier = Tier.UNLEARNED
+
+    def estimate(self, system: LinearSystem) -> Estimate | str:
+        if not system.on_host:
+            return NOT_ON_THE_CPU
+        if (is_multiplier := system.facts.saddle_point) is None:
+            return "A is no real saddle-point system"
+        low, high = np.quantile(host(system.facts.A.diagonal).ravel()[~is_multiplier][::7], [0.02, 0.98])
+        iterations = _FEWEST + _PER_SQUARED_DECADE * math.log10(high / low) ** 2
+        iterations += _ON_ELEMENTS * (system.row_length > _LONGEST_STAGGERED_ROW)
+        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
+        return Estimate(system.cost(setup, iteration, iterations))
+
+    def setup(self, system: LinearSystem) -> Composed:
+        A, is_multiplier = system.matrix, system.facts.saddle_point
+        assert is_multiplier is not None
+        u, p = np.flatnonzero(~is_multiplier), np.flatnonzero(is_multiplier)
+        blocks = _Blocks(submatrix(A, u, u), submatrix(A, u, p), submatrix(A, p, u), -submatrix(A, p, p))
+        velocity, pressure, description = _parts(system, blocks)
+        return Composed(ByBlocks([(compact(p), pressure), (compact(u), velocity)], Times(blocks.G)), description)

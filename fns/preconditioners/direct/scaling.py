@@ -1,0 +1,50 @@
+"""Scaling rows and columns before a factorisation."""
+
+import numpy as np
+
+from fns.kernels.compiling import Array, jit
+from fns.kernels.sparse import Matrix, Parts, parts
+from fns.kernels.sparse_products import ONE, Room, built_by_rows, scaled
+
+_BALANCING_STEPS = 4
+
+
+def power_of_two(values: Array) -> Array:
+    """Scaling by these changes no digit, so a matrix that is exactly singular stays so."""
+    return np.ldexp(1.0, np.frexp(np.where(np.isfinite(values) & (values > 0), values, 1))[1] - 1)
+
+
+def equilibrating_scales(A: Matrix) -> tuple[Array, Array]:
+    """For the rows and the columns, so that each has a largest entry near one (Ruiz, 2001)."""
+    sizes, rows, columns = abs(A), np.ones(A.shape[0]), np.ones(A.shape[0])
+    for _ in range(_BALANCING_STEPS):
+        values, in_columns = scaled(sizes, rows, columns).data, np.zeros(A.shape[0])
+        np.maximum.at(in_columns, sizes.indices, values)
+        in_rows = np.maximum.reduceat(values, sizes.indptr[:-1])
+        rows, columns = rows / power_of_two(np.sqrt(in_rows)), columns / power_of_two(np.sqrt(in_columns))
+    return rows / power_of_two(np.maximum.reduceat(scaled(sizes, rows, columns).data, sizes.indptr[:-1])), columns
+
+
+@jit
+def _upper(start: int, stop: int, room: Room, A: Parts, row_scale: Array, column_scale: Array) -> tuple[int, int]:
+    (starts, columns, values), used = A, np.uint64(0)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        if used + np.uint64(starts[i + ONE] - starts[i]) >= len(room.values):
+            return np.int64(i), np.int64(used)
+        begin = used
+        room.columns[begin], room.values[begin], used = i, 0, used + ONE
+        for e in range(starts[i], starts[i + ONE]):
+            j = np.uint64(columns[e])
+            if j == i:
+                room.values[begin] = values[e] * row_scale[i] * column_scale[j]
+            elif j > i and values[e] != 0:
+                room.columns[used], room.values[used] = j, values[e] * row_scale[i] * column_scale[j]
+                used += ONE
+        room.lengths[i] = used - begin
+    return stop, np.int64(used)
+
+
+def scaled_upper_triangle(A: Matrix, rows: Array, columns: Array) -> Matrix:
+    """Of a sorted matrix. The diagonal is stored even where it is zero."""
+    entries = A.nnz // 2 + A.shape[0]
+    return built_by_rows(_upper, A.shape, A.dtype, entries, A.nnz, parts(A), rows.astype(A.dtype), columns)

@@ -1,0 +1,56 @@
+"""Classical AMG (Ruge and Stüben, 1987): some unknowns are kept, and the others follow from their own equations."""
+
+import numpy as np
+
+from fns.kernels import pages
+from fns.kernels.compiling import Array
+from fns.kernels.sparse import Matrix, parts
+from fns.kernels.sparse_products import WORK_PER_ENTRY, built_by_rows
+from fns.kernels.threads import split
+from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order, why_not_relaxed
+from fns.preconditioners.multigrid.kernels import classical
+
+_STRONG_SHARE, _MOST_WEIGHTS = 0.25, 4
+_SETUP_PER_UNKNOWN, _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 200, 40, 5
+_FEWEST, _PER_POSITIVE_SHARE, _NEEDS_MORE_THAN_CONSTANTS = 8, 30, 200
+
+
+class ClassicalCoarseSpace(Interpolated):
+    name = "classical AMG"
+
+    def __init__(self, A: Matrix, mass: Array) -> None:
+        size, work = A.shape[0], WORK_PER_ENTRY * A.nnz
+        limits, states = pages.empty(size), np.empty(size, np.int8)
+        split(classical.choose_coarse, size, work, parts(A), _STRONG_SHARE, limits, states)
+        kept = np.flatnonzero(states == classical.COARSE)
+        index = np.full(size, -1, np.int32)
+        index[kept] = np.arange(len(kept), dtype=np.int32)
+        arguments = parts(A), limits, index, _MOST_WEIGHTS
+        super().__init__(
+            A, mass, built_by_rows(classical.interpolate, (size, len(kept)), float, 4 * size, work, *arguments)
+        )
+
+    def coarser(self) -> "ClassicalCoarseSpace":
+        return ClassicalCoarseSpace(self.matrix, self.mass)
+
+
+class ClassicalAMG(Preconditioner):
+    name = "classical_amg"
+    tier, symmetric = Tier.UNLEARNED, True
+
+    def estimate(self, system: LinearSystem) -> Estimate | str:
+        facts = system.facts
+        if reason := why_not_relaxed(system):
+            return reason
+        if not facts.real:
+            return "A is complex"
+        needs_more = facts.fourth_order or facts.points is not None or facts.constant is not None
+        iterations = _FEWEST + _PER_POSITIVE_SHARE * facts.positive_share + _NEEDS_MORE_THAN_CONSTANTS * needs_more
+        setup = _SETUP_PER_UNKNOWN + _SETUP_PER_ENTRY * system.row_length
+        return Estimate(system.cost(setup, _ITERATION_PER_ENTRY * system.row_length, iterations), system.krylov)
+
+    def setup(self, system: LinearSystem) -> Inverse:
+        return in_local_order(system, lambda A, mass, _: ClassicalCoarseSpace(A, mass))
