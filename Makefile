@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup train test lint docs
+.PHONY: setup train test test-petsc lint docs
 
 setup: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,sweeps,benchmark,docs,dev]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,sweeps,benchmark,pardiso,dask,docs,dev]"
 	touch $@
 
 train: setup
@@ -15,6 +15,10 @@ train: setup
 
 test: setup
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+test-petsc: setup
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[petsc]"
+	$(BIN)/python -m pytest -q -m petsc tests/test_petsc.py
 
 lint: setup
 	$(BIN)/ruff check .

@@ -35,23 +35,26 @@ design = torch.zeros(n // 6, n // 6, dtype=torch.float64, requires_grad=True)
 optimizer = torch.optim.Adam([design], lr=0.1, maximize=True)
 
 
-def improve(model: str) -> fns.Stencil:
+def improve(solver: fns.Solver) -> fns.Stencil:
     """One step towards a brighter focus, which takes a forward and an adjoint solve."""
     optimizer.zero_grad()
-    intensity = fns.solve(operator(design), source, model=model).x[n // 2 + n // 10, n - n // 5].abs().square()
+    solver.update(operator(design))
+    intensity = solver.solve(source).x[n // 2 + n // 10, n - n // 5].abs().square()
     intensity.log().backward()
     optimizer.step()
     return operator(design.detach())
 
 
-first = [improve("auto") for _ in range(arguments.first_steps)]
+solver = fns.Solver(operator(design), history=4)
+first = [improve(solver) for _ in range(arguments.first_steps)]
 tuning = fine_tune(first, arguments.output, [source] * len(first), model="helmholtz_2d", minutes=arguments.minutes)
 print(tuning)
 
 models = {"unlearned": "unlearned", "shipped": "helmholtz_2d", "fine-tuned": tuning.model}
 seconds, iterations = dict.fromkeys(models, 0.0), dict.fromkeys(models, 0)
+solver = fns.Solver(operator(design), model=tuning.model, history=4)
 for _ in range(arguments.later_steps):
-    A = improve(tuning.model)
+    A = improve(solver)
     for name, model in models.items():
         start = time.perf_counter()
         iterations[name] += fns.solve(A, source, model=model).iterations

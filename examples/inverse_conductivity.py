@@ -24,8 +24,20 @@ def bump(at_x: float, at_y: float, width: float) -> torch.Tensor:
 heaters = torch.stack([bump(at_x, at_y, 0.15) for at_x in (0.2, 0.8) for at_y in (0.2, 0.8)])
 
 
+def conduction(log_conductivity: torch.Tensor) -> fns.Stencil:
+    """Finite volumes, with geometric means on the faces and zero temperature outside."""
+    padded = torch.nn.functional.pad(log_conductivity[None], (1, 1, 1, 1), mode="replicate")[0]
+    steps = [(0, 1), (0, -1), (1, 0), (-1, 0)]
+    faces = {(i, j): ((log_conductivity + padded.roll((-i, -j), (0, 1))[1:-1, 1:-1]) / 2).exp() for i, j in steps}
+    return fns.Stencil({(0, 0): sum(faces.values()), **{step: -face for step, face in faces.items()}}, x.shape)
+
+
+solver = fns.Solver(conduction(torch.zeros_like(x)), history=4)
+
+
 def temperatures(log_conductivity: torch.Tensor) -> torch.Tensor:
-    return torch.vmap(lambda f: fns.solve_pde(x.shape, f, alpha=log_conductivity.exp(), rtol=1e-8).x)(heaters)
+    solver.update(conduction(log_conductivity))
+    return solver.solve(heaters.flatten(1).T, rtol=1e-8).x
 
 
 truth = bump(0.35, 0.6, 0.15) - 0.8 * bump(0.7, 0.35, 0.12)

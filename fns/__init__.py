@@ -1,6 +1,6 @@
 """The Fourier Neural Solver: `fns.solve(A, b)` for the sparse linear systems that PDEs give."""
 
-from fns import lfa
+from fns import lfa, petsc
 from fns.correctors.base import Corrector
 from fns.equations.base import Equation
 from fns.operators.stencil import Stencil
@@ -26,6 +26,7 @@ __all__ = [
     "__version__",
     "lfa",
     "methods",
+    "petsc",
     "register",
     "solve",
     "solve_pde",

@@ -1,4 +1,4 @@
-"""Test matrices, assembled with SciPy alone."""
+"""Test matrices, most of them assembled with SciPy and scikit-fem alone."""
 
 import functools
 
@@ -7,7 +7,11 @@ import scipy.ndimage
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import skfem
+from skfem.helpers import curl, dot
 from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+from fns.equations import maxwell, staggered
+from fns.evaluation.benchmark.problems import entry
 
 ENDS = {"dirichlet": 2.0, "neumann": 1.0, "wall": 3.0, "robin": 1.3}
 
@@ -153,6 +157,58 @@ def _plate():
     return elasticity(mesh, skfem.ElementQuad1())[0]
 
 
+def cube(kind, n):
+    return kind.init_tensor(*[np.linspace(0, 1, n)] * 3)
+
+
+def rigid_modes(mesh):
+    turns = [np.cross(axis, mesh.p.T).ravel() for axis in np.eye(3)]
+    return np.c_[np.tile(np.eye(3), (mesh.nvertices, 1)), np.transpose(turns)]
+
+
+def nedelec(n, factor=1.0):
+    """curl curl + factor on tetrahedra, the discrete gradient, and the nodes."""
+    mesh = cube(skfem.MeshTet, n)
+    basis, nodes = skfem.Basis(mesh, skfem.ElementTetN0(), intorder=2), sp.eye_array(mesh.nvertices, format="csr")
+    stiffness = skfem.BilinearForm(lambda u, v, w: dot(curl(u), curl(v))).assemble(basis)
+    mass = skfem.BilinearForm(lambda u, v, w: dot(u, v)).assemble(basis)
+    return sp.csr_array(stiffness + factor * mass), nodes[mesh.edges[1]] - nodes[mesh.edges[0]], mesh.p.T
+
+
+def yee(core, grid=(20, 18, 16)):
+    """A straight guide as photonic codes write it: periodic, with an unsymmetric PML. Also its edges' volumes."""
+    stretches, forward, backward = [], [], []
+    for axis, n in enumerate(grid):
+        stretch = 1 - 25j * (np.abs(np.arange(0, n, 0.5) - n / 2) - n / 2 + 4).clip(0) ** 2 / 16
+        step = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n) - sp.eye_array(n)
+        stretches.append((stretch[::2], stretch[1::2]))
+        for found, own in ((forward, step / stretch[1::2, None]), (backward, -step.T / stretch[::2, None])):
+            found.append(functools.reduce(sp.kron, [own if a == axis else sp.eye_array(m) for a, m in enumerate(grid)]))
+    curls = [
+        sp.block_array([[None, -z, y], [z, None, -x], [-y, x, None]], format="csr") for x, y, z in (backward, forward)
+    ]
+    permittivity = np.ones(grid)
+    permittivity[:, 7:11, 7:9] = core
+    volumes = [functools.reduce(np.kron, [own[a == axis] for a, own in enumerate(stretches)]) for axis in range(3)]
+    A = curls[0] @ curls[1] - sp.diags_array(0.09 * np.tile(permittivity.ravel(), 3))
+    return sp.csr_array(A), np.concatenate(volumes)
+
+
+def _hierarchical():
+    """Quadratic triangles, whose vertices get their linear functions."""
+    basis = skfem.Basis(skfem.MeshTri.init_circle(5), skfem.ElementTriP2())
+    A = skfem.BilinearForm(lambda u, v, w: dot(u.grad, v.grad) + u * v).assemble(basis)
+    facets, nodes = basis.mesh.facets, sp.eye_array(basis.mesh.nvertices, format="csr")
+    change = sp.block_array([[nodes, None], [(nodes[facets[0]] + nodes[facets[1]]) / 2, sp.eye_array(facets.shape[1])]])
+    return sp.csr_array(change.T @ A @ change)
+
+
+def hints_for(name):
+    if name == "edge_elements":
+        return {"gradient": nedelec(7)[1]}
+    return {"near_null_space": np.ones(DISC.sum())} if name == "smoothed_aggregation" else {}
+
+
 DISC = np.hypot(*np.ogrid[-45:45, -45:45]) < 43
 # A system that suits each method.
 SUITED = {
@@ -161,6 +217,9 @@ SUITED = {
     "bordered": _bordered,
     "capacitance_matrix": _rotated,
     "cell_centred_multigrid": lambda: diffusion(np.exp(blobs((400, 90)))),
+    "classical_amg": lambda: masked(diffusion(np.exp(blobs((90, 90)))), DISC),
+    "curl_curl": lambda: maxwell.waveguide((14, 14, 14), 4, 0.6)[0],
+    "edge_elements": lambda: nedelec(7)[0],
     "factored_band": lambda: waves(smooth_speed((70, 80)), matched=True),
     "fast_diagonalisation": lambda: laplacian((90, 70), "robin") - 0.3 * sp.eye_array(6300),
     "fast_transform": lambda: laplacian((90, 70)),
@@ -171,9 +230,15 @@ SUITED = {
     "learned_windows": lambda: diffusion(np.exp(blobs((70, 80)))),
     "mean_symbol": lambda: diffusion(np.exp(blobs((70, 80)) / 3)),
     "nodal_amg": _plate,
+    "p_multigrid": _hierarchical,
     "patch": _design_region,
+    "pressure_first": lambda: entry("reservoir", 3, 30, 30).build().A,
+    "saddle_point": lambda: staggered.stokes(np.exp(blobs((30, 40))))[:-1, :-1],
+    "smoothed_aggregation": lambda: masked(laplacian((90, 90)), DISC),
     "sparse_lu": saddle_point,
     "standing_waves": lambda: waves(smooth_speed((20, 22, 24))),
     "triangular": lambda: masked(upwind((90, 90), 0), DISC),
     "upwind_multigrid": lambda: upwind((90, 80), 0.1),
+    "voxel_multigrid": lambda: elasticity(cube(skfem.MeshHex, 11), skfem.ElementHex1())[0],
+    "waveguide_modes": lambda: maxwell.waveguide((14, 12, 12), 12, 0.6)[0],
 }

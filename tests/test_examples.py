@@ -42,6 +42,19 @@ def test_design_loop(tmp_path):
     assert "On 1 held-out" in output and float(output.split()[-1]) > 0
 
 
+@pytest.mark.parametrize(
+    ("script", "sizes"), [("waveguide_3d.py", ["--length", "30", "--width", "22"]), ("stokes_flow.py", ["--size", "6"])]
+)
+def test_block_methods(script, sizes, tmp_path):
+    output = output_of(script, *sizes, "--output", "plot.png", folder=tmp_path)
+    assert "converged=True" in output and "SuperLU" not in output and (tmp_path / "plot.png").stat().st_size > 5000
+
+
+def test_a_survey_on_dask_survives_the_loss_of_a_worker(tmp_path):
+    output = output_of("dask_survey.py", "--size", "64", "--lose-a-worker", folder=tmp_path)
+    assert 3 <= int(re.search(r"from (\d+) set-ups", output)[1]) <= 9 and float(output.split()[-1]) < 1e-4
+
+
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
     """Runs a command of the unpacked wheel in a copy of the example's folder."""

@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve_triangular
-from systems import noise
+from systems import network, noise
 
-from fns.kernels import threads
-from fns.preconditioners.multigrid.kernels import downwind, merging, red_black
+from fns.kernels import sparse_products, threads
+from fns.kernels.lanes import LANES
+from fns.kernels.sparse import parts, product
+from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
+from fns.preconditioners.multigrid.kernels import aggregation, downwind, lane_sweeps, merging, red_black, sparse_sweeps
 from fns.preconditioners.multigrid.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, STORE
 
 SHAPES = [((9, 1, 12), ()), ((8, 1, 7), (0,)), ((5, 6, 8), (1, 2)), ((6, 7, 5), ()), ((700, 1, 300), (0, 2))]
@@ -114,3 +118,71 @@ def test_downwind(shape, periodic, signs):
     expected = x.ravel()[order] + spsolve_triangular(lower, (b - image).ravel()[order])
     downwind.sweep(x, b, weights, diagonal, signs)
     np.testing.assert_allclose(x.ravel()[order], expected, atol=1e-12)
+
+
+def scattered(seed, size=300, dtype=float):
+    rng = np.random.default_rng(seed)
+    A = sp.random_array((size, size), density=0.03, rng=rng, dtype=dtype) + sp.eye_array(size, k=1) / 3
+    return sp.csr_array(A + sp.diags_array(2 * abs(A).sum(1) + 1))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_sparse_sweeps_are_gauss_seidel_within_a_block_and_links_hold_the_rest(dtype):
+    A, own = scattered(0, dtype=dtype), slice(50, 220)
+    block, links = sparse_sweeps.block_of(parts(A), abs(A.diagonal()), own.start, own.stop, dtype)
+    inside, b, (x, r) = A[own, own], noise(170).astype(dtype), np.empty((2, 170), dtype)
+    sparse_sweeps.forward(block, b, x, r)
+    first = spsolve_triangular(sp.tril(inside, format="csr"), b)
+    assert np.allclose(x, first) and np.allclose(r, b - inside @ first)
+    sparse_sweeps.backward(block, image := b.copy(), x, True)
+    assert np.allclose(x, first + spsolve_triangular(sp.triu(inside, format="csr"), r, lower=False))
+    assert np.allclose(image, inside @ x)
+    sparse_sweeps.add_links(links, 1.0, whole := noise(300).astype(dtype), out := np.zeros(300, dtype))
+    assert np.allclose(out[own], (A @ whole)[own] - inside @ whole[own])
+
+
+def test_lanes_sweep_as_single_vectors_do():
+    A, b = scattered(1), noise(300, LANES)
+    block, (x, r) = sparse_sweeps.block_of(parts(A), A.diagonal(), 0, 300, float)[0], np.empty((2, 300, LANES))
+    lane_sweeps.forward(block, b, x, r)
+    first = spsolve_triangular(sp.tril(A, format="csr"), b)
+    assert np.allclose(x, first) and np.allclose(r, b - product(parts(A), first))
+    lane_sweeps.backward(block, image := b.copy(), x, True)
+    assert np.allclose(x, first + spsolve_triangular(sp.triu(A, format="csr"), r, lower=False))
+    assert np.allclose(image, A @ x)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_sparse_products(count, use_threads, monkeypatch):
+    for limit in ("SHARE_POINTS", "PARALLEL_POINTS"):
+        monkeypatch.setattr(threads, limit, 100)
+    use_threads(count)
+    A, P, picked = scattered(2, dtype=complex), scattered(3)[:, ::3].tocsr(), np.arange(299, 0, -2)
+    products = threads.in_own_threads(
+        lambda: [
+            sparse_products.times(A, P),
+            sparse_products.galerkin_product(sparse_products.transposed(P), A, P),
+            sparse_products.submatrix(A, picked, picked),
+        ]
+    )()
+    for found, expected in zip(products, [A @ P, P.T @ A @ P, A[picked][:, picked]], strict=True):
+        assert np.allclose(found.toarray(), expected.toarray())
+
+
+def test_aggregates_are_connected_pairs_and_their_matrix_is_the_galerkin_product():
+    A = network(np.exp(noise(20, 30)))
+    aggregate, mass = aggregation.pair_up(A, A.diagonal(), np.arange(600) < 7, 0.25, 0.1)
+    P = aggregation.copying(aggregate, len(mass))
+    assert not P[:7].nnz and np.allclose(P.T @ A.diagonal(), mass) and 200 < len(mass) < 350
+    assert connected_components((P @ P.T).multiply(A))[0] == len(mass) + 7
+    assert np.allclose(aggregation.summed(A, aggregate, len(mass)).toarray(), (P.T @ A @ P).toarray())
+
+
+def test_classical_interpolation_keeps_constants_and_is_exact_on_a_chessboard():
+    A = network(np.ones((20, 30)))
+    P = ClassicalCoarseSpace(A, A.diagonal()).prolongation
+    is_fine = np.diff(P.indptr) > 1
+    assert P.shape[1] == 300 and np.allclose(P.sum(1), 1) and abs((A @ P)[is_fine]).max() < 1e-14
+    A = network(np.exp(2 * noise(12, 12, 12)))
+    P = ClassicalCoarseSpace(A, A.diagonal()).prolongation
+    assert np.allclose(P.sum(1), 1) and np.diff(P.indptr).max() <= 4

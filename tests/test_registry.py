@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import torch
-from systems import SUITED, blobs, diffusion, direct, error, laplacian, noise, residual, saddle_point, upwind
+from systems import SUITED, blobs, diffusion, direct, error, hints_for, laplacian, noise, residual, saddle_point, upwind
 
 import fns
 from fns import registry
@@ -22,7 +22,7 @@ every_method = pytest.mark.parametrize("name", BUILT_IN)
 @every_method
 def test_contract(name):
     A = SUITED[name]()
-    n, solver = A.shape[0], fns.Solver(A, method=name)
+    n, solver = A.shape[0], fns.Solver(A, method=name, **hints_for(name))
     x, u, v = noise(n), noise(n, seed=1), noise(n, seed=2)
     result = solver.solve(A @ x, rtol=1e-10)
     assert solver.explain().rows[0].method == name and result.method.startswith((name, "learned (", "handed over"))
@@ -48,12 +48,12 @@ def test_contract_under_any_use_of_threads(name, use_threads, monkeypatch):
         with torch.inference_mode():
             return solver.solve(b, rtol=1e-8)
 
-    alone = call(1, fns.Solver(A, method=name))
+    alone = call(1, fns.Solver(A, method=name, **hints_for(name)))
     assert residual(A, alone.x, b) <= 1e-8
     for count in (3, 16):
         use_threads(count)
         with torch.inference_mode():
-            solver = fns.Solver(A, method=name)
+            solver = fns.Solver(A, method=name, **hints_for(name))
         with ThreadPoolExecutor(2) as callers:
             first, second = callers.map(call, [count] * 2, [solver] * 2)
         assert residual(A, first.x, b) <= 1e-8 and first.iterations <= 1.3 * alone.iterations + 1
@@ -108,12 +108,12 @@ class BlockTriangle(fns.Preconditioner):
 
 def test_auto_picks_a_users_method_where_it_is_cheapest(register):
     A, b = saddle_point(), noise(930)
-    assert fns.solve(A, b).handed_over
+    assert fns.solve(A, b).iterations > 3
     register(BlockTriangle)
     result = fns.solve(A, b)
     assert "block_triangle" in fns.methods() and result.method.startswith("block_triangle") and result.iterations <= 3
     assert not result.handed_over and error(result.x, direct(A, b)) < 1e-6
-    assert fns.solve(A, b, model="unlearned").handed_over
+    assert "block_triangle" not in fns.solve(A, b, model="unlearned").method
     assert "the diagonal has no zero" in str(fns.Solver(laplacian((9, 9))).explain())
     with pytest.raises(ValueError, match="no adjoint"):
         fns.Solver(A).aspreconditioner().rmatvec(b)

@@ -12,20 +12,22 @@ from fns.errors import InputError, require
 from fns.evaluation.benchmark import conditions
 from fns.evaluation.benchmark.peers import missing_packages
 from fns.evaluation.benchmark.problems import SUITES, field_entry
+from fns.evaluation.benchmark.sequences import sequences_table
 from fns.formats.atomic import write_json
 from fns.formats.files import read_array
 from fns.formats.text import print_any_text
 from fns.kernels import fft
 from fns.memory import memory_limit
 
-_DEFAULT_SUITES = ["headline", "waves", "variable", "field", "small", "sizes", "scaling", "conditions"]
+_OTHER_SUITES = ["conditions", "threads", "columns", "sequences"]
+_DEFAULT_SUITES = ["headline", "waves", "variable", "field", "blocks", "small", "sizes", "scaling", *_OTHER_SUITES]
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fns-benchmark", description="Time fns and its peers. Run nothing else meanwhile."
     )
-    parser.add_argument("--suites", nargs="*", choices=[*SUITES, "conditions"], default=_DEFAULT_SUITES)
+    parser.add_argument("--suites", nargs="*", choices=[*SUITES, *_OTHER_SUITES], default=_DEFAULT_SUITES)
     parser.add_argument("--permeability", type=Path, help="an array of diffusion coefficients to add, such as SPE10")
     parser.add_argument("--speed", type=Path, help="an array of wave speeds to add, such as Marmousi")
     parser.add_argument("--repeats", type=int, default=3, help="timed turns of each solver (default: 3)")
@@ -73,7 +75,12 @@ def _run(arguments: argparse.Namespace) -> None:
         results.plot_times(records, folder / "times.png")
     if "conditions" in arguments.suites:
         tables |= {"start_up": conditions.start_up(), "contention": conditions.contention()}
+    if {"conditions", "columns"} & set(arguments.suites):
         tables["right_hand_sides"] = conditions.many_right_hand_sides()
+    if "threads" in arguments.suites:
+        tables["threads"] = conditions.thread_gains(arguments.repeats)
+    if "sequences" in arguments.suites:
+        tables["sequences"] = sequences_table(arguments.repeats)
     for name, table in tables.items():
         table.write(folder / name, ("md", "csv"))
         if name != "peers":

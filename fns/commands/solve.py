@@ -13,7 +13,7 @@ import numpy as np
 from fns.errors import InputError, require
 from fns.formats.files import OUTPUT_SUFFIXES, is_in_column_order, one_column, read_array, read_system, write_array
 from fns.formats.text import print_any_text
-from fns.kernels.compiling import Array, announcing_compilation
+from fns.kernels.compiling import Array
 from fns.solver.options import checked_options
 from fns.solver.solver import Solver, solve_with
 from fns.user_modules import import_modules
@@ -75,12 +75,6 @@ def _right_hand_side(values: Array, rows: int, grid: tuple[int, ...] | None, by_
     return values
 
 
-def _say_compiling() -> None:
-    print(
-        "Compiling kernels for this kind of system. That takes some seconds, and only the first time.", file=sys.stderr
-    )
-
-
 class _Progress:
     def __init__(self) -> None:
         self.last, self.iteration = time.monotonic(), 0
@@ -103,12 +97,11 @@ def _run(arguments: argparse.Namespace) -> dict[str, Any]:
     elif values is not None:
         values = one_column(values, arguments.column)
     start = time.perf_counter()
-    with announcing_compilation(_say_compiling):
-        solver = Solver(A, arguments.grid, arguments.model, not arguments.no_fallback, method=arguments.method)
-        if arguments.explain:
-            print(solver.explain(), file=sys.stderr)
-        b = np.ones(rows) if values is None else _right_hand_side(values, rows, solver.grid, is_in_column_order(source))
-        result = solve_with(solver, b.astype(np.result_type(b, float)), options)
+    solver = Solver(A, arguments.grid, arguments.model, not arguments.no_fallback, method=arguments.method)
+    if arguments.explain:
+        print(solver.explain(), file=sys.stderr)
+    b = np.ones(rows) if values is None else _right_hand_side(values, rows, solver.grid, is_in_column_order(source))
+    result = solve_with(solver, b.astype(np.result_type(b, float)), options)
     seconds = time.perf_counter() - start
     if result.converged and arguments.output:
         x = result.x

@@ -6,6 +6,7 @@ written. Here a name says what a file holds, so no file can be stale, and a fail
 
 import functools
 import hashlib
+import logging
 import os
 import pickle
 import shutil
@@ -19,6 +20,7 @@ from typing import Any
 import numba
 from numba.core import caching, compiler_lock, serialize
 
+NOTICES = logging.getLogger("fns.compiling")
 _PACKAGE = Path(__file__).parents[1]
 # Folders of other sources may serve another installation, so they are kept for a while.
 _KEPT_SECONDS = 7 * 86400
@@ -70,6 +72,20 @@ def _read(path: Path) -> bytes | None:
     return None
 
 
+def writable_folder() -> Path | None:
+    for folder in _folders():
+        with suppress(OSError):
+            _write(probe := folder / f"probe-{uuid.uuid4().hex}", b"")
+            probe.unlink()
+            return folder
+    return None
+
+
+@functools.cache
+def _tell_once() -> None:
+    NOTICES.warning("fns is compiling kernels for this kind of system, once; `fns-compile` does so for all kinds")
+
+
 class KernelCache(caching.NullCache):
     def __init__(self, function: Any) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
@@ -83,6 +99,7 @@ class KernelCache(caching.NullCache):
         for path in self._paths(sig, target_context.codegen()):
             if contents := _read(path):
                 return numba.core.compiler.CompileResult._rebuild(target_context, *pickle.loads(contents))
+        _tell_once()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -1,13 +1,11 @@
 """Choosing the compiled form of a kernel, and passing tensors to it."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numba
 import numpy as np
 import torch
-from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -17,6 +15,9 @@ from fns.kernels.cache import cached
 Array = NDArray[Any]
 # An index into the grid axes of an array.
 Box = tuple[Any, ...]
+# Casts for indices in kernels, where the type checker cannot follow Numba.
+int64: Any = np.int64
+uint64: Any = np.uint64
 Offsets = tuple[tuple[int, ...], ...]
 
 # Up to this many unknowns, NumPy reads a matrix in no time, and a first solve is spared compiling for that.
@@ -37,7 +38,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
 
     By default sums keep their order, so that a stencil residual has the same bits as SciPy's `b - A @ x`.
     """
-    return cached(numba.njit(nogil=True, error_model="numpy", **options)(function))
+    return cached(numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
 
 def jit_reordered(function: Callable[..., Any]) -> Any:
@@ -52,23 +53,6 @@ def jit_fused(function: Callable[..., Any]) -> Any:
 def jit_inlined(function: Callable[..., Any]) -> Any:
     """For a helper in an inner loop, where passing arrays to a call would cost more than its work."""
     return jit(function, forceinline=True)
-
-
-class _FirstCompilation(event.Listener):
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self._waiting = [announce]
-
-    def on_start(self, _: object) -> None:
-        while self._waiting:
-            self._waiting.pop()()
-
-    def on_end(self, _: object) -> None:
-        pass
-
-
-def announcing_compilation(announce: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Call `announce` once if a kernel is not in the cache and has to be compiled."""
-    return event.install_listener("numba:compile", _FirstCompilation(announce))
 
 
 def runs_compiled(*tensors: Tensor | None) -> bool:

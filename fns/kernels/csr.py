@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit
+from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, int64, jit
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
@@ -68,7 +68,7 @@ def copy_rows(
         infinite += data[e] - data[e] != 0
     rises = True
     for row in range(start, stop):
-        begin, end = np.int64(indptr[row]), np.int64(indptr[row + 1])
+        begin, end = int64(indptr[row]), int64(indptr[row + 1])
         for e in range(begin + 1, end):
             column, place = columns[np.uint64(e)], e
             if column > columns[np.uint64(e - 1)]:

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, Offsets, jit
+from fns.kernels.compiling import Array, Offsets, int64, jit, uint64
+from fns.kernels.lanes import LANES, add_product
 from fns.kernels.rows import size_of
 from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row
 from fns.kernels.threads import SHARE_POINTS, split
@@ -15,7 +16,7 @@ Matrix: TypeAlias = scipy.sparse.csr_array
 Parts = tuple[Array, Array, Array]
 # From this many entries on, indices have 64 bits.
 NARROW_ENTRIES = 2**31
-_ONE = np.uint64(1)
+_ONE = uint64(1)
 
 
 def parts(A: Matrix) -> Parts:
@@ -45,7 +46,7 @@ def work_of(A: Parts) -> int:
 @jit
 def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) -> None:
     starts, columns, values = A
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(uint64(start), uint64(stop)):
         total = out.dtype.type(0)
         for e in range(starts[i], starts[i + _ONE]):
             total += values[e] * x[columns[e]]
@@ -53,7 +54,11 @@ def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) ->
 
 
 def product(A: Parts, x: Array, f: Array | None = None, out: Array | None = None) -> Array:
-    """A x; with `f`, f − A x. `out` may be f."""
+    """A x; with `f`, f − A x. `out` may be f, and must be if x has lanes."""
+    if x.ndim == 2:
+        out = pages.empty((len(A[0]) - 1, LANES), x.dtype) if out is None else out
+        split(add_product, len(out), 4 * work_of(A), out, A, x, 1.0 if f is None else -1.0, f is None)
+        return out
     out = pages.empty(len(A[0]) - 1, np.promote_types(A[2].dtype, x.dtype)) if out is None else out
     split(_product, len(out), work_of(A), out, A, x, out[:0] if f is None else f.astype(out.dtype, copy=False))
     return out
@@ -62,7 +67,7 @@ def product(A: Parts, x: Array, f: Array | None = None, out: Array | None = None
 @jit
 def _diagonal(start: int, stop: int, out: Array, A: Parts) -> None:
     starts, columns, values = A
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(uint64(start), uint64(stop)):
         found = out.dtype.type(0)
         for e in range(starts[i], starts[i + _ONE]):
             found = values[e] if columns[e] == i else found
@@ -80,15 +85,15 @@ def _mirror(start: int, stop: int, out: Array, A: Parts) -> None:
     starts, columns, values = A
     # How far each row has been read. The rows that look into it come in the order of its columns.
     read = np.zeros(len(starts), np.uint32)
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(uint64(start), uint64(stop)):
         for e in range(starts[i], starts[i + _ONE]):
-            j = np.uint64(columns[e])
-            first, end = np.uint64(starts[j]), np.uint64(starts[j + _ONE])
+            j = uint64(columns[e])
+            first, end = uint64(starts[j]), uint64(starts[j + _ONE])
             other = first + read[j]
             while other < end and columns[other] < i:
                 other += _ONE
             is_there = other < end and columns[other] == i
-            out[e], read[j] = values[other] if is_there else 0, other - first + np.uint64(is_there)
+            out[e], read[j] = values[other] if is_there else 0, other - first + uint64(is_there)
 
 
 def mirrored_values(A: Parts) -> Array:
@@ -102,7 +107,7 @@ def mirrored_values(A: Parts) -> Array:
 def _probe_symmetry(start: int, stop: int, A: Parts, x: Array, conjugate: bool, sizes: Array) -> Array:
     """These rows' terms of (A − Aᵀ) x, or of (A − Aᴴ) x."""
     (starts, columns, values), out = A, np.zeros(len(x), A[2].dtype)
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(uint64(start), uint64(stop)):
         total, size, own = 0 * values[0], 0.0, x[i]
         for e in range(starts[i], starts[i + _ONE]):
             total, size = total + values[e] * x[columns[e]], size + size_of(values[e])
@@ -193,10 +198,10 @@ class Search(NamedTuple):
 def breadth_first(A: Parts, longest_row: int) -> Search:
     """Rows above `longest_row` entries are avoided, and come last."""
     starts, columns, _ = A
-    count = np.uint64(len(starts) - 1)
+    count = uint64(len(starts) - 1)
     is_long = starts[1:] - starts[:-1] > longest_row
     is_new, queue = ~is_long, np.empty(count + _ONE, np.uint32)
-    head, tail, widest = np.uint64(0), np.uint64(0), _ONE
+    head, tail, widest = uint64(0), uint64(0), _ONE
     for root in range(count):
         if is_new[root]:
             is_new[root], queue[tail] = False, root
@@ -208,30 +213,30 @@ def breadth_first(A: Parts, longest_row: int) -> Search:
                 for e in range(starts[queue[place]], starts[queue[place] + _ONE]):
                     # Listed always and counted if new, which is twice as fast as a branch.
                     queue[tail] = j = columns[e]
-                    tail += np.uint64(is_new[j])
+                    tail += uint64(is_new[j])
                     is_new[j] = False
     for i in range(count):
         queue[tail] = i
-        tail += np.uint64(is_long[i])
-    return Search(queue[:count].astype(np.int64), np.int64(widest))
+        tail += uint64(is_long[i])
+    return Search(queue[:count].astype(np.int64), int64(widest))
 
 
 @jit
 def _list_entries(A: Parts, planes: Array, layout: GridLayout) -> int:
     starts, columns, values = A
     (n0, n1, n2), wraps = layout.shape, layout.periodic[2]
-    spread, count, lines = int(planes.shape[1] > 1), np.uint64(0), np.empty(len(planes), np.int64)
+    spread, count, lines = int(planes.shape[1] > 1), uint64(0), np.empty(len(planes), np.int64)
     for line in range(n0 * n1):
         for s in range(len(planes)):
             lines[s] = neighbouring_row(layout, line // n1, line % n1, s)
         for k in range(n2):
             for s in range(len(planes)):
-                value, along = planes[s, np.uint64((line * n2 + k) * spread)], k + layout.offsets[s, 2]
+                value, along = planes[s, uint64((line * n2 + k) * spread)], k + layout.offsets[s, 2]
                 if not 0 <= along < n2:
                     along = along % n2 if wraps else -1
                 if value != 0 and along >= 0 and lines[s] >= 0:
                     columns[count], values[count] = lines[s] + along, value
-                    count += np.uint64(1)
+                    count += uint64(1)
             starts[line * n2 + k + 1] = count
     return int(count)
 

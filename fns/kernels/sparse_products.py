@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined
+from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.sparse import NARROW_ENTRIES, Matrix, Parts, from_parts, parts
 from fns.kernels.threads import split
 
-ONE = np.uint64(1)
+ONE = uint64(1)
 # An entry that is made costs about as much as this many grid points of a stencil's product.
 WORK_PER_ENTRY = 6
 
@@ -41,7 +41,7 @@ def add(row: Accumulator, count: Any, stamp: Any, column: Any, value: complex) -
     """The new count of listed columns. A branch here would be mispredicted so often that it doubles the time."""
     row.sums[column] += value
     row.listed[count] = column
-    count += np.uint64(row.seen_by[column] != stamp)
+    count += uint64(row.seen_by[column] != stamp)
     row.seen_by[column] = stamp
     return count
 
@@ -91,17 +91,17 @@ def built_by_rows(
 @jit
 def _times(start: int, stop: int, room: Room, A: Parts, B: Parts, width: int) -> tuple[int, int]:
     (a_starts, a_columns, a_values), (b_starts, b_columns, b_values) = A, B
-    row, used = accumulator(width, room.values), np.uint64(0)
-    for i in range(np.uint64(start), np.uint64(stop)):
-        count, stamp = np.uint64(0), np.uint32(i + ONE)
+    row, used = accumulator(width, room.values), uint64(0)
+    for i in range(uint64(start), uint64(stop)):
+        count, stamp = uint64(0), np.uint32(i + ONE)
         for e in range(a_starts[i], a_starts[i + ONE]):
-            k, factor = np.uint64(a_columns[e]), a_values[e]
+            k, factor = uint64(a_columns[e]), a_values[e]
             for f in range(b_starts[k], b_starts[k + ONE]):
                 count = add(row, count, stamp, b_columns[f], factor * b_values[f])
         if used + count > len(room.values):
-            return np.int64(i), np.int64(used)
+            return int64(i), int64(used)
         room.lengths[i], used = count, move_out(row, count, room, used)
-    return stop, np.int64(used)
+    return stop, int64(used)
 
 
 def times(A: Matrix, B: Matrix) -> Matrix:
@@ -115,22 +115,22 @@ def times(A: Matrix, B: Matrix) -> Matrix:
 @jit
 def _triple(start: int, stop: int, room: Room, R: Parts, A: Parts, P: Parts, width: int) -> tuple[int, int]:
     (r_starts, r_columns, r_values), (a_starts, a_columns, a_values), (p_starts, p_columns, p_values) = R, A, P
-    fine, coarse, used = accumulator(len(p_starts), room.values), accumulator(width, room.values), np.uint64(0)
-    for i in range(np.uint64(start), np.uint64(stop)):
-        between, count, stamp = np.uint64(0), np.uint64(0), np.uint32(i + ONE)
+    fine, coarse, used = accumulator(len(p_starts), room.values), accumulator(width, room.values), uint64(0)
+    for i in range(uint64(start), uint64(stop)):
+        between, count, stamp = uint64(0), uint64(0), np.uint32(i + ONE)
         for e in range(r_starts[i], r_starts[i + ONE]):
-            k, factor = np.uint64(r_columns[e]), r_values[e]
+            k, factor = uint64(r_columns[e]), r_values[e]
             for f in range(a_starts[k], a_starts[k + ONE]):
                 between = add(fine, between, stamp, a_columns[f], factor * a_values[f])
         for e in range(between):
-            k = np.uint64(fine.listed[e])
+            k = uint64(fine.listed[e])
             weight, fine.sums[k] = fine.sums[k], 0
             for f in range(p_starts[k], p_starts[k + ONE]):
                 count = add(coarse, count, stamp, p_columns[f], weight * p_values[f])
         if used + count > len(room.values):
-            return np.int64(i), np.int64(used)
+            return int64(i), int64(used)
         room.lengths[i], used = count, move_out(coarse, count, room, used)
-    return stop, np.int64(used)
+    return stop, int64(used)
 
 
 def galerkin_product(R: Matrix, A: Matrix, P: Matrix) -> Matrix:
@@ -142,17 +142,17 @@ def galerkin_product(R: Matrix, A: Matrix, P: Matrix) -> Matrix:
 
 @jit
 def _pick(start: int, stop: int, room: Room, A: Parts, rows: Array, new_column: Array) -> tuple[int, int]:
-    (starts, columns, values), used = A, np.uint64(0)
+    (starts, columns, values), used = A, uint64(0)
     for i in range(start, stop):
         begin, first, last = used, starts[rows[i]], starts[rows[i] + 1]
-        if used + np.uint64(last - first) > len(room.values):
-            return i, np.int64(used)
+        if used + uint64(last - first) > len(room.values):
+            return i, int64(used)
         for e in range(first, last):
             column = new_column[columns[e]]
             room.columns[used], room.values[used] = column, values[e]
-            used += np.uint64((column >= 0) & (values[e] != 0))
+            used += uint64((column >= 0) & (values[e] != 0))
         room.lengths[i] = used - begin
-    return stop, np.int64(used)
+    return stop, int64(used)
 
 
 def submatrix(A: Matrix, rows: Array, columns: Array) -> Matrix:
@@ -172,7 +172,7 @@ def without_zeros(A: Matrix) -> Matrix:
 @jit
 def _scale(start: int, stop: int, out: Array, A: Parts, row_scale: Array, column_scale: Array) -> None:
     starts, columns, values = A
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(uint64(start), uint64(stop)):
         for e in range(starts[i], starts[i + ONE]):
             out[e] = values[e] * row_scale[i] * column_scale[columns[e]]
 
@@ -189,13 +189,13 @@ def _transpose(A: Parts, T: Parts) -> None:
     (starts, columns, values), (new_starts, new_columns, new_values) = A, T
     new_starts[:] = 0
     for e in range(starts[-1]):
-        new_starts[np.uint64(columns[e]) + ONE] += 1
+        new_starts[uint64(columns[e]) + ONE] += 1
     total = new_starts[0]
     for j in range(1, len(new_starts)):
         new_starts[j], total = total, total + new_starts[j]
-    for i in range(np.uint64(len(starts) - 1)):
+    for i in range(uint64(len(starts) - 1)):
         for e in range(starts[i], starts[i + ONE]):
-            j = np.uint64(columns[e]) + ONE
+            j = uint64(columns[e]) + ONE
             new_columns[new_starts[j]], new_values[new_starts[j]] = i, values[e]
             new_starts[j] += 1
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from fns.kernels.compiling import Array, jit
 from fns.kernels.sparse import Parts
+from fns.kernels.ties import root
 
 _NEGLIGIBLE = 1e-4
 
@@ -42,9 +43,9 @@ def place_points(next_to: Array) -> Array:
     """Whole coordinates by steps along the edges, and NaN for a point that has none. Empty if they contradict."""
     places, queue, head, tail = np.full((len(next_to), 3), np.nan), np.empty(len(next_to), np.int64), 0, 0
     shift = largest = 0.0
-    for root in range(len(next_to)):
-        if np.isnan(places[root, 0]) and next_to[root].max() >= 0:
-            begin, places[root], queue[tail], tail = tail, 0, root, tail + 1
+    for seed in range(len(next_to)):
+        if np.isnan(places[seed, 0]) and next_to[seed].max() >= 0:
+            begin, places[seed], queue[tail], tail = tail, 0, seed, tail + 1
             while head < tail:
                 p, head = queue[head], head + 1
                 for axis in range(3):
@@ -67,3 +68,23 @@ def place_points(next_to: Array) -> Array:
                 places[p, 0] += shift
                 largest = max(largest, places[p, 0] + 4)
     return places
+
+
+@jit
+def connected_supports(A: Parts, component: Array, starts: Array, codes: Array) -> Array:
+    """For each entry of P, the first one of the same column that A joins it to. `codes` are P's sorted columns."""
+    first = np.arange(len(codes))
+    for i in range(len(component)):
+        for e in range(A[0][i], A[0][i + 1]):
+            j = np.int64(A[1][e])
+            if j >= i or component[j] != component[i]:
+                continue
+            own, other = starts[i], starts[j]
+            while own < starts[i + 1] and other < starts[j + 1]:
+                if codes[own] == codes[other] and first[own] != first[other]:
+                    a, b = root(first, own), root(first, other)
+                    first[max(a, b)] = first[own] = min(a, b)
+                own, other = own + (codes[own] <= codes[other]), other + (codes[other] <= codes[own])
+    for e in range(len(first)):
+        first[e] = first[first[e]]
+    return first

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit, jit_inlined
+from fns.kernels.compiling import Array, int64, jit, jit_inlined
 from fns.kernels.sparse import Parts
 from fns.kernels.ties import root
 
@@ -28,8 +28,8 @@ class Nodes(NamedTuple):
 def _shared(A: Parts, slots: Array, j: int, allowed: int) -> int:
     """The bits of the marked row's neighbours that row j has too, among its own `allowed` ones."""
     starts, columns, _ = A
-    bits, first = 0, np.int64(starts[j])
-    for k in range(np.int64(starts[j + 1]) - first):
+    bits, first = 0, int64(starts[j])
+    for k in range(int64(starts[j + 1]) - first):
         bits |= slots[columns[first + k]] * (allowed >> k & 1)
     return bits
 
@@ -48,7 +48,7 @@ def find_perpendicular(start: int, stop: int, A: Parts, perpendicular: Array) ->
     starts, columns, _ = A
     slots, shared = np.zeros(len(perpendicular), np.int16), np.zeros(ROW_LENGTH, np.int64)
     for i in range(start, stop):
-        first, count, found = np.int64(starts[i]), np.int64(starts[i + 1] - starts[i]), 0
+        first, count, found = int64(starts[i]), int64(starts[i + 1] - starts[i]), 0
         for k in range(count):
             slots[columns[first + k]] = (columns[first + k] != i) << k
         for k in range(count):
@@ -68,14 +68,14 @@ def find_ends(start: int, stop: int, A: Parts, perpendicular: Array, second_end:
     starts, columns, _ = A
     slots = np.zeros(len(perpendicular), np.int16)
     for i in range(start, stop):
-        first, count, own = np.int64(starts[i]), np.int64(starts[i + 1] - starts[i]), np.int64(perpendicular[i])
+        first, count, own = int64(starts[i]), int64(starts[i + 1] - starts[i]), int64(perpendicular[i])
         for k in range(count):
             slots[columns[first + k]] = own & 1 << k
         reached, visited = own & -own, 0
         while reached != visited:
             k = _lowest(reached & ~visited)
             visited |= 1 << k
-            reached |= _shared(A, slots, columns[first + k], np.int64(perpendicular[columns[first + k]]))
+            reached |= _shared(A, slots, columns[first + k], int64(perpendicular[columns[first + k]]))
         second_end[i] = own & ~reached
         for k in range(count):
             slots[columns[first + k]] = 0
@@ -84,16 +84,16 @@ def find_ends(start: int, stop: int, A: Parts, perpendicular: Array, second_end:
 @jit_inlined
 def _slot(A: Parts, i: int, j: int) -> int:
     starts, columns, _ = A
-    for e in range(np.int64(starts[i]), np.int64(starts[i + 1])):
+    for e in range(int64(starts[i]), int64(starts[i + 1])):
         if columns[e] == j:
-            return e - np.int64(starts[i])
+            return e - int64(starts[i])
     return NONE
 
 
 @jit_inlined
 def _entry(A: Parts, i: int, j: int) -> complex:
     slot = _slot(A, i, j)
-    return A[2][np.int64(A[0][i]) + max(slot, 0)] * (slot != NONE)
+    return A[2][int64(A[0][i]) + max(slot, 0)] * (slot != NONE)
 
 
 @jit_inlined
@@ -108,8 +108,8 @@ def list_nodes(A: Parts, perpendicular: Array, second_end: Array) -> Array:
     starts, columns, _ = A
     first = np.arange(2 * len(perpendicular))  # end s of edge i is 2 i + s
     for i in range(len(perpendicular)):
-        for k in range(np.int64(starts[i + 1] - starts[i])):
-            j = np.int64(columns[np.int64(starts[i]) + k])
+        for k in range(int64(starts[i + 1] - starts[i])):
+            j = int64(columns[int64(starts[i]) + k])
             back = _slot(A, j, i) if perpendicular[i] >> k & 1 and j < i else NONE
             if back != NONE:
                 _join(first, 2 * i + (second_end[i] >> k & 1), 2 * j + (second_end[j] >> back & 1))
@@ -136,15 +136,15 @@ def find_axes(A: Parts, perpendicular: Array, edges: Array) -> Array:
     starts, columns, _ = A
     first = np.arange(len(perpendicular))
     for i in range(len(first)):
-        for k in range(np.int64(starts[i + 1] - starts[i])):
+        for k in range(int64(starts[i + 1] - starts[i])):
             if not perpendicular[i] >> k & 1:
-                _join(first, i, np.int64(columns[np.int64(starts[i]) + k]))
+                _join(first, i, int64(columns[int64(starts[i]) + k]))
     for own in edges:
         for p in range(1, EDGES_PER_NODE):
             for q in range(p):
-                is_new = own[p] != NONE and root(first, np.int64(own[p])) != root(first, np.int64(own[q]))
+                is_new = own[p] != NONE and root(first, int64(own[p])) != root(first, int64(own[q]))
                 if is_new and _slot(A, own[p], own[q]) == NONE:
-                    _join(first, np.int64(own[p]), np.int64(own[q]))
+                    _join(first, int64(own[p]), int64(own[q]))
     for i in range(len(first)):
         first[i] = first[first[i]]
     return first
@@ -154,8 +154,8 @@ def find_axes(A: Parts, perpendicular: Array, edges: Array) -> Array:
 def _gradient_ratio(A: Parts, perpendicular: Array, p: int, q: int) -> complex:
     """g[q] / g[p], from the row of the edge that lies opposite p in their face; zero if that was removed."""
     starts, columns, values = A
-    for k in range(np.int64(starts[p + 1] - starts[p])):
-        e = np.int64(starts[p]) + k
+    for k in range(int64(starts[p + 1] - starts[p])):
+        e = int64(starts[p]) + k
         if not perpendicular[p] >> k & 1 and columns[e] != p:
             across = _entry(A, q, columns[e])
             if across != 0:
@@ -196,7 +196,7 @@ def level_gradient(nodes: Nodes, unknowns: int) -> None:
     ends = np.full((unknowns, 2), NONE, np.int64)
     for place, edge in enumerate(edges.ravel()):
         if edge != NONE:
-            ends[edge, np.int64(ends[edge, 0] != NONE)] = place
+            ends[edge, int64(ends[edge, 0] != NONE)] = place
     is_done, queue, head, tail = np.zeros(len(edges), np.bool_), np.empty(len(edges), np.int64), 0, 0
     for start in range(len(edges)):
         if not is_done[start]:

@@ -102,6 +102,8 @@ class Preconditioner(Part):
     model: Any = None
     # The method that this one improves on, and that is not tried beside it.
     replaces: ClassVar[type["Preconditioner"] | None] = None
+    # What a right-hand side costs within a block, over what it costs alone. None if the method takes no blocks.
+    block_share: ClassVar[float | None] = None
 
     @classmethod
     def on_registration(cls) -> None:

@@ -44,6 +44,14 @@ class Inverse:
     def adjoint(self) -> "Inverse":
         raise NotImplementedError
 
+    def for_lanes(self) -> tuple[Callable[[Array], Array], type]:
+        """If its method has a `block_share`: a linear form for arrays (unknowns, lanes), and their type."""
+        raise NotImplementedError
+
+    def refreshed(self, system: Any) -> "Inverse | None":
+        """For new values in the same pattern, if that is quicker than a set-up and as good."""
+        return None
+
     def require_linear(self) -> None:
         """Raise if it cannot serve as a fixed preconditioner although it was set up as one."""
 

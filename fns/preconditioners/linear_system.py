@@ -17,6 +17,7 @@ T = TypeVar("T")
 # Nanoseconds of Python for a set-up and for an iteration; of a product with A per entry; and of orthogonalising
 # against one more vector per unknown.
 _SETUP_OVERHEAD, _ITERATION_OVERHEAD, _PRODUCT, _ORTHOGONALISING = 2e6, 1e5, 0.6, 0.5
+_SOLVE_OVERHEAD, _CHECKING = 4e5, 5
 
 NOT_ON_THE_CPU = "it runs only on the CPU"
 NO_GRID = "A lies on no grid"
@@ -107,6 +108,11 @@ class LinearSystem:
     @property
     def row_length(self) -> float:
         return self.facts.A.entries / self.facts.A.points
+
+    @property
+    def per_solve(self) -> float:
+        """The seconds around the iterations of one right-hand side."""
+        return NANOSECOND * (_SOLVE_OVERHEAD + _CHECKING * self.unknowns)
 
     def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:
         """From nanoseconds per unknown. The product with A and the Krylov method's own work are added here."""

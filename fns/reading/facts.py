@@ -82,6 +82,12 @@ class Facts:
         return float(4 * len(self.A.grid) * -self.relative_sums.real[free].min(initial=-1e-12)) ** 0.5
 
     @cached_property
+    def density_contrast(self) -> float:
+        """For waves: the range of the coefficient under the derivative, outside the absorbing layers."""
+        sizes = np.abs(self._sample[0])[np.abs(self.relative_sums.imag) < -0.01 * self.relative_sums.real]
+        return float(np.divide(*np.quantile(sizes, [0.98, 0.02]))) if len(sizes) else 1.0
+
+    @cached_property
     def roughness(self) -> float:
         """About the share of κ² that varies faster than the waves do, from its steps along some grid lines."""
         assert self.stencil is not None
@@ -129,6 +135,8 @@ class Facts:
     def yee_grid(self) -> YeeGrid | None:
         counts = np.count_nonzero(self._sample[1], 0)
         is_like = counts.max(initial=0) == ROW_LENGTH - 1 and np.mean(counts == ROW_LENGTH - 1) > 0.2
+        # A plate has 13 entries too, but eight of them are positive.
+        is_like = is_like and np.median((self._sample[1].real * self._sample[0].real > 0).sum(0)) < 8
         on_plain_grid = self.stencil is not None and min(self.stencil.grid) > MOST_FIELDS
         if not is_like or on_plain_grid or not self.nonzero_diagonal or not self.A.sparse.is_symmetric:
             return None
@@ -151,7 +159,7 @@ class Facts:
     def constant(self) -> Array | None:
         """Where the constant function is one, if the basis makes it zero on most unknowns."""
         ones_cancel = np.median(np.abs(self.relative_sums)) < _TRIFLING_SHARE / 4
-        if self.stencil is not None or ones_cancel or self.is_m_matrix or not (self.real and self.positive_diagonal):
+        if self.stencil is not None or ones_cancel or self.is_m_matrix or not (self.real and self.elliptic):
             return None
         return find_constant(self.A.sparse)
 
@@ -186,6 +194,17 @@ class Facts:
     def is_m_matrix(self) -> bool:
         """Whether the entries beside the diagonal are negative, but for a trifle."""
         return self.positive_share <= _TRIFLING_SHARE
+
+    @cached_property
+    def is_seven_point(self) -> bool:
+        """Whether the rows look like those of a 3D grid, masked or not: six neighbours, none beside another."""
+        if self.stencil is not None:
+            return self.stencil.is_star and self.stencil.dim == 3
+        A = self.A.sparse.matrix
+        if np.count_nonzero(self._sample[1], 0).max() != 6:
+            return False
+        rows = A[:: self.A.points // 16 | 1]
+        return all(A[own][:, own].nnz <= 3 * len(own) for own in np.split(rows.indices, rows.indptr[1:-1])[1:5])
 
     @cached_property
     def patchy(self) -> bool:

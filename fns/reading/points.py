@@ -11,9 +11,9 @@ from fns.kernels.threads import split
 from fns.operators.operator import MOST_FIELDS
 from fns.operators.sparse import SparseOperator
 
-_LEAST_TWINNED, _INTERLEAVED, _ROUNDS = 0.1, 0.8, 2
+_LEAST_TWINNED, _MOST_UNSURE, _INTERLEAVED, _ROUNDS = 0.1, 0.1, 0.8, 2
 # In diagonals: what a removed component counts against a reading, and the misfit of any row beside a support.
-_PER_GAP, _NO_EVIDENCE = 0.3, 0.5
+_PER_GAP, _NO_EVIDENCE = 0.22, 0.5
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,18 @@ class Points:
 
 
 def _sums(A: SparseOperator, rows: Array, component: Array, count: int) -> Array:
-    """A rigid shift costs nothing, so an unknown's own component is that in which its neighbours cancel its diagonal."""
+    """A rigid shift costs nothing, so the neighbours of an unknown's own component cancel its diagonal."""
     sums = np.zeros((len(rows), count + 1))
     split(points.sum_neighbours, len(rows), len(rows) * A.entries // A.points, A.parts, rows, component, sums)
     return sums[:, 1:] / np.abs(host(A.diagonal[0])[rows, None])
+
+
+def _in_turn(A: SparseOperator, component: Array, count: int) -> Points:
+    """From a rough guess at interleaved components. The numbering tells the points, even if their columns differ."""
+    for _ in range(_ROUNDS):
+        misfits = np.abs(1 + _sums(A, np.arange(A.points), component, count)).clip(max=_NO_EVIDENCE)
+        component = points.likeliest_cycle(misfits, _PER_GAP)
+    return Points(np.r_[0, np.cumsum(np.diff(component) <= 0)], component)
 
 
 def _from_pattern(A: SparseOperator, first: Array, rank: Array) -> Points | None:
@@ -53,12 +61,8 @@ def _from_pattern(A: SparseOperator, first: Array, rank: Array) -> Points | None
     component[unsure] = -1
     for _ in range(_ROUNDS):
         component[unsure] = _sums(A, unsure, component, count).argmin(1)
-    if len(unsure) and np.mean(np.diff(component) % count == 1) > _INTERLEAVED:
-        # Then the numbering tells the points, also where dropped zeros make their columns differ.
-        for _ in range(_ROUNDS):
-            misfits = np.abs(1 + _sums(A, np.arange(A.points), component, count)).clip(max=_NO_EVIDENCE)
-            component = points.likeliest_cycle(misfits, _PER_GAP)
-        return Points(np.r_[0, np.cumsum(np.diff(component) <= 0)], component)
+    if len(unsure) > _MOST_UNSURE * A.points and np.mean(np.diff(component) % count == 1) > _INTERLEAVED:
+        return _in_turn(A, component, count)
     point = np.cumsum(rank == 0)[first] - 1
     clashes = np.flatnonzero(Points(point, component).table()[point, component] != np.arange(A.points))
     point[clashes] = point.max() + 1 + np.arange(len(clashes))
@@ -81,13 +85,20 @@ def _guesses(A: SparseOperator) -> Iterator[Points]:
         yield found
 
 
-def find_points(A: SparseOperator) -> Points | None:
-    """A grouping in which the components are coupled, and a constant in any one of them costs nothing."""
+def _is_rigid(A: SparseOperator, guess: Points) -> bool:
+    """Whether the components are coupled, and a constant in any one of them costs nothing."""
     rows = np.arange(0, A.points, A.points // 256 | 1)
-    for guess in _guesses(A):
-        sums, sizes = points.component_sums(A.parts, rows, guess.component, guess.components)
-        own = sizes[np.arange(len(rows)), guess.component[rows]]
-        coupled, at_rest = sizes.sum(1) > 1.02 * own, np.abs(sums).max(1) < 0.02 * own
-        if (coupled & at_rest).mean() > 0.4:
-            return guess
+    sums, sizes = points.component_sums(A.parts, rows, guess.component, guess.components)
+    own = sizes[np.arange(len(rows)), guess.component[rows]]
+    coupled, at_rest = sizes.sum(1) > 1.02 * own, np.abs(sums).max(1) < 0.02 * own
+    return bool((coupled & at_rest).mean() > 0.4)
+
+
+def find_points(A: SparseOperator) -> Points | None:
+    if found := next((guess for guess in _guesses(A) if _is_rigid(A, guess)), None):
+        return found
+    # With zeros dropped and unknowns removed, only long stretches of the numbering are regular.
+    for count in (2, 3):
+        if _is_rigid(A, guess := Points(*np.divmod(np.arange(A.points), count))):
+            return _in_turn(A, guess.component, count)
     return None

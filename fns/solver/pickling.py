@@ -12,12 +12,13 @@ from fns.errors import require
 from fns.models.files import model_contents, model_from
 from fns.operators.operator import Operator
 from fns.operators.sparse import SparseOperator
+from fns.reading.hints import Hints
 from fns.registry import NOT_STORED
 from fns.solver.planning.choice import Choice
 from fns.version import __version__
 
 PICKLE_VERSION = 1
-State = tuple[Any, Any, Choice]
+State = tuple[Any, Any, Choice, int]
 
 _MOVED = {
     "fns.solver.model": "fns.models.model",
@@ -39,7 +40,7 @@ class _MovedModule(types.ModuleType):
 sys.modules.update({name: _MovedModule(name) for name in _MOVED})
 
 
-def stored(A: Any, grid: Any, choice: Choice) -> dict[str, Any]:
+def stored(A: Any, grid: Any, choice: Choice, history: int) -> dict[str, Any]:
     """A is an operator, or a user's tensor or `Stencil`. Objects that settings cannot describe are kept as they are."""
     if isinstance(A, Operator):
         entries = {"stencil": (A.offsets, A.coefficients, A.grid, A.periodic)}
@@ -50,13 +51,14 @@ def stored(A: Any, grid: Any, choice: Choice) -> dict[str, Any]:
         is_ours = not any({NOT_STORED, "module"} & model.settings[part].keys() for part in ("smoother", "corrector"))
         model = model_contents(model) if is_ours else model
     asked = {"name": choice.name, "model": model, "fallback": choice.fallback, "method": choice.method}
-    return {"format_version": PICKLE_VERSION, "written_by": __version__, **entries, "grid": grid, "choice": asked}
+    state = {**entries, "grid": grid, "choice": asked, "hints": dict(vars(choice.hints)), "history": history}
+    return {"format_version": PICKLE_VERSION, "written_by": __version__, **state}
 
 
-def restored(state: dict[str, Any] | State) -> State:
+def restored(state: dict[str, Any] | tuple[Any, ...]) -> State:
     if isinstance(state, tuple):
         A, grid, old = state
-        return A, grid, Choice(old.name, old.model and old.model.for_solving(), old.fallback)
+        return A, grid, Choice(old.name, old.model and old.model.for_solving(), old.fallback), 0
     version = state["format_version"]
     newer = f"this Solver was pickled in format {version}, and this release reads up to {PICKLE_VERSION}; upgrade fns"
     require(version <= PICKLE_VERSION, newer)
@@ -66,4 +68,5 @@ def restored(state: dict[str, Any] | State) -> State:
         A = SparseOperator(state["matrix"]) if "matrix" in state else state["given"]
     asked = state["choice"]
     model = model_from(asked["model"]) if isinstance(asked["model"], dict) else asked["model"]
-    return A, state["grid"], Choice(**{**asked, "model": model})
+    choice = Choice(**{**asked, "model": model}, hints=Hints(**state.get("hints", {})))
+    return A, state["grid"], choice, state.get("history", 0)

@@ -13,11 +13,12 @@ from torch import Tensor, nn
 from fns.errors import require, warn_the_caller
 from fns.kernels.autodiff import opaque
 from fns.kernels.threads import in_own_threads, plain_tensors
-from fns.operators.operator import AnyOperator, Operator
+from fns.operators.operator import Operator
 from fns.preconditioners.base import Preconditioner
 from fns.reading.hints import Hints
-from fns.reading.layout import read_operator
+from fns.registry import require_count
 from fns.solver import pickling
+from fns.solver.history import History
 from fns.solver.options import Options, checked_options
 from fns.solver.planning.choice import Choice
 from fns.solver.planning.explanation import Explanation, explain
@@ -25,10 +26,26 @@ from fns.solver.planning.system import OneIteration, System
 from fns.solver.result import ConvergenceError, Result
 from fns.solver.running.attempts import describe
 from fns.solver.running.columns import joined
+from fns.solver.source import Source
 from fns.solver.tensors.derivatives import Call
-from fns.solver.tensors.entries import Entries, entries_of, tensors_of
+from fns.solver.tensors.entries import entries_of, tensors_of
 from fns.solver.tensors.session import Session
 from fns.solver.tensors.vectors import Form, as_columns
+
+_LONGEST_HISTORY = 64
+
+
+def _call(source: Source, session: Session, adjoint: bool = False) -> tuple[Call, Tensor | None]:
+    entries = entries_of(source.A) if tensors_of(source.A) else None
+    return Call(session.run, entries, adjoint), None if entries is None else entries.values
+
+
+@in_own_threads
+def _current(source: Source) -> System:
+    """The system for A as it is now. Only inside the operation do `torch.func` and `vmap` give plain tensors."""
+    call, values = _call(source, Session(source.system_for, Options(1.0)))
+    call(None if values is None else values.detach(), torch.empty(0, 1))
+    return source.system
 
 
 class Solver:
@@ -36,13 +53,14 @@ class Solver:
 
     Args:
         A: a SciPy sparse matrix, a torch tensor, a dense array or a `Stencil`. Arrays are copied. Tensors are
-            followed: if they have changed in place, the next solve sets up again.
+            followed: if they have changed in place, the next solve takes them as `update` would.
         grid: the unknowns per axis, in NumPy order; None looks for them in the sparsity pattern.
         model: "auto", "unlearned", "analytic", a shipped model's name, a checkpoint's path, or an `FNSModule`.
         fallback: whether "auto" and "unlearned" may hand over to PARDISO, if it is installed, or to SuperLU.
         method: one of `fns.methods()`, which then runs alone. If it does not suit A, a `ValueError` says why.
         gradient: for edge elements, the discrete gradient, with one row per unknown and one column per node.
         near_null_space: vectors that A nearly maps to zero, such as the rigid-body modes, as columns.
+        history: how many earlier solutions each solve starts from. With 0, solves are independent.
 
     Example:
         >>> import fns, numpy as np
@@ -63,45 +81,39 @@ class Solver:
         method: str | Preconditioner | None = None,
         gradient: Any = None,
         near_null_space: Any = None,
+        history: int = 0,
     ) -> None:
-        self._start(A, grid, replace(Choice.of(model, fallback, method), hints=Hints.of(gradient, near_null_space)))
+        choice = replace(Choice.of(model, fallback, method), hints=Hints.of(gradient, near_null_space))
+        self._start(A, grid, choice, history)
 
-    @in_own_threads
-    def _start(self, A: Any, grid: Any, choice: Choice) -> None:
-        self._source, self._given_grid, self._choice = A, grid, choice
-        self._state: tuple[list[Tensor], System] | None = None
-        self._current()
-        if not tensors_of(A):
-            self._source = None
+    def _start(self, A: Any, grid: Any, choice: Choice, history: int = 0) -> None:
+        history = int(history) if isinstance(history, np.integer) else history
+        require_count("history", history, 0, _LONGEST_HISTORY)
+        self._source, self._history = Source(A, grid, choice), History(history) if history else None
+        _current(self._source)
 
-    def _system_for(self, entries: Entries | None, values: Tensor | None) -> System:
-        state, needs_grid = self._state, self._choice.needs_grid
-        tensors = [] if entries is None or values is None else [values, *entries.pattern]
-        if state is None or not all(map(_same, tensors, state[0])):
-            if entries is not None and values is not None:
-                A = entries.operator(values, self._given_grid, needs_grid)
-            elif isinstance(self._source, AnyOperator):
-                A = self._source
-            else:
-                A = read_operator(self._source, self._given_grid, needs_grid)
-            self._state = state = [tensor.detach().clone() for tensor in tensors], System(A, self._choice)
-        return state[1]
+    @opaque
+    def update(self, A: Any) -> None:
+        """Take a new A of the same size, usually with new values in the same pattern.
 
-    def _call(self, session: Session, adjoint: bool = False) -> tuple[Call, Tensor | None]:
-        entries = entries_of(self._source) if tensors_of(self._source) else None
-        return Call(session.run, entries, adjoint), None if entries is None else entries.values
+        The layout and the method stay, and so does as much of the set-up as still pays.
 
-    @in_own_threads
-    def _current(self) -> System:
-        """The system for A as it is now. Only inside the operation do `torch.func` and `vmap` give plain tensors."""
-        call, values = self._call(Session(self._system_for, Options(1.0)))
-        call(None if values is None else values.detach(), torch.empty(0, 1))
-        return self._system
+        Args:
+            A: any matrix that the constructor takes. If it is refused, the old one stays.
+
+        Example:
+            >>> import fns
+            >>> solver = fns.Solver([[2, 0], [0, 4]], history=4)
+            >>> solver.update([[4, 0], [0, 8]])
+            >>> solver.solve([1, 1]).x
+            [0.25, 0.125]
+        """
+        _current(source := Source(A, self._source.grid, self._source.choice, self._system))
+        self._source = source
 
     @property
     def _system(self) -> System:
-        assert self._state is not None
-        return self._state[1]
+        return self._source.system
 
     @property
     def grid(self) -> tuple[int, ...] | None:
@@ -139,7 +151,7 @@ class Solver:
 
     @in_own_threads
     def _solve(self, b: Any, x0: Any, options: Options, check: bool = False) -> Result:
-        A = self._system.A
+        source, A = self._source, self._system.A
         columns, form = as_columns("b", b, A.points, self.grid)
         columns, start = columns.to(torch.promote_types(columns.dtype, A.dtype)), None
         if x0 is not None:
@@ -147,8 +159,8 @@ class Solver:
             require(len(start) == len(columns), f"x0 has {len(start)} column(s), and b has {len(columns)}")
             require(columns.is_complex() or not start.is_complex(), "x0 is complex, but A and b are real")
             start = start.to(columns.device, columns.dtype)
-        session = Session(self._system_for, options, form.single)
-        call, values = self._call(session, adjoint=options.transpose)
+        session = Session(source.system_for, options, form.single, self._history)
+        call, values = _call(source, session, adjoint=options.transpose)
         if options.transpose:
             x = call(values, columns.conj(), None if start is None else start.conj()).conj().resolve_conj()
         else:
@@ -163,20 +175,21 @@ class Solver:
     @opaque
     def aspreconditioner(self) -> LinearOperator:
         """One iteration as a fixed linear operator M ≈ A⁻¹; symmetric positive definite when A is."""
-        return _Preconditioner(self._current())
+        return _Preconditioner(_current(self._source))
 
     @opaque
     @in_own_threads
     def explain(self) -> Explanation:
         """Every method, with its estimate or its reason why not. It prints as a table."""
         with plain_tensors():
-            return explain(self._current().plan)
+            return explain(_current(self._source).plan)
 
     def __getstate__(self) -> dict[str, Any]:
         """The entries and the model; the set-up is done again on loading, which is quicker than storing it."""
-        if (tensors := tensors_of(self._source)) and all(tensor.is_leaf for tensor in tensors):
-            return pickling.stored(self._source, self._given_grid, self._choice)
-        return pickling.stored(self._current().given, None, self._choice)
+        source, history = self._source, 0 if self._history is None else self._history.length
+        if (tensors := tensors_of(source.A)) and all(tensor.is_leaf for tensor in tensors):
+            return pickling.stored(source.A, source.grid, source.choice, history)
+        return pickling.stored(_current(source).given, None, source.choice, history)
 
     def __setstate__(self, state: Any) -> None:
         self._start(*pickling.restored(state))
@@ -201,13 +214,8 @@ class _Preconditioner(OneIteration):
 
     def __reduce__(self) -> tuple[Any, ...]:
         solver = Solver.__new__(Solver)
-        solver._source, solver._given_grid, solver._choice = None, None, self._system.choice
-        solver._state = [], self._system
+        solver._source, solver._history = Source.of(self._system), None
         return Solver.aspreconditioner, (solver,)
-
-
-def _same(tensor: Tensor, other: Tensor) -> bool:
-    return tensor.device == other.device and tensor.dtype == other.dtype and torch.equal(tensor, other)
 
 
 def _in_single_precision(result: Result, session: Session, form: Form) -> Result:
@@ -261,5 +269,8 @@ def solve(
         [1.0, 1.0]
     """
     options = checked_options(rtol, maxiter, accelerate, atol, callback, transpose)  # before the set-up
-    solver = Solver(A, grid, model, fallback, method=method, gradient=gradient, near_null_space=near_null_space)
+    hints, solver = Hints.of(gradient, near_null_space), Solver.__new__(Solver)
+    shape: Any = getattr(b, "shape", ())
+    columns = shape[1] if len(shape) == 2 and shape[:1] == tuple(getattr(A, "shape", ()))[:1] else 1
+    solver._start(A, grid, replace(Choice.of(model, fallback, method), hints=hints, columns=columns))
     return solver._solve(b, x0, options, check)

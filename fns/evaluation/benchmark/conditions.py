@@ -1,5 +1,6 @@
-"""What a solve costs in other conditions: in a new process, beside a busy one, and among many right-hand sides."""
+"""What a solve costs in other conditions: in a new process, beside a busy one, on one thread, in a block."""
 
+import functools
 import json
 import os
 import statistics
@@ -7,15 +8,29 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from fns.evaluation.benchmark.problems import entry
 from fns.evaluation.tables import Table
-from fns.solver.solver import solve
+from fns.kernels.threads import in_own_threads, usable_cores
+from fns.reading.layout import read_operator
+from fns.solver.solver import Solver, solve
 
 _FAMILIES = ("Poisson", "rotated anisotropy", "log-normal σ=1")
+_THREADED = [
+    ("porous", (96, 96, 96)),
+    ("porous", (1023, 1023)),
+    ("recirculating ε=1e-4", (1023, 1023)),
+    ("log-normal σ=1", (127, 127, 127)),
+    ("heterogeneous Helmholtz", (767, 767)),
+    ("Poisson", (1023, 1023)),
+    ("bone", (48, 48, 48)),
+    ("Stokes, sinkers ×10", (42, 42, 42)),
+    ("Maxwell, survey", (47, 47, 47)),
+]
 _NEW_PROCESS = """
 import json, sys, time
 start = time.perf_counter()
@@ -52,20 +67,25 @@ def bandwidth() -> float:
     return 2 * source.nbytes / min(times)
 
 
-def _median_time(family: str, columns: int = 1, n: int = 255) -> float:
+def _median_time(family: str, n: int) -> float:
     problem, times = entry(family, n, n).build(), []
-    b = problem.b if columns == 1 else np.random.default_rng(0).standard_normal((len(problem.b), columns))
     for _ in range(21):
         start = time.perf_counter()
-        solve(problem.A, b)
+        solve(problem.A, problem.b)
         times.append(time.perf_counter() - start)
     return statistics.median(times)
 
 
 def many_right_hand_sides() -> Table:
-    times = [(family, _median_time(family), _median_time(family, 16) / 16) for family in _FAMILIES]
-    rows = [[family, f"{1e3 * one:.1f}", f"{1e3 * each:.1f}", f"{each / one:.2f}"] for family, one, each in times]
-    return Table(["255² problem", "one b (ms)", "each of 16 (ms)", "share"], rows)
+    """With the set-up done."""
+    rows = []
+    for family, grid in (("porous", (64, 64, 64)), ("porous", (400, 400)), ("log-normal σ=1", (255, 255))):
+        problem, threads = entry(family, *grid).build(), torch.get_num_threads()
+        solver, b = Solver(problem.A), np.random.default_rng(0).standard_normal((len(problem.b), 32))
+        jobs = [functools.partial(solver.solve, own) for own in (b[:, 0].copy(), b)]
+        one, block = np.median([[_seconds(job, threads) for job in jobs] for _ in range(4)][1:], 0) * [1e3, 1e3 / 32]
+        rows.append([family, "×".join(map(str, grid)), f"{one:.1f}", f"{block:.1f}", f"{block / one:.2f}"])
+    return Table(["problem", "size", "one b (ms)", "each of 32 (ms)", "share"], rows)
 
 
 def contention() -> Table:
@@ -84,3 +104,45 @@ def contention() -> Table:
         for (family, n), q, b in zip(cases, quiet, busy, strict=True)
     ]
     return Table(["problem", "size", "alone (ms)", "beside a busy process (ms)", "slowdown"], rows)
+
+
+def _seconds(job: Callable[[], object], threads: int) -> float:
+    before = torch.get_num_threads()
+    try:
+        torch.set_num_threads(threads)
+        start = time.perf_counter()
+        job()
+        return time.perf_counter() - start
+    finally:
+        torch.set_num_threads(before)
+
+
+def _speed_up(job: Callable[[], object], threads: int, turns: int) -> float:
+    job()
+    return statistics.median(_seconds(job, 1) / _seconds(job, threads) for _ in range(turns))
+
+
+def thread_gains(turns: int) -> Table:
+    """The machine's own speed-up is that of a stencil product, which is all in threads. Amdahl's law gives the rest."""
+    threads, rows = max(min(torch.get_num_threads(), usable_cores()), 2), []
+    A = entry("log-normal σ=1", 1023, 1023).build().A
+    stencil, x = read_operator(A), torch.ones(1, 1023, 1023, dtype=torch.float64)
+    for family, grid in _THREADED:
+        problem = entry(family, *grid).build()
+        gain = _speed_up(functools.partial(solve, problem.A, problem.b), threads, turns)
+        machine = _speed_up(in_own_threads(lambda: [stencil.apply(x).shape for _ in range(20)]), threads, turns)
+        serial = float(np.clip((1 / gain - 1 / machine) / (1 - 1 / max(machine, 1.01)), 0, 1))
+        method, predicted = Solver(problem.A).explain().rows[0].method, 1 / (serial + (1 - serial) / 16)
+        rows.append(
+            [
+                family,
+                "×".join(map(str, grid)),
+                method,
+                f"{gain:.2f}",
+                f"{machine:.2f}",
+                f"{serial:.2f}",
+                f"{predicted:.1f}",
+            ]
+        )
+    header = ["problem", "size", "method", f"speed-up on {threads}", "the machine's", "serial share", "predicted on 16"]
+    return Table(header, rows)

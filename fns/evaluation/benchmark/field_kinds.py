@@ -20,7 +20,7 @@ from fns.kernels.compiling import Array, along
 Grid = tuple[int, ...]
 
 
-def _problem(A: Any, b: Array, kept: Array | None = None) -> Problem:
+def as_problem(A: Any, b: Array, kept: Array | None = None) -> Problem:
     A = sp.csr_array(A) if kept is None else sp.csr_array(A)[kept.ravel()][:, kept.ravel()]
     A.sum_duplicates()
     A.eliminate_zeros()
@@ -28,7 +28,7 @@ def _problem(A: Any, b: Array, kept: Array | None = None) -> Problem:
     return Problem(A, b.ravel() if kept is None else b.ravel()[kept.ravel()], ())
 
 
-def _cells(conductivities: Sequence[Array], periodic: int | None = None) -> Any:
+def cells(conductivities: Sequence[Array], periodic: int | None = None) -> Any:
     """Finite volumes from each cell's conductance along each axis. The first layer of cells leaks to zero."""
     leak = np.zeros(conductivities[0].shape)
     leak[0] = 2 * conductivities[0][0]
@@ -41,35 +41,35 @@ def stretched(grid: Grid, rng: Generator) -> Problem:
     widths = [30 ** np.clip(2 * np.abs(x) - 1, 0, None) for x in places]
     sigma = np.where(places[0] > 0.2, 0.1, 1) * np.where(sum((x - 0.1) ** 2 for x in places) < 0.04, 100, 1)
     volume = functools.reduce(np.multiply, widths)
-    return _problem(_cells([sigma * volume / width**2 for width in widths]), rng.standard_normal(grid))
+    return as_problem(cells([sigma * volume / width**2 for width in widths]), rng.standard_normal(grid))
 
 
 def polar(grid: Grid, rng: Generator) -> Problem:
     radius = np.broadcast_to(np.linspace(1, 0.05, grid[0])[:, None], grid)
-    return _problem(_cells([radius, 1 / (2 * np.pi) ** 2 / radius], periodic=1), rng.standard_normal(grid))
+    return as_problem(cells([radius, 1 / (2 * np.pi) ** 2 / radius], periodic=1), rng.standard_normal(grid))
 
 
 def periodic(grid: Grid, rng: Generator) -> Problem:
-    return _problem(_cells([np.exp(gaussian_field(grid, rng))] * len(grid), periodic=1), rng.standard_normal(grid))
+    return as_problem(cells([np.exp(gaussian_field(grid, rng))] * len(grid), periodic=1), rng.standard_normal(grid))
 
 
 def porous(grid: Grid, rng: Generator) -> Problem:
     """Only the pores that reach the first layer are unknowns."""
     labels, _ = scipy.ndimage.label(blobs(grid, rng, 2.5) > (0.1 if len(grid) == 3 else -0.5))
     pores = np.isin(labels, labels[0][labels[0] > 0])
-    return _problem(_cells([pores.astype(float)] * len(grid)), rng.standard_normal(grid), pores)
+    return as_problem(cells([pores.astype(float)] * len(grid)), rng.standard_normal(grid), pores)
 
 
 def reacting(grid: Grid, rng: Generator) -> Problem:
     """An implicit step of two species that turn into each other, stacked."""
     rate = sp.diags_array(0.01 * np.exp(gaussian_field(grid, rng)).ravel())
-    first, second = (_cells([np.full(grid, k)] * len(grid)) + 1e-4 * sp.eye_array(rate.shape[0]) for k in (1.0, 0.1))
-    return _problem(sp.block_array([[first + rate, -rate / 2], [-rate, second + rate / 2]]), rng.random((2, *grid)))
+    first, second = (cells([np.full(grid, k)] * len(grid)) + 1e-4 * sp.eye_array(rate.shape[0]) for k in (1.0, 0.1))
+    return as_problem(sp.block_array([[first + rate, -rate / 2], [-rate, second + rate / 2]]), rng.random((2, *grid)))
 
 
 def _plate(moduli: Array) -> Problem:
     A, load = clamped_plate(moduli)
-    return _problem(A, load)
+    return as_problem(A, load)
 
 
 def elasticity(grid: Grid, rng: Generator) -> Problem:
@@ -92,7 +92,7 @@ def _photonics(permittivity: Array) -> Problem:
         parts.append(sp.diags_array(1 / stretch[::2]) @ step.T @ sp.diags_array(1 / stretch[1::2]) @ step)
     source = np.zeros(permittivity.shape, complex)
     source[len(source) // 2, len(source[0]) // 4] = 1
-    return _problem(sp.kronsum(*parts[::-1]) - sp.diags_array((2 * np.pi / 40) ** 2 * permittivity.ravel()), source)
+    return as_problem(sp.kronsum(*parts[::-1]) - sp.diags_array((2 * np.pi / 40) ** 2 * permittivity.ravel()), source)
 
 
 def _guide(grid: Grid) -> Array:
@@ -125,7 +125,7 @@ def acoustic(grid: Grid, rng: Generator) -> Problem:
     body = blobs(grid, rng, grid[0] / 10) > 1.3
     speed, density = np.where(body, 3, speed), np.where(body, 1.3, 1.5 * speed**0.5)
     A = matched_waves((2 * np.pi / 10 / speed) ** 2, 1 / density, 20 if len(grid) == 2 else 10, 8)
-    return _problem(A.tocsr(), point_source(A, rng).numpy())
+    return as_problem(A.tocsr(), point_source(A, rng).numpy())
 
 
 def lens(grid: Grid, rng: Generator) -> Problem:
@@ -133,4 +133,4 @@ def lens(grid: Grid, rng: Generator) -> Problem:
     slowness, middle = np.ones(grid), tuple(slice(n // 4, n - n // 4) for n in grid)
     slowness[middle] = 1.5 + np.tanh(blobs(grid, rng, 8))[middle] / 2
     A = wave_operator(1 / slowness)
-    return _problem(A.tocsr(), point_source(A, rng).numpy())
+    return as_problem(A.tocsr(), point_source(A, rng).numpy())

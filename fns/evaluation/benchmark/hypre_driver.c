@@ -8,13 +8,11 @@
  * its memory mapped.
  */
 #include <HYPRE_struct_ls.h>
-#include <mpi.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
-enum { MOST_ENTRIES = 27, MOST_ITERATIONS = 500 };
-static const double TOLERANCE = 1e-6;
+#include "driver_files.h"
+
+enum { MOST_ENTRIES = 27 };
 
 typedef HYPRE_Int (*Step)(HYPRE_StructSolver, HYPRE_StructMatrix, HYPRE_StructVector, HYPRE_StructVector);
 
@@ -68,33 +66,11 @@ static Solver accelerated(const char *name, Solver cycle) {
                   HYPRE_StructBiCGSTABDestroy};
 }
 
-static FILE *open_in(const char *folder, const char *name, const char *mode) {
-  char path[FILENAME_MAX];
-  snprintf(path, sizeof path, "%s/%s", folder, name);
-  FILE *file = fopen(path, mode);
-  if (file == NULL) MPI_Abort(MPI_COMM_WORLD, 2);
-  return file;
-}
-
-static double *read_doubles(const char *folder, const char *name, size_t skip, size_t count) {
-  FILE *file = open_in(folder, name, "rb");
-  double *values = malloc(count * sizeof *values);
-  fseek(file, (long)(skip * sizeof *values), SEEK_SET);
-  if (values == NULL || fread(values, sizeof *values, count, file) != count) MPI_Abort(MPI_COMM_WORLD, 2);
-  fclose(file);
-  return values;
-}
-
 static HYPRE_StructVector new_vector(HYPRE_StructGrid grid) {
   HYPRE_StructVector v;
   HYPRE_StructVectorCreate(MPI_COMM_WORLD, grid, &v);
   HYPRE_StructVectorInitialize(v);
   return v;
-}
-
-static double together(void) {
-  MPI_Barrier(MPI_COMM_WORLD);
-  return MPI_Wtime();
 }
 
 int main(int count, char **words) {
@@ -129,12 +105,12 @@ int main(int count, char **words) {
   HYPRE_StructMatrixCreate(MPI_COMM_WORLD, grid, stencil, &A);
   HYPRE_StructMatrixSetSymmetric(A, atoi(words[8]));
   HYPRE_StructMatrixInitialize(A);
-  double *values = read_doubles(words[1], "coefficients", before * entries, own * entries);
+  double *values = read_items(words[1], "coefficients", sizeof(double), before * entries, own * entries);
   HYPRE_StructMatrixSetBoxValues(A, from, to, entries, numbers, values);
   HYPRE_StructMatrixAssemble(A);
   free(values);
   HYPRE_StructVector x = new_vector(grid), b = new_vector(grid);
-  values = read_doubles(words[1], "b", before, own);
+  values = read_items(words[1], "b", sizeof(double), before, own);
   HYPRE_StructVectorSetBoxValues(b, from, to, values);
   HYPRE_StructVectorAssemble(b);
   HYPRE_StructVectorAssemble(x);
@@ -156,10 +132,5 @@ int main(int count, char **words) {
   }
 
   HYPRE_StructVectorGetBoxValues(x, from, to, values);
-  FILE *out = open_in(words[1], "x", "r+b");
-  fseek(out, (long)(before * sizeof *values), SEEK_SET);
-  fwrite(values, sizeof *values, own, out);
-  fclose(out);
-  if (rank == 0) printf("%.6f %.6f %d\n", set_up, solve, iterations);
-  MPI_Finalize();
+  report(words[1], values, before, own, set_up, solve, iterations);
 }

@@ -65,6 +65,8 @@ def _pardiso(minimum_degree: bool, A: Any, kind: str) -> Solve:
     )
     solver = PyPardisoSolver(mtype=types[kind])
     stored = A if kind == "general" else scipy.sparse.triu(A, format="csr")
+    if not A.diagonal().all():  # a saddle point needs rows to be exchanged, which only the general type does reliably
+        solver, stored, kind = PyPardisoSolver(mtype=types["general"]), A, "general"
     if minimum_degree:  # a much quicker analysis for somewhat more fill; the other settings are MKL's defaults
         general = kind == "general"
         for index, value in {1: 1, 2: 0, 10: 13 if general else 8, 11: general, 13: general, 21: 1}.items():

@@ -15,7 +15,7 @@ from fns.equations.base import stream, white_noise
 from fns.equations.fields import gaussian_field
 from fns.equations.helmholtz_heterogeneous import point_source, wave_operator
 from fns.errors import require
-from fns.evaluation.benchmark import field_kinds
+from fns.evaluation.benchmark import block_kinds, field_kinds
 from fns.evaluation.measure import Problem
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
@@ -84,6 +84,14 @@ _FAMILIES: dict[str, tuple[str, Builder]] = {
     "waveguide": ("general", field_kinds.waveguide),
     "photonic design region": ("general", field_kinds.design_region),
     "photonic design, whole grid": ("general", field_kinds.filled_design),
+    "Stokes, sinkers ×10": ("indefinite", functools.partial(block_kinds.stokes, 10.0)),
+    "Stokes, sinkers ×1000": ("indefinite", functools.partial(block_kinds.stokes, 1e3)),
+    "Maxwell, survey": ("indefinite", block_kinds.survey),
+    "Maxwell, nitride wire": ("indefinite", functools.partial(block_kinds.waveguide, 4.0)),
+    "Maxwell, silicon wire": ("indefinite", functools.partial(block_kinds.waveguide, 12.0)),
+    "solid": ("definite", block_kinds.solid),
+    "bone": ("definite", block_kinds.bone),
+    "reservoir": ("general", block_kinds.reservoir),
 }
 _HARD_WAVES = ("waves, strong layering", "waves, variable density", "waves, lens design")
 _SCALABLE = ("Poisson", "rotated anisotropy", "log-normal σ=1")
@@ -117,6 +125,13 @@ SUITES: dict[str, list[Entry]] = {
         *_squares(256, "two reacting species", "elasticity", "topology optimisation"),
         *_squares(256, "waveguide", "photonic design region", "photonic design, whole grid"),
     ],
+    "blocks": [
+        *(entry(f"Stokes, sinkers ×{contrast}", 24, 24, 24) for contrast in (10, 1000)),
+        *(entry(f"Maxwell, {kind}", 30, 30, 30) for kind in ("survey", "nitride wire", "silicon wire")),
+        entry("solid", 24, 24, 24),
+        entry("bone", 40, 40, 40),
+        entry("reservoir", 6, 96, 96),
+    ],
     "small": [entry(family, n, n) for family in (*_SCALABLE, "heterogeneous Helmholtz") for n in (63, 255)],
     "sizes": [
         entry(family, *grid, with_peers=False)
@@ -130,6 +145,10 @@ SUITES: dict[str, list[Entry]] = {
             ("porous", 3, (70, 151)),
             ("elasticity", 2, (160, 506)),
             ("log-normal σ=1", 3, (127, 255)),
+            ("solid", 3, (31, 69)),
+            ("Stokes, sinkers ×10", 3, (42, 91)),
+            ("Maxwell, survey", 3, (47, 101)),
+            ("Maxwell, nitride wire", 3, (47, 101)),
         )
         for n in sizes
     ],

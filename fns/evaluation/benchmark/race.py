@@ -43,7 +43,7 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
         store(_small_relative(system, is_complex, 20_000).build(), medium)
         arrays = (problem.A.data, problem.A.indices, problem.A.indptr, problem.b, problem.b)
         size = {"unknowns": len(problem.b), "bytes": sum(array.nbytes for array in arrays)}
-        structured = hypre.Hypre.entering(problem, system.kind, Path(folder)) if system.with_peers else None
+        with_mpi = hypre.contenders(problem, system.kind, Path(folder)) if system.with_peers else {}
         del problem, arrays
         field: dict[str, Contender | hypre.Hypre] = {}
         warm_ups: dict[str, float] = {}
@@ -62,12 +62,11 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
             has_control = enter(CONTROL, seconds / 6, medium) < math.inf
             stops[CONTROL]()
         best = math.inf
+        for name, contender in with_mpi.items():
+            field[name], best = contender, min(best, contender.warm_up(min(seconds, _CUT_OFF * best + 1)))
         for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) * system.with_peers:
             warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
             best = min(best, warm_ups[name])
-            if structured and hypre.NAME not in field:
-                field[hypre.NAME] = structured
-                best = min(best, structured.warm_up(min(seconds, _CUT_OFF * best + 1)))
             for other, taken in warm_ups.items():
                 if taken > _CUT_OFF * best:
                     stops[other]()

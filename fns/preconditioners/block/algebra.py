@@ -1,4 +1,4 @@
-"""The pieces from which block methods are put together. They are SciPy operators, so any composition has its adjoint."""
+"""The pieces of block methods. They are SciPy operators, so any composition has its adjoint."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ class Times(_Piece):
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix.dtype, matrix.shape)
-        self._matrix = matrix if isinstance(matrix, Matrix) else Matrix(matrix)
+        self._matrix = matrix.tocsr()
         self._parts = parts(self._matrix)
 
     def _matvec(self, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Curl–curl on any lowest-order edge elements, given the discrete gradient G, by auxiliary spaces (Hiptmair and Xu, 2007).
+"""Curl–curl on lowest-order edge elements, given the discrete gradient G, by auxiliary spaces (Hiptmair and Xu, 2007).
 
 Relaxation misses gradients and smooth fields. The first are G times a nodal function. The second are Σₖ uₖ ∇φₖ, with
 nodal functions uₖ, for any smooth φₖ whose gradients span all directions. Coordinates are best; without them, smoothed

@@ -4,13 +4,13 @@ Each cell's equations are combined by the inverse of their own block. The pressu
 problem. The other unknowns are only carried along with the flow, and are solved next, downstream.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix
-from fns.kernels.sparse_products import submatrix, times
+from fns.kernels.sparse_products import submatrix, times, transposed
 from fns.operators.operator import MOST_FIELDS
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.block.algebra import ByBlocks, Composed, Times, compact
@@ -22,14 +22,18 @@ _SAMPLED_CELLS = 256
 
 @dataclass(frozen=True)
 class _Cells:
-    """`unknowns` is (cells, unknowns in each). The pressure is the one at place `pressure`."""
+    """`unknowns` is (cells, unknowns in each). The pressure is the one at place `pressure`.
+
+    With `is_adjoint`, the Jacobian is the transpose of the system's matrix.
+    """
 
     unknowns: Array
     pressure: int
+    is_adjoint: bool
 
 
 def _pressure_among(A: Matrix, unknowns: Array) -> int | None:
-    """The unknown that all neighbouring cells feel. Through the others, upwinding joins a cell to about half of them."""
+    """The unknown that all neighbouring cells feel. Through the others, upwinding joins only about half of them."""
     cells, count = unknowns.shape
     cell, place = np.divmod(np.argsort(unknowns.ravel()), count)
     some = np.arange(0, cells, cells // _SAMPLED_CELLS | 1)
@@ -50,10 +54,12 @@ def _find_cells(system: LinearSystem) -> _Cells | None:
     on_plain_grid = system.grid is not None and min(system.grid) > MOST_FIELDS
     if on_plain_grid or not facts.real or facts.symmetric or facts.saddle_point is not None or not facts.one_way:
         return None
-    for count in (count for count in range(2, MOST_FIELDS + 1) if size % count == 0):
-        for unknowns in (np.arange(size).reshape(-1, count), np.arange(size).reshape(count, -1).T):
-            if (pressure := _pressure_among(system.matrix, unknowns)) is not None:
-                return _Cells(unknowns, pressure)
+    for is_adjoint in (False, True):
+        A = transposed(system.matrix) if is_adjoint else system.matrix
+        for count in (count for count in range(2, MOST_FIELDS + 1) if size % count == 0):
+            for unknowns in (np.arange(size).reshape(-1, count), np.arange(size).reshape(count, -1).T):
+                if (pressure := _pressure_among(A, unknowns)) is not None:
+                    return _Cells(unknowns, pressure, is_adjoint)
     return None
 
 
@@ -79,10 +85,15 @@ class PressureFirst(Preconditioner):
     def setup(self, system: LinearSystem) -> Composed:
         cells = system.remembered(_find_cells)
         assert cells is not None
-        decoupling = _decoupling(system.matrix, cells.unknowns)
-        A, p = times(decoupling, system.matrix), cells.unknowns[:, cells.pressure]
+        jacobian = transposed(system.matrix) if cells.is_adjoint else system.matrix
+        system, decoupling = (
+            replace(system, linear=system.linear or cells.is_adjoint),
+            _decoupling(jacobian, cells.unknowns),
+        )
+        A, p = times(decoupling, jacobian), cells.unknowns[:, cells.pressure]
         s = np.sort(np.delete(cells.unknowns, cells.pressure, 1).ravel())
         pressure, carried = system.inverse_for(submatrix(A, p, p)), system.inverse_for(submatrix(A, s, s))
         operator = ByBlocks([(compact(p), pressure), (compact(s), carried)], Times(submatrix(A, s, p)))
         description = f"pressure by {pressure.description}, the rest by {carried.description}"
-        return Composed(operator @ Times(decoupling), description)
+        inverse = Composed(operator @ Times(decoupling), description)
+        return inverse.adjoint() if cells.is_adjoint else inverse

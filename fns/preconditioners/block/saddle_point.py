@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fns.concurrency import cached_property
 from fns.kernels.compiling import Array, host
@@ -25,6 +25,7 @@ from fns.reading.staggered import find_directions
 _QUICK_RATE, _SWEEPS = 0.35, 3
 # Row sums above this share of the row show a time step or a drag.
 _NOTABLE_SUM = 2e-3
+_MOST_BESIDE_A_PIN = 200
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 90, 4
 # Iterations: at best, for each square of the decades that the viscosity spans, and for finite elements.
 _FEWEST, _PER_SQUARED_DECADE, _ON_ELEMENTS, _LONGEST_STAGGERED_ROW = 28, 6, 50, 18
@@ -84,6 +85,16 @@ def _calibrated(blocks: _Blocks, velocity: LinearOperator, estimate: LinearOpera
     return estimate * (-(pressure @ source) / (pressure @ image))
 
 
+def _with_level(blocks: _Blocks, velocity: LinearOperator, estimate: LinearOperator) -> LinearOperator:
+    """Where one pressure was removed to fix the level, a constant is nearly a null vector of S, and is solved for."""
+    ones = np.ones((blocks.G.shape[1], 1))
+    push = blocks.G @ ones[:, 0]
+    if not 0 < np.count_nonzero(np.abs(push) > 1e-9 * np.abs(blocks.G.data).max()) <= _MOST_BESIDE_A_PIN:
+        return estimate
+    energy = (blocks.B @ (velocity @ push)).sum() + blocks.C.sum()
+    return estimate + aslinearoperator(ones) @ aslinearoperator(ones.T / -energy) if energy > 0 else estimate
+
+
 def _parts(system: LinearSystem, blocks: _Blocks) -> tuple[LinearOperator, LinearOperator, str]:
     """Estimates of K⁻¹ and of −S⁻¹, and their description."""
     K, L = blocks.K, blocks.laplacian
@@ -96,7 +107,8 @@ def _parts(system: LinearSystem, blocks: _Blocks) -> tuple[LinearOperator, Linea
     if facts.symmetric and not (facts.is_m_matrix and np.median(facts.relative_sums) > _NOTABLE_SUM):
         # For steady Stokes flow, S is like the pressure's mass matrix over the viscosity.
         estimate = Scaling(1 / np.where(L.diagonal() == 0, 1, L.diagonal()))
-        return velocity, _calibrated(blocks, velocity, estimate), f"velocity by {how}, pressure by its diagonal"
+        estimate = _with_level(blocks, velocity, _calibrated(blocks, velocity, estimate))
+        return velocity, estimate, f"velocity by {how}, pressure by its diagonal"
     poisson = system.inverse_for(grounded(L))
     commuted = Times(scaled(blocks.B, np.ones(L.shape[0]), blocks.lumped)) @ Times(K) @ Times(blocks.flow)
     estimate = poisson @ (commuted + Times(blocks.C)) @ poisson

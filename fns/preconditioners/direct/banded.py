@@ -8,8 +8,11 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from fns.concurrency import cached_property
 from fns.errors import Unsuitable
+from fns.kernels.band import substitute
 from fns.kernels.compiling import Array
+from fns.kernels.threads import split
 from fns.preconditioners.base import NANOSECOND, Cost, Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
@@ -35,11 +38,12 @@ class BandedInverse(Inverse):
     """`columns[j, w + i − j]` is entry (i, j) of a matrix of half-width w, whose rows have sizes near one.
 
     A pivot below `null_pivot` is replaced by one. That pins the unknown, so a singular matrix gives a bounded inverse.
+    The matrix may be made of independent `systems` of equal size.
     """
 
     description = "banded LU"
 
-    def __init__(self, columns: Array, null_pivot: float = _NULL_PIVOT) -> None:
+    def __init__(self, columns: Array, null_pivot: float = _NULL_PIVOT, systems: int = 1) -> None:
         self._width = width = columns.shape[1] // 2
         storage = np.zeros((len(columns), 3 * width + 1), columns.dtype)
         storage[:, width:] = columns
@@ -47,14 +51,26 @@ class BandedInverse(Inverse):
         self._factors, self._swaps, _ = factor(storage.T, width, width, overwrite_ab=True)
         pivots = self._factors[2 * width]
         pivots[~(np.abs(pivots) > null_pivot)] = 1
-        self._adjoint = False
+        self._adjoint, self._systems = False, systems
+        self._reach = width + int((self._swaps - np.arange(len(columns))).max())
+        np.reciprocal(pivots, out=pivots)
+
+    @cached_property
+    def _for_lapack(self) -> Array:
+        factors = self._factors.copy("F")
+        factors[2 * self._width] = 1 / factors[2 * self._width]
+        return factors
 
     def apply(self, r: Array) -> Array:
         if r.dtype.kind == "c" and self._factors.dtype.kind != "c":
             return self.apply(r.real) + 1j * self.apply(r.imag)
-        substitute = scipy.linalg.get_lapack_funcs("gbtrs", (self._factors,))
+        if not self._adjoint and len(r) > _TINY:
+            x, length = r.astype(self._factors.dtype), len(r) // self._systems
+            split(substitute, self._systems, 2 * len(r), length, self._factors.T, self._swaps, self._reach, x)
+            return x
+        solve = scipy.linalg.get_lapack_funcs("gbtrs", (self._factors,))
         # SciPy shifts the pivots in place during the call, so threads cannot share them.
-        return substitute(self._factors, self._width, self._width, r, self._swaps.copy(), trans=2 * self._adjoint)[0]
+        return solve(self._for_lapack, self._width, self._width, r, self._swaps.copy(), trans=2 * self._adjoint)[0]
 
     def adjoint(self) -> "BandedInverse":
         other = copy.copy(self)

@@ -42,6 +42,7 @@ def direct_cost(facts: Facts) -> Cost:
     if uses_pardiso(facts):
         setup = sparse + dense if facts.real else _COMPLEX_SPARSE * sparse + _COMPLEX_DENSE * dense
         setup *= 1 if facts.symmetric or not facts.real else _UNSYMMETRIC
+        setup *= 1 if facts.constraints is None else _OTHER_ORDERING
     else:
         setup = (sparse + dense) * (1 if facts.real else _COMPLEX) * (1 if suits_dissection(facts) else _OTHER_ORDERING)
     solve = _SOLVE_PER_UNKNOWN * A.points + _SOLVE_PER_ENTRY * A.entries + _FILL_PER_FRONT * _front(facts) ** 2

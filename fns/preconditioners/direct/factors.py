@@ -36,7 +36,7 @@ def symmetric_factors(matrix: Matrix, planar: bool) -> Any:
     if matrix.shape[0] < FEWEST_FOR_PARDISO or not pardiso.is_installed() or pardiso.library() is None:
         return rough_factors(matrix.T, "MMD_AT_PLUS_A")
     ones = np.ones(matrix.shape[0])
-    return Pardiso(scaled_upper_triangle(matrix, ones, ones), Structure.SYMMETRIC, planar, matching=False)
+    return Pardiso(scaled_upper_triangle(matrix, ones, ones), Structure.SYMMETRIC, planar, matching=False, rough=True)
 
 
 class Factored(Inverse):

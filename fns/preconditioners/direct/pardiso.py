@@ -40,7 +40,8 @@ class _Setting(IntEnum):
 
 _MINIMUM_DEGREE, _PARALLEL_DISSECTION, _TRANSPOSED, _BUNCH_KAUFMAN = 0, 3, 2, 1
 # Pivots below ten to the minus this power are replaced.
-_DIGITS_DOUBLE, _DIGITS_SINGLE = 13, 6
+_DIGITS, _DIGITS_WHEN_ROUGH = 13, 20
+_FEWEST_FOR_THREADS = 50_000
 _OUT_OF_MEMORY = (-2, -8, -9)
 
 
@@ -90,7 +91,9 @@ def _run(phase: _Phase, handle: Array, kind: int, settings: Array, A: Matrix, b:
     mkl, error = library(), np.zeros(1, np.int32)
     one, kinds, phases, size, count, quiet = np.array([[1], [kind], [phase], [A.shape[0]], [len(b)], [0]], np.int32)
     arguments = handle, one, one, kinds, phases, size, A.data, A.indptr, A.indices, quiet, count, settings, quiet, b, x
-    threads = mkl.MKL_Set_Num_Threads_Local(allowed_threads())
+    # Waking more threads takes longer than they save on one short vector.
+    is_short = phase is not _Phase.FACTOR and b.size < _FEWEST_FOR_THREADS
+    threads = mkl.MKL_Set_Num_Threads_Local(1 if is_short else allowed_threads())
     try:
         with _short_spins():
             # By subscript, because pypardiso has tied the attribute to real arguments.
@@ -104,9 +107,10 @@ class Pardiso:
     """The factors of A, whose rows must be sorted, and unless it is general, hold the diagonal and what follows it.
 
     `planar` picks the ordering that is quicker for a 2D mesh. `matching` moves large entries to the diagonal first.
+    `rough` factors keep their small pivots, because PARDISO would refine each solve after replacing one.
     """
 
-    def __init__(self, A: Matrix, structure: Structure, planar: bool, matching: bool) -> None:
+    def __init__(self, A: Matrix, structure: Structure, planar: bool, matching: bool, rough: bool = False) -> None:
         if library() is None:
             raise Unsuitable("MKL could not be loaded")
         self._A, self._structure, self._lock = A, structure, ProcessLock()
@@ -116,7 +120,7 @@ class Pardiso:
             _Setting.NO_DEFAULTS: True,
             _Setting.FROM_ZERO: True,
             _Setting.ORDERING: _MINIMUM_DEGREE if planar else _PARALLEL_DISSECTION,
-            _Setting.SMALL_PIVOT: _DIGITS_SINGLE if is_single else _DIGITS_DOUBLE,
+            _Setting.SMALL_PIVOT: _DIGITS_WHEN_ROUGH if rough else _DIGITS,
             _Setting.SCALING: matching,
             _Setting.MATCHING: matching,
             _Setting.PIVOTING: _BUNCH_KAUFMAN,

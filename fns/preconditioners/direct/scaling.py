@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit
+from fns.kernels.compiling import Array, int64, jit, uint64
 from fns.kernels.sparse import Matrix, Parts, parts
 from fns.kernels.sparse_products import ONE, Room, built_by_rows, scaled
 
@@ -27,21 +27,21 @@ def equilibrating_scales(A: Matrix) -> tuple[Array, Array]:
 
 @jit
 def _upper(start: int, stop: int, room: Room, A: Parts, row_scale: Array, column_scale: Array) -> tuple[int, int]:
-    (starts, columns, values), used = A, np.uint64(0)
-    for i in range(np.uint64(start), np.uint64(stop)):
-        if used + np.uint64(starts[i + ONE] - starts[i]) >= len(room.values):
-            return np.int64(i), np.int64(used)
+    (starts, columns, values), used = A, uint64(0)
+    for i in range(uint64(start), uint64(stop)):
+        if used + uint64(starts[i + ONE] - starts[i]) >= len(room.values):
+            return int64(i), int64(used)
         begin = used
         room.columns[begin], room.values[begin], used = i, 0, used + ONE
         for e in range(starts[i], starts[i + ONE]):
-            j = np.uint64(columns[e])
+            j = uint64(columns[e])
             if j == i:
                 room.values[begin] = values[e] * row_scale[i] * column_scale[j]
             elif j > i and values[e] != 0:
                 room.columns[used], room.values[used] = j, values[e] * row_scale[i] * column_scale[j]
                 used += ONE
         room.lengths[i] = used - begin
-    return stop, np.int64(used)
+    return stop, int64(used)
 
 
 def scaled_upper_triangle(A: Matrix, rows: Array, columns: Array) -> Matrix:

@@ -143,6 +143,7 @@ def factor_whole(A: SparseOperator, anchors: Array | None, row_scale: Array | No
 
 class SparseLUMethod(Preconditioner):
     name = "sparse_lu"
+    block_share = 0.3
     tier, symmetric = Tier.LAST_RESORT, True
 
     def estimate(self, system: LinearSystem) -> Estimate | str:

@@ -9,6 +9,8 @@ from fns.preconditioners.transform.fast_diagonalisation import find_patch
 
 # A box that stands out may hold a metal or a large jump in density, which only a patch takes in its stride.
 _BESIDE_A_PATCH = 3
+# The terms take the coefficient under the derivative for smooth, which holds up to about this contrast.
+_MILD_DENSITY = 3
 # For a PML. In 3D: nanoseconds per unknown for set-up and iteration, and the factor on the iterations.
 _PML_SETUP_3D, _PML_ITERATION_3D, _PML_SLOWDOWN_3D = 60, 70, 2
 # In 2D: the sponge's factor on an iteration, the nanoseconds of one more product, and those per point of the frame.
@@ -38,6 +40,7 @@ def wave_cost(system: LinearSystem, setup: float, iteration: float, iterations: 
     """With the step for a PML, if there is one."""
     if not isinstance(system.remembered(find_patch), str):
         iterations *= _BESIDE_A_PATCH
+    iterations *= max(system.facts.density_contrast / _MILD_DENSITY, 1) ** 2
     if (pml := system.remembered(_find_pml)) is None:
         return system.cost(setup, iteration, iterations)
     if pml.A.dim == 3:

@@ -8,16 +8,20 @@ from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
 from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order, why_not_relaxed
+from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
 from fns.preconditioners.multigrid.kernels import aggregation
 
 # Relaxation alone serves rows whose diagonal is this many times the rest.
 _DOMINANT = 5.0
 _WEAKEST_BOND = 0.25
 _LEAST_REDUCTION = 3.0
+# Constant pieces have too much energy, so their correction falls short.
+_OVER_CORRECTION = 1.4
 # In units of one over the entries per row, with which the bonds of a sound stencil fall.
 _LEAST_BOND = 0.8
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 40, 7
+_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 50, 6
 # Iterations: at best, by the share of positive entries beside the diagonal, and for each obstacle.
+_HIGH_ORDER_SHARE = 0.3
 _FEWEST, _PER_POSITIVE_SHARE, _CENTRAL_DIFFERENCES, _NEEDS_LINEAR_FUNCTIONS, _UNSYMMETRIC = 15, 100, 60, 200, 10
 
 
@@ -56,8 +60,22 @@ class Aggregates(Interpolated):
         self.prolongation = aggregation.copying(aggregate, len(self.mass))
         self.restriction = transposed(self.prolongation)
 
-    def coarser(self) -> "Aggregates":
+    def coarser(self) -> Interpolated:
         return Aggregates(self.matrix, self._hermitian)
+
+
+class AggregatesOverClassical(Aggregates):
+    """For a real symmetric A. Aggregation is cheap on the finest level, and classical AMG spares the K-cycle below."""
+
+    name = "aggregation over classical AMG"
+    needs_k_cycle = False
+
+    def __init__(self, A: Matrix) -> None:
+        super().__init__(A, hermitian=True)
+        self.prolongation.data *= _OVER_CORRECTION
+
+    def coarser(self) -> Interpolated:
+        return ClassicalCoarseSpace(self.matrix, self.mass)
 
 
 def _has_central_differences(system: LinearSystem) -> bool:
@@ -66,6 +84,7 @@ def _has_central_differences(system: LinearSystem) -> bool:
 
 class AggregationAMG(Preconditioner):
     name = "aggregation_amg"
+    block_share = 0.35
     tier, symmetric = Tier.UNLEARNED, True
 
     def estimate(self, system: LinearSystem) -> Estimate | str:
@@ -76,6 +95,7 @@ class AggregationAMG(Preconditioner):
         obstacles = (
             (_CENTRAL_DIFFERENCES, _has_central_differences(system)),
             (_NEEDS_LINEAR_FUNCTIONS, facts.fourth_order or facts.points is not None),
+            (_NEEDS_LINEAR_FUNCTIONS, facts.constant is not None or facts.positive_share > _HIGH_ORDER_SHARE),
             (_UNSYMMETRIC, not facts.symmetric),
             # On a grid, positive entries mean an anisotropy across the axes, which pairs of neighbours cannot follow.
             (positive, facts.stencil is not None and facts.symmetric),
@@ -85,5 +105,7 @@ class AggregationAMG(Preconditioner):
         return Estimate(system.cost(setup, iteration, iterations), system.krylov)
 
     def setup(self, system: LinearSystem) -> Inverse:
+        if system.symmetric and system.facts.real and system.facts.is_m_matrix:
+            return in_local_order(system, lambda own, *_: AggregatesOverClassical(own))
         A = upwinded(system.matrix) if _has_central_differences(system) else system.matrix
         return in_local_order(system, lambda own, *_: Aggregates(own, system.symmetric), A)

@@ -1,6 +1,7 @@
 """The cycle over algebraic coarse spaces, with one sweep of hybrid Gauss–Seidel each way."""
 
 import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
@@ -8,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse
 
+from fns.errors import Unsuitable
 from fns.kernels import pages
 from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, Parts, diagonal_of, parts, product, work_of
@@ -18,15 +20,17 @@ from fns.preconditioners.direct.factors import Factored, largest_factored, symme
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
 from fns.preconditioners.multigrid.cycle import KCycle
-from fns.preconditioners.multigrid.kernels import sparse_sweeps
+from fns.preconditioners.multigrid.kernels import lane_sweeps, sparse_sweeps
 from fns.preconditioners.multigrid.kernels.sparse_sweeps import Block, Links, Triangle
 
 _LARGEST_DIRECT, _ALWAYS_DIRECT = 6000, 64
 # A level that keeps more than this share of the unknowns is not worth making.
 _MOST_KEPT = 0.85
-_WIDEST_SINGLE_CONTRAST, _LEAST_DOMINANCE = 1e30, 0.05
+_WIDEST_SINGLE_CONTRAST, _LEAST_DOMINANCE = 1e6, 0.05
 # A numbering is scattered if this share of the entries couples unknowns that are this share of all of them apart.
 _SCATTERED, _FAR = 0.1, 0.125
+# Entries that happen to cancel come and go, up to this share.
+_SAME_PATTERN = 0.25
 
 
 class Interpolated:
@@ -34,20 +38,37 @@ class Interpolated:
 
     name: str
     # How much work the coarsest level's direct solve may take, in units of the finest level's entries.
-    direct_share = 0.3
+    direct_share = 0.1
     # Whether a V-cycle would lose too much from level to level.
     needs_k_cycle = False
     # A level with up to this share of the finest one's unknowns may get a sparse LU.
     factored_share = 0.0
+    # Whether P follows from the pattern alone, and so serves for any new values.
+    ignores_values = False
 
-    def __init__(self, A: Matrix, mass: Array, P: Matrix) -> None:
-        self.prolongation, self.restriction = P, transposed(P.conj() if P.dtype.kind == "c" else P)
+    def __init__(self, A: Matrix, mass: Array, P: Matrix, R: Matrix | None = None) -> None:
+        self.prolongation, self.restriction = P, transposed(P.conj() if P.dtype.kind == "c" else P) if R is None else R
         self.matrix = galerkin_product(self.restriction, A, P)
         starts, columns, weights = parts(self.restriction)
         self.mass = product((starts, columns, np.square(np.abs(weights))), mass) + 1e-300
 
     def coarser(self) -> "Interpolated":
         raise NotImplementedError
+
+
+class _Again(Interpolated):
+    """The coarse spaces of an earlier matrix with the same pattern."""
+
+    def __init__(self, A: Matrix, mass: Array, spaces: list[Interpolated]) -> None:
+        earlier, *self._below = spaces
+        for setting in ("name", "direct_share", "needs_k_cycle", "factored_share", "ignores_values"):
+            setattr(self, setting, getattr(earlier, setting))
+        super().__init__(A, mass, earlier.prolongation, earlier.restriction)
+
+    def coarser(self) -> Interpolated:
+        if not self._below:
+            raise Unsuitable("the pattern of A has changed")
+        return _Again(self.matrix, self.mass, self._below)
 
 
 def _in_type(A: Matrix, dtype: Any, factor: float) -> Parts:
@@ -62,6 +83,10 @@ def _turned(triangle: Triangle, step: int) -> Triangle:
     far = far.conj().T.tocsr()
     starts, columns = far.indptr.astype(triangle.starts.dtype), far.indices.astype(np.uint32)
     return Triangle(np.roll(triangle.near, step).conj(), starts, columns, far.data)
+
+
+def _sweeps(x: Array) -> Any:
+    return sparse_sweeps if x.ndim == 1 else lane_sweeps
 
 
 @dataclass(frozen=True)
@@ -90,11 +115,11 @@ class _Level:
 
     def _add_links(self, sign: float, x: Array, out: Array) -> None:
         entries = sum(len(links.rows) for links in self.links)
-        for_each(lambda links: sparse_sweeps.add_links(links, sign, x, out), self.links, 2 * entries)
+        for_each(lambda links: _sweeps(x).add_links(links, sign, x, out), self.links, 2 * entries)
 
     def down(self, b: Array) -> tuple[Array, Array | None]:
-        x, r = pages.empty((2, len(b)), b.dtype)
-        for_each(lambda own: sparse_sweeps.forward(own[1], b[own[0]], x[own[0]], r[own[0]]), self.blocks, self.work)
+        x, r = pages.empty((2, *b.shape), b.dtype)
+        for_each(lambda own: _sweeps(x).forward(own[1], b[own[0]], x[own[0]], r[own[0]]), self.blocks, self.work)
         if self.restriction is None:
             return x, None
         self._add_links(-1.0, x, r)
@@ -105,9 +130,7 @@ class _Level:
             product(self.minus_prolongation, e, x, out=x)
         rest = pages.copy(b)
         self._add_links(-1.0, x, rest)
-        for_each(
-            lambda own: sparse_sweeps.backward(own[1], rest[own[0]], x[own[0]], with_product), self.blocks, self.work
-        )
+        for_each(lambda own: _sweeps(x).backward(own[1], rest[own[0]], x[own[0]], with_product), self.blocks, self.work)
         if with_product:
             self._add_links(1.0, x, rest)
         return x, rest
@@ -139,7 +162,7 @@ class AlgebraicCycle(KCycle):
         levels: list[_Level] = []
         dtype, twice = dtype or A.dtype, set()
         space, mass, budget, coarsest = first, np.abs(diagonal_of(parts(A))), A.nnz, cast(Inverse | None, None)
-        finest = A.shape[0]
+        finest, self._spaces, self._entries = A.shape[0], list[Interpolated](), A.nnz
         while coarsest is None:
             if space is None or not 0 < (size := space.matrix.shape[0]) < _MOST_KEPT * A.shape[0]:
                 levels.append(_Level.of(A, mass, None, dtype))
@@ -147,6 +170,9 @@ class AlgebraicCycle(KCycle):
             levels.append(_Level.of(A, mass, space, dtype))
             twice |= {len(levels)} if space.needs_k_cycle else set()
             A, mass = space.matrix, space.mass
+            if space.ignores_values:
+                self._spaces.append(kept := copy.copy(space))
+                del kept.matrix
             # A band is about √(entries) wide, and the solve runs once for each visit to this level.
             work = size * (60 + A.nnz**0.5) * 2 ** len(twice - {len(levels)})
             if size <= _ALWAYS_DIRECT or (size <= _LARGEST_DIRECT and work <= space.direct_share * budget):
@@ -159,6 +185,19 @@ class AlgebraicCycle(KCycle):
         self.description = f"{first.name} on {len(levels) + (coarsest is not None)} levels, " if first else ""
         self.description += "Gauss–Seidel"
 
+    def refreshed(self, system: LinearSystem, order: Array | None = None) -> Inverse | None:
+        A = system.matrix if order is None else submatrix(system.matrix, order, order)
+        if len(self._spaces) < len(self.cycle.levels) or abs(A.nnz - self._entries) > _SAME_PATTERN * A.nnz:
+            return None
+        space = _Again(A, np.abs(diagonal_of(parts(A))), self._spaces)
+        return AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear, _work_type(system))
+
+
+def _work_type(system: LinearSystem) -> type:
+    if system.linear or system.facts.contrast > _WIDEST_SINGLE_CONTRAST:
+        return np.float64 if system.facts.real else np.complex128
+    return np.float32 if system.facts.real else np.complex64
+
 
 class Reordered(Inverse):
     """From the inverse of A[order][:, order]."""
@@ -169,7 +208,18 @@ class Reordered(Inverse):
         self.description = inverse.description
 
     def apply(self, r: Array) -> Array:
-        return self._inverse.apply(r.take(self._order, mode="clip")).take(self._back, mode="clip")
+        return self._around(self._inverse.apply, r)
+
+    def _around(self, apply: Callable[[Array], Array], r: Array) -> Array:
+        return apply(r.take(self._order, 0, mode="clip")).take(self._back, 0, mode="clip")
+
+    def for_lanes(self) -> tuple[Callable[[Array], Array], type]:
+        apply, dtype = self._inverse.for_lanes()
+        return functools.partial(self._around, apply), dtype
+
+    def refreshed(self, system: LinearSystem) -> Inverse | None:
+        cycle = cast(AlgebraicCycle, self._inverse).refreshed(system, self._order)
+        return cycle and Reordered(cycle, self._order)
 
     def adjoint(self) -> "Reordered":
         other = copy.copy(self)
@@ -209,8 +259,6 @@ def in_local_order(
     A = system.matrix if A is None else A
     order = system.facts.search.order if _is_scattered(A) else None
     A = A if order is None else submatrix(A, order, order)
-    is_single = not system.linear and system.facts.contrast < _WIDEST_SINGLE_CONTRAST
-    dtype = np.result_type(np.float32 if system.facts.real else np.complex64, np.float32 if is_single else float)
     space = first(A, np.abs(diagonal_of(parts(A))), slice(None) if order is None else order)
-    cycle = AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear, dtype.type)
+    cycle = AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear, _work_type(system))
     return cycle if order is None else Reordered(cycle, order)

@@ -1,7 +1,7 @@
 """Cell-centred multigrid for five- and seven-point diffusion: 2×2 cells merge, and the stencil stays as small.
 
 That goes on for as long as the merged cells are sound. From the first grid on which they would join separate pores or
-islands, or cut across an anisotropy, aggregation AMG takes over.
+islands, or cut across an anisotropy, AMG takes over.
 """
 
 import functools
@@ -22,8 +22,9 @@ from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.banded import ReorderedBand
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NO_GRID, NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.aggregation import Aggregates
+from fns.preconditioners.multigrid.aggregation import AggregatesOverClassical
 from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
+from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
 from fns.preconditioners.multigrid.corners import Corners, Move, can_cut, cut_corners
 from fns.preconditioners.multigrid.cycle import Cycle
 from fns.preconditioners.multigrid.kernels import merging
@@ -203,8 +204,9 @@ class CellCentredCycle(Inverse):
         if not self.ends_in_aggregation:
             rest: Callable[[Array], Array] = ReorderedBand(matrix, null_pivot=1e-9 if singular else 1e-14).apply
         else:
-            below = AlgebraicCycle(matrix, Aggregates(matrix, hermitian=True), True, singular, linear)
-            rest = below.cycle.twice
+            space = AggregatesOverClassical(matrix) if A.dim == 3 else ClassicalCoarseSpace(matrix, matrix.diagonal())
+            below = AlgebraicCycle(matrix, space, True, singular, linear)
+            rest = below.cycle.twice if A.dim == 3 else below.cycle.visit
             self.description += f", over {below.description}"
 
         def coarsest(r: Array) -> Array:

@@ -14,8 +14,9 @@ from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order
 from fns.preconditioners.multigrid.kernels import classical
 
 _STRONG_SHARE, _MOST_WEIGHTS = 0.25, 4
-_SETUP_PER_UNKNOWN, _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 200, 40, 5
-_FEWEST, _PER_POSITIVE_SHARE, _NEEDS_MORE_THAN_CONSTANTS = 8, 30, 200
+_SETUP_PER_UNKNOWN, _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _IN_3D = 200, 35, 5, 2
+_WEAK_DIAGONAL = 0.1
+_FEWEST, _PER_POSITIVE_SHARE, _NEEDS_MORE_THAN_CONSTANTS, _WITH_CONVECTION = 7, 25, 200, 30
 
 
 class ClassicalCoarseSpace(Interpolated):
@@ -39,6 +40,7 @@ class ClassicalCoarseSpace(Interpolated):
 
 class ClassicalAMG(Preconditioner):
     name = "classical_amg"
+    block_share = 0.35
     tier, symmetric = Tier.UNLEARNED, True
 
     def estimate(self, system: LinearSystem) -> Estimate | str:
@@ -48,9 +50,13 @@ class ClassicalAMG(Preconditioner):
         if not facts.real:
             return "A is complex"
         needs_more = facts.fourth_order or facts.points is not None or facts.constant is not None
+        needs_more |= facts.dominance < _WEAK_DIAGONAL
         iterations = _FEWEST + _PER_POSITIVE_SHARE * facts.positive_share + _NEEDS_MORE_THAN_CONSTANTS * needs_more
-        setup = _SETUP_PER_UNKNOWN + _SETUP_PER_ENTRY * system.row_length
-        return Estimate(system.cost(setup, _ITERATION_PER_ENTRY * system.row_length, iterations), system.krylov)
+        iterations += _WITH_CONVECTION * (not facts.symmetric and (facts.is_m_matrix or facts.stencil is not None))
+        # The coarse levels fill in, most of all below a 3D grid.
+        entries = system.row_length * (_IN_3D if facts.is_seven_point else 1)
+        cost = system.cost(_SETUP_PER_UNKNOWN + _SETUP_PER_ENTRY * entries, _ITERATION_PER_ENTRY * entries, iterations)
+        return Estimate(cost, system.krylov)
 
     def setup(self, system: LinearSystem) -> Inverse:
         return in_local_order(system, lambda A, mass, _: ClassicalCoarseSpace(A, mass))

@@ -103,6 +103,11 @@ class KCycle(Inverse):
         size = norm(torch.from_numpy(r)) or 1.0  # the cycle then works far from underflow
         return rescaled(self.cycle.visit(rescaled(r, 1 / size, self._dtype)), size, r.dtype)
 
+    def for_lanes(self) -> tuple[Callable[[Array], Array], type]:
+        solve = self.cycle.coarsest
+        each = solve and (lambda b: np.stack([solve(np.ascontiguousarray(own)) for own in b.T], 1))
+        return replace(self.cycle, coarsest=each, linear=True).visit, self._dtype
+
     def adjoint(self) -> "KCycle":
         other, levels = copy.copy(self), [cast(Any, level).adjoint() for level in self.cycle.levels]
         other._coarsest = self._coarsest and self._coarsest.adjoint()

@@ -31,12 +31,12 @@ class NodalCoarseSpace(Interpolated):
 
     name = "nodal AMG"
     # Thin members lose their rotations on the coarsest levels, so the direct solve takes over early.
-    direct_share, needs_k_cycle = 3.0, True
+    direct_share, needs_k_cycle, ignores_values = 0.7, True, True
 
     def __init__(self, A: Matrix, mass: Array, points: Points, graph: Matrix | None = None) -> None:
         couplings = parts(A if graph is None else graph)
         weights, kept = kernels.interpolation(couplings, points.point, points.component, points.table())
-        super().__init__(A, mass, from_parts(*weights, width=len(kept)))
+        super().__init__(A, mass, from_parts(weights[0], weights[1], weights[2], len(kept)))
         self._points = points.among(kept)
         self._graph = None if graph is None else galerkin_product(self.restriction, graph, self.prolongation)
 
@@ -46,6 +46,7 @@ class NodalCoarseSpace(Interpolated):
 
 class NodalAMG(Preconditioner):
     name = "nodal_amg"
+    block_share = 0.35
     tier, symmetric = Tier.UNLEARNED, True
 
     def estimate(self, system: LinearSystem) -> Estimate | str:

@@ -1,4 +1,4 @@
-"""High-order elements in a hierarchical or discontinuous basis. Their lowest-order unknowns are the first coarse space."""
+"""High-order elements in a hierarchical or discontinuous basis. The lowest order is the first coarse space."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from fns.preconditioners.multigrid.kernels.aggregation import LEFT_OUT, copying
 from fns.preconditioners.multigrid.nodal import NodalCoarseSpace
 from fns.reading.points import find_points
 
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 35, 3
+_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 35, 4.5
 # Iterations times the least share that the diagonal has of a row, and their limits.
 _BY_DOMINANCE, _FEWEST, _MOST = 2.5, 15, 200
 

@@ -47,6 +47,7 @@ class Lattice(Interpolated):
 
     name = "voxel multigrid"
     direct_share, needs_k_cycle, factored_share = 0.3, True, 0.08
+    ignores_values = True
 
     def __init__(self, A: Matrix, mass: Array, places: Array, component: Array) -> None:
         below, fraction = np.divmod((places - np.floor(places.min(0))) / 2, 1)
@@ -57,11 +58,13 @@ class Lattice(Interpolated):
         first = np.ravel_multi_index((*below.astype(int).T, component), shape)
         is_used = weights > 0
         codes = (first[:, None] + np.ravel_multi_index((*corners.T, np.zeros(8, int)), shape))[is_used]
-        is_kept = np.zeros(np.prod(shape), bool)
-        is_kept[codes] = True
-        columns, starts = np.cumsum(is_kept, dtype=np.int32)[codes] - 1, np.r_[0, is_used.sum(1).cumsum()]
+        starts = np.r_[0, is_used.sum(1).cumsum()]
+        # Struts that pass through one coarse cell without touching must not be glued, so each gets its own unknown.
+        piece = voxels.connected_supports(parts(A), component, starts, codes)
+        is_first = piece == np.arange(len(piece))
+        columns = np.cumsum(is_first, dtype=np.int32)[piece] - 1
         super().__init__(A, mass, Matrix((weights[is_used], columns, starts.astype(np.int32))))
-        *coordinates, self._component = np.unravel_index(np.flatnonzero(is_kept), shape)
+        *coordinates, self._component = np.unravel_index(codes[is_first], shape)
         self._places = np.stack(coordinates, 1).astype(float)
 
     def coarser(self) -> "Lattice":
@@ -70,6 +73,7 @@ class Lattice(Interpolated):
 
 class VoxelMultigrid(Preconditioner):
     name = "voxel_multigrid"
+    block_share = 0.35
     tier, symmetric, replaces = Tier.UNLEARNED, True, NodalAMG
 
     def estimate(self, system: LinearSystem) -> Estimate | str:

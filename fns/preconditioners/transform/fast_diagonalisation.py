@@ -28,7 +28,7 @@ _PLAIN_SETUP, _PLAIN_LINES, _PIVOTED_SETUP, _PIVOTED_LINES = 0, 3, 60, 40
 _LOCAL_SHARE, _LOCAL_POINTS = 0.01, 4
 # Iterations: for a local defect; for a wider one, at best and by the root of the misfit; and for each obstacle.
 _LOCAL, _FEWEST, _PER_MISFIT, _LEAST_ELLIPTIC_MISFIT = 5, 8, 400, 1e-3
-_MOST_FOR_ISOLATED_POINTS, _SEVERAL_COMPONENTS, _PER_SIDE_OF_A_PATCH = 100, 100, 1.5
+_MOST_FOR_ISOLATED_POINTS, _SEVERAL_COMPONENTS, _PER_SIDE_OF_A_PATCH, _WITHOUT_ABSORPTION = 100, 100, 1.5, 5
 
 
 def is_tridiagonal(A: Operator, fit: SeparableFit) -> bool:
@@ -76,7 +76,7 @@ class _PivotedLines:
         np.add.at(stored, trailing(columns, reach + rows - columns), (bands * row_scale[:, None])[:, present])
         matrices = np.tensordot(weights * mode_scale, stored, (0, 0))
         matrices[:, self._place[-1], reach] += pins * mode_scale * row_scale[-1]
-        self._band = BandedInverse(matrices.reshape(-1, 2 * reach + 1), null_pivot=1e-14)
+        self._band = BandedInverse(matrices.reshape(-1, 2 * reach + 1), null_pivot=1e-14, systems=len(matrices))
         self._before: Any = np.outer(mode_scale, row_scale[self._order])
         self._after: Any = 1.0
 
@@ -208,6 +208,7 @@ class FastDiagonalisation(Preconditioner):
             iterations += 0 if facts.points is None else _SEVERAL_COMPONENTS
         else:
             iterations = _FEWEST + _PER_MISFIT * math.sqrt(fit.misfit)
+            iterations *= _WITHOUT_ABSORPTION if facts.real and facts.oscillatory else 1
         if isinstance(patch, Patch):
             iterations += _PER_SIDE_OF_A_PATCH * math.prod(high + 1 - low for low, high in patch.box) ** 0.5
         is_plain = facts.elliptic and facts.real and is_tridiagonal(facts.stencil, fit)

@@ -12,8 +12,11 @@ from fns.preconditioners.base import Cost
 _DIVERGED = 1e8
 # Fixing values can leave a residual far above ‖b‖ on the other rows, so the first one may be large, but not this large.
 _LARGEST = 1e40
-# Krylov methods often start slowly, so each gets this share of the alternative's time before its rate counts.
-_GRACE = 0.15
+# Krylov methods often start slowly, so each gets a share of the alternative's time, set-up included, before its rate
+# counts. The larger one holds in the first half of the iterations that it was expected to take.
+_GRACE, _GRACE_ON_SCHEDULE = 0.15, 0.2
+# The residual of CG often rises for some steps.
+_ENOUGH_TO_JUDGE = 8
 _FREE = Cost(0, 0, 0)
 
 
@@ -123,7 +126,8 @@ class Monitor:
     def _is_too_slow(self) -> bool:
         cost, alternative, done = self._patience.cost, self._patience.alternative, len(self._best)
         spent = cost.of(done)
-        if done < 4 or spent < _GRACE * alternative or (done < cost.iterations / 2 and spent < alternative / 2):
+        grace = _GRACE if done >= cost.iterations / 2 else _GRACE_ON_SCHEDULE
+        if done < min(max(cost.iterations / 2, 4), _ENOUGH_TO_JUDGE) or cost.setup + spent < grace * alternative:
             return False
         # A method that keeps promising to finish soon is believed less and less.
         return cost.of(done + min(self.iterations_left(), 1e9)) - spent > alternative * min(alternative / spent, 1)

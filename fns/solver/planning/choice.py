@@ -60,7 +60,7 @@ def _ready(method: Preconditioner) -> Preconditioner:
 class Choice:
     """A key of `TIERS`; or one model or method, which runs alone so that nothing else takes the credit.
 
-    `excluded` names the methods that this system is a block of.
+    `excluded` names the methods that this system is a block of. `columns` is how many right-hand sides are coming.
     """
 
     name: str
@@ -69,6 +69,7 @@ class Choice:
     method: str | Preconditioner | None = None
     excluded: frozenset[str] = frozenset()
     hints: Hints = field(default_factory=Hints)
+    columns: int = 1
 
     @staticmethod
     def of(model: Any, fallback: Any, method: Any = None) -> "Choice":

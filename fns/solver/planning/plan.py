@@ -1,6 +1,7 @@
 """The methods that suit one operator, sorted by cost, each set up when it is first needed."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from fns.preconditioners.linear_system import LinearSystem
 from fns.solver.krylov.monitor import Monitor, Patience, Stop
 from fns.solver.options import DEFAULT_MAXITER
 from fns.solver.planning.choice import Choice
+from fns.solver.planning.reuse import Kept, Reuse
 
 # Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
 _EARLY_STALL = (60, 0.9)
@@ -28,6 +30,7 @@ _BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 # No iteration costs fewer nanoseconds per unknown. Beside an exact method that does, the others are asked only if
 # it fails, because asking would take a tenth of the solve.
 _CHEAPEST_ITERATION = 100
+FEWEST_TOGETHER = 4
 _ASKED_FIRST = (Tier.EXACT, Tier.OWN, Tier.LAST_RESORT)
 
 
@@ -51,17 +54,86 @@ class Entry:
 class Plan:
     """`seconds` is what each entry is thought to cost. Solves correct it, so the next right-hand side starts well."""
 
-    def __init__(self, system: LinearSystem, choice: Choice) -> None:
+    def __init__(self, system: LinearSystem, choice: Choice, earlier: Reuse | None = None) -> None:
         self.system, self.facts, self.choice = system, system.facts, choice
         self.seconds: dict[Entry, float] = {}
         self.reasons: dict[str, str] = {}
         self._inverses: dict[tuple[Preconditioner, bool], Inverse] = {}
         self._lock, self._unasked = ProcessLock(), choice.candidates()
+        self._earlier = earlier if earlier is not None and earlier.fits(self.facts) else None
+        self._reuse: Reuse | None = None
+        self._used: Entry | None = None
+        self._record = 0, 0.0
+        self.kept: Entry | None = None
+        if self._earlier is not None and self._take_over(self._earlier):
+            return
         self._ask([method for method in self._unasked if method.tier in _ASKED_FIRST])
         floor = system.cost(_CHEAPEST_ITERATION, 0, 1).total
         if not any(entry.estimate.exact and seconds < floor for entry, seconds in self.seconds.items()):
             self.ask_the_rest()
-        self.first()
+        if not (choice.columns >= FEWEST_TOGETHER and self.best_for(choice.columns, may_iterate=False)):
+            self.first()
+
+    def _take_over(self, earlier: Reuse) -> bool:
+        """Whether the earlier method goes on. The others are then asked only if it fails."""
+        if earlier.may_keep(self.facts) and earlier.estimate.cost.setup > 2 * earlier.estimate.cost.iteration:
+            estimate, self._reuse = earlier.estimate, earlier.kept()
+            self.kept = Entry(earlier.method, replace(estimate, cost=replace(estimate.cost, setup=0), exact=False))
+            self.seconds = {self.kept: 0.0}
+            return True
+        # Where an exact method was chosen or passed over, new values may well change that.
+        if earlier.method.tier in _ASKED_FIRST:
+            return False
+        vars(self.facts).update(earlier.pattern_facts)
+        self._ask([method for method in self._unasked if method.name == earlier.method.name][:1])
+        return any(self.inverse(entry) for entry in self.in_order())
+
+    def record(self, entry: Entry, iterations: int, decades: float) -> None:
+        """Note how a solve went, for the plan of the next A."""
+        self._used, self._record = entry, (iterations, decades)
+        if entry is self.kept and self._reuse is not None:
+            self._reuse.record(iterations, decades)
+
+    @property
+    def renewal(self) -> float:
+        """The seconds of a new set-up and a solve, in place of the kept one."""
+        return math.inf if self._reuse is None else self._reuse.estimate.cost.total
+
+    def give_up_kept(self) -> None:
+        if self.kept is not None and self._reuse is not None:
+            self._reuse.lost, self._earlier = math.inf, self._reuse
+            self.seconds = {entry: seconds for entry, seconds in self.seconds.items() if entry is not self.kept}
+
+    @property
+    def reuse(self) -> Reuse | None:
+        """For the next A."""
+        entry = self._used or next(iter(self.in_order()), None)
+        if entry is None or entry is self.kept:
+            return self._reuse
+        if (inverse := self._inverses.get((entry.method, entry.wide))) is None:
+            return None
+        reuse = Reuse.of(entry.method, entry.estimate, inverse, self.facts, self._earlier)
+        if self._used is not None:
+            reuse.record(*self._record)
+        return reuse
+
+    def best_for(self, columns: int, may_iterate: bool) -> Entry | None:
+        """The method that should take this many right-hand sides as a block, if that beats one after another."""
+        self.ask_the_rest()
+        may_iterate = may_iterate and self.facts.real and self.system.definite
+
+        def takes_blocks(entry: Entry) -> bool:
+            is_able = entry.method.block_share is not None and entry is not self.kept
+            return is_able and (entry.is_last_resort or may_iterate)
+
+        def total(entry: Entry) -> float:
+            cost, share = entry.estimate.cost, entry.method.block_share or 1
+            each = max(self.seconds[entry] - cost.setup, cost.of(cost.iterations))
+            each = share * each if takes_blocks(entry) else each + self.system.per_solve
+            return cost.setup * ((entry.method, entry.wide) not in self._inverses) + columns * each
+
+        best = min(self.seconds, key=total, default=None)
+        return best if best is not None and takes_blocks(best) else None
 
     def _ask(self, methods: list[Preconditioner]) -> list[Entry]:
         answers = {method: method.estimate(self.system) for method in methods}
@@ -96,7 +168,11 @@ class Plan:
         return self.reasons.get(SparseLUMethod.name, "fallback is off")
 
     def _set_up(self, method: Preconditioner, linear: bool) -> Inverse:
-        system = replace(self.system, linear=linear, asker=method.name)
+        system, earlier = replace(self.system, linear=linear, asker=method.name), self._earlier
+        if earlier is not None and earlier.method.name == method.name:
+            with suppress(Unsuitable):
+                if refreshed := earlier.inverse.refreshed(system):
+                    return refreshed
         if isinstance(inverse := method.setup(system), Inverse):
             return inverse
         hermitian, dtype = method.symmetric and system.symmetric, NUMPY_TYPES[self.facts.A.dtype]
@@ -104,6 +180,8 @@ class Plan:
 
     def inverse(self, entry: Entry, linear: bool = False) -> Inverse | None:
         """None if the set-up finds that the method does not suit; it then leaves the plan."""
+        if entry is self.kept and self._reuse is not None:
+            return None if linear else Kept(self._reuse.inverse)
         key = entry.method, linear or entry.wide
         with self._lock():
             if key not in self._inverses:
@@ -119,7 +197,9 @@ class Plan:
             return self._inverses[key]
 
     def first(self, linear: bool = False) -> tuple[Entry, Inverse]:
-        while entries := self.in_order():
+        if linear and self.kept is not None:
+            self.ask_the_rest()
+        while entries := [entry for entry in self.in_order() if not (linear and entry is self.kept)]:
             if inverse := self.inverse(entries[0], linear):
                 return entries[0], inverse
         if self.choice.method is not None or self.choice.model is not None:
@@ -145,6 +225,9 @@ class Turns:
         del self._waiting[entry]
         # The last resort must not find the iterations used up.
         most = 0.99 * DEFAULT_MAXITER if any(other.is_last_resort for other in self._waiting) else math.inf
+        if entry is self._plan.kept:
+            cost = entry.estimate.cost
+            return entry, Patience(*_EARLY_STALL, cost, self._plan.renewal, most)
         if entry in self._left_once or not self._waiting:
             return entry, Patience(most=most)
         window, factor = _EARLY_STALL if self._plan.facts.elliptic else (Patience.window, Patience.factor)
@@ -164,7 +247,9 @@ class Turns:
         """A slow method waits its turn again; one that broke down may have a more careful form."""
         estimate, plan = entry.estimate, self._plan
         plan.ask_the_rest()
-        if monitor.stop is Stop.SLOW:
+        if entry is plan.kept:
+            plan.give_up_kept()
+        elif monitor.stop is Stop.SLOW:
             self._left_once.add(entry)
             seconds = estimate.cost.of(iterations + min(monitor.iterations_left(), 1e9))
             self._waiting = self._doubted() | {entry: seconds}

@@ -25,6 +25,7 @@ from fns.reading.rows import PreparedRows, power_of_two_scale, row_weights
 from fns.solver.planning.choice import Choice
 from fns.solver.planning.null_space import NullSpace
 from fns.solver.planning.plan import Plan
+from fns.solver.planning.reuse import Reuse
 
 
 class _WholeFactors:
@@ -59,7 +60,7 @@ def _read(A: AnyOperator) -> tuple[PreparedRows, Facts]:
 class System:
     """`A` is the user's operator times `scale`. Its `adjoint` shares the prepared rows, and the plan if it can."""
 
-    def __init__(self, A: AnyOperator, choice: Choice) -> None:
+    def __init__(self, A: AnyOperator, choice: Choice, earlier: "System | None" = None) -> None:
         choice.hints.require_rows(A.points)
         self.given, self.choice, self.transposed = A, choice, False
         typical = A.diagonal.flatten()[:: A.points // 256 | 1].abs().median()
@@ -68,10 +69,15 @@ class System:
         self.rows, facts = _read(self.A)
         self.weights = self.rows.weights
         self._whole_factors = _WholeFactors(self.rows, facts)
-        self.plan = self._plan(facts)
+        self.plan: Plan = self._plan(facts, None if earlier is None else earlier.plan.reuse)
+        self._adjoint_reuse: Reuse | None = None if earlier is None else earlier._reuse_for_adjoint()
         self.null_space = None if facts.floating is None else NullSpace(facts.floating, self.rows, transposed=False)
 
-    def _plan(self, facts: Facts) -> Plan:
+    def _reuse_for_adjoint(self) -> Reuse | None:
+        other = vars(self).get("adjoint")
+        return None if other is None or other.plan is self.plan else other.plan.reuse
+
+    def _plan(self, facts: Facts, earlier: Reuse | None) -> Plan:
         choice = self.choice
 
         def for_block(block: Any, asker: str, method: Any, linear: bool) -> LinearOperator:
@@ -79,7 +85,7 @@ class System:
             return OneIteration(System(A, choice.for_block(asker, method)), linear)
 
         hints = self.rows.inner_hints(choice.hints)
-        return Plan(LinearSystem(facts, for_block, self._whole_factors, choice.is_automatic, hints), choice)
+        return Plan(LinearSystem(facts, for_block, self._whole_factors, choice.is_automatic, hints), choice, earlier)
 
     @cached_property
     def fields(self) -> Fields | None:
@@ -100,7 +106,7 @@ class System:
         other.weights = None if other.A.is_constant else row_weights(other.A.profile()[0], other.A.device)
         other.null_space = self.null_space and replace(self.null_space, transposed=True)
         if not inner.hermitian:
-            other.plan = self._plan(Facts(inner.adjoint, None, self.rows.isolated_points))
+            other.plan = self._plan(Facts(inner.adjoint, None, self.rows.isolated_points), self._adjoint_reuse)
         return other
 
 

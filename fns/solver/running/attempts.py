@@ -67,6 +67,7 @@ class Attempts:
             entry, patience = turn
             linear = self.accelerate == "cg" and entry.estimate.accelerate != "cg"
             if (inverse := plan.inverse(entry, linear)) is None:
+                plan.ask_the_rest()
                 continue
             before = self.monitor.iterations
             if isinstance(inverse, SparseLU):
@@ -74,6 +75,8 @@ class Attempts:
             else:
                 verdict = self._iterate(entry, inverse, torch.float64 if linear else entry.estimate.precision, patience)
             if verdict.final:
+                first, last = self.monitor.residuals[before], self.monitor.residuals[-1]
+                plan.record(entry, self.monitor.iterations - before, float(np.log10((first + EPS) / (last + EPS))))
                 return verdict
             turns.failed(entry, self.monitor, self.monitor.iterations - before)
             if verdict.stop is Stop.SUSPECT or (verdict.stop is Stop.SINGULAR and self._is_thorough(entry)):

@@ -19,6 +19,7 @@ from fns.solver.result import Result
 from fns.solver.running.attempts import Attempts
 from fns.solver.running.diagnosis import Verdict
 from fns.solver.running.lagging import by_fields
+from fns.solver.running.together import solve_together
 from fns.solver.tensors.vectors import largest_entry
 
 
@@ -108,16 +109,20 @@ def solve_columns(system: System, b: Tensor, x0: Tensor | None, options: Options
 
     if len(b) == 1:
         return _solve_one(system, b, x0, options)
-    for column in b:
-        largest_entry("b", column)
     x = empty_beside(b, *b.shape)
+    together = solve_together(system, b, x, options) if x0 is None else {}
+    alone = [k for k in range(len(b)) if k not in together]
+    for k in alone:
+        largest_entry("b", b[k])
 
-    def solve(k: int) -> Result:
+    def solve(place: int) -> Result:
+        k = alone[place]
         result = _solve_one(system, b[k : k + 1], None if x0 is None else x0[k : k + 1], options)
         x[k : k + 1] = result.x
         return replace(result, x=None)
 
     # The first one settles the plan. A callback expects one history after another.
-    results, rest = [solve(0)], range(1, len(b))
+    results, rest = [*{id(result): result for result in together.values()}.values()], range(1, len(alone))
+    results += [solve(0)] if alone else []
     results += map(solve, rest) if options.callback or not b.is_cpu else side_by_side(solve, rest, b[0].numel())
     return joined(results, x)

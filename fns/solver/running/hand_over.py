@@ -14,7 +14,7 @@ from fns.solver.krylov.target import EPS, Target
 from fns.solver.running.lagging import by_rows, caught_up
 
 # Componentwise backward errors: the one that refinement aims at, and the largest that counts as rounding.
-_GOAL, _SOUND = 8 * EPS, 1e-12
+_GOAL, SOUND = 8 * EPS, 1e-12
 # Beside a tolerance, that error may be this much smaller. It then meets it in every field, unless A is very stiff.
 _BELOW_RTOL = 1e-6
 # A relative residual up to this is one of a consistent system, even if A is singular.
@@ -35,13 +35,13 @@ def _terms(target: Target, x: Tensor) -> Tensor:
 
 
 def _refined(factors: SparseLU, target: Target, goal: float) -> tuple[float, DirectAnswer]:
-    near_enough = max(_SOUND / goal, 1)
+    near_enough = max(SOUND / goal, 1)
     x, excess = caught_up(factors(target.b), by_rows(target, goal), lambda lag: factors(lag.residual), near_enough)
     return excess, DirectAnswer(x, excess <= near_enough, factors)
 
 
 def solve_directly(factors: SparseLU, target: Target) -> DirectAnswer:
-    goal = max(_GOAL, min(_BELOW_RTOL * target.rtol, _SOUND))
+    goal = max(_GOAL, min(_BELOW_RTOL * target.rtol, SOUND))
     least, best = _refined(factors, target, goal)
     if isinstance(factors, PardisoLU):
         # With replaced pivots, an enormous x can pass for a solution where there is none.

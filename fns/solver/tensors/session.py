@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.kernels.vectors import in_rows
+from fns.solver.history import History
 from fns.solver.options import Options
 from fns.solver.planning.system import System
 from fns.solver.result import ConvergenceError, Result
@@ -24,6 +25,7 @@ class Session:
     system_for: Callable[[Entries | None, Tensor | None], System]
     options: Options
     single: bool = False
+    history: History | None = None
     results: list[Result] = field(default_factory=list)
     rounded: list[tuple[float, float, bool]] = field(default_factory=list)
 
@@ -42,7 +44,13 @@ class Session:
             if x0 is not None:
                 largest_entry("x0", x0 := on_grid(x0))
             solve = self._for_derivative if call.for_derivative else self._for_result
-            return solve(system, on_grid(b), x0).reshape(b.shape).to(b.device)
+            sides, kind = on_grid(b), (call.adjoint, call.for_derivative)
+            if self.history is None:
+                return solve(system, sides, x0).reshape(b.shape).to(b.device)
+            x = solve(system, sides, self.history.starts(kind, system, sides, x0))
+            if x.sum().isfinite():
+                self.history.add(kind, system, sides, x)
+            return x.reshape(b.shape).to(b.device)
 
     def _for_result(self, system: System, b: Tensor, x0: Tensor | None) -> Tensor:
         result = solve_columns(system, b, x0, self.options)
@@ -53,12 +61,12 @@ class Session:
             self.rounded.append((reached.plain, max(reached.plain, reached.even), holds))
         return result.x
 
-    def _for_derivative(self, system: System, b: Tensor, _: Tensor | None) -> Tensor:
+    def _for_derivative(self, system: System, b: Tensor, x0: Tensor | None) -> Tensor:
         if not b.isfinite().all():  # loss scaling relies on an overflow passing through
             return torch.full_like(b, torch.nan)
         # An absolute tolerance says nothing about the size of a gradient.
         rtol = self.options.rtol or (1e-8 if self.options.atol else 0.0)
-        result = solve_columns(system, b, None, replace(self.options, rtol=rtol, atol=0.0, callback=None, project=True))
+        result = solve_columns(system, b, x0, replace(self.options, rtol=rtol, atol=0.0, callback=None, project=True))
         if not result.converged:
             raise ConvergenceError(replace(result, reason=f"{result.reason} (in the solve for a derivative)"))
         return result.x

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit
+from fns.kernels.compiling import Array, int64, jit, uint64
 from fns.kernels.sparse import Matrix, Parts, from_parts, parts, work_of
 from fns.kernels.sparse_products import Room, accumulator, add, built_by_rows, move_out
 from fns.kernels.threads import split
@@ -32,7 +32,7 @@ def _match(start: int, stop: int, A: Parts, mass: Array, aggregates: Array, shar
             continue
         partner, host, best_free, best_taken = -1, -1, least / 1.05, least
         for e in range(starts[start + i], starts[start + i + 1]):
-            j = np.int64(columns[e]) - start
+            j = int64(columns[e]) - start
             if not 0 <= j < stop - start:
                 continue
             # A neighbour that is taken counts with its whole aggregate, or a light one could bridge two heavy ones.
@@ -97,18 +97,18 @@ def _sum(
     start: int, stop: int, room: Room, A: Parts, aggregate: Array, members: tuple[Array, Array]
 ) -> tuple[int, int]:
     (starts, columns, values), (first, following) = A, members
-    row, used = accumulator(len(first), room.values), np.uint64(0)
+    row, used = accumulator(len(first), room.values), uint64(0)
     for own in range(start, stop):
-        count, stamp, i = np.uint64(0), np.uint32(own + 1), first[own]
+        count, stamp, i = uint64(0), np.uint32(own + 1), first[own]
         while i >= 0:
             for e in range(starts[i], starts[i + 1]):
                 if aggregate[columns[e]] >= 0:
                     count = add(row, count, stamp, np.uint32(aggregate[columns[e]]), values[e])
             i = following[i]
         if used + count > len(room.values):
-            return own, np.int64(used)
+            return own, int64(used)
         room.lengths[own], used = count, move_out(row, count, room, used)
-    return stop, np.int64(used)
+    return stop, int64(used)
 
 
 def summed(A: Matrix, aggregate: Array, count: int) -> Matrix:

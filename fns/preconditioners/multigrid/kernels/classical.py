@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit, jit_inlined
+from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.sparse import Parts
 from fns.kernels.sparse_products import ONE, Room
 
@@ -43,8 +43,8 @@ def _strong_graph(start: int, stop: int, A: Parts, share: float, limits: Array, 
     """Whom each of these rows depends on, among them. An entry is strong if it is at most its row's limit."""
     starts, columns, values = A
     graph = _Graph(np.zeros(stop - start + 1, np.uint32), np.empty(starts[stop] - starts[start] + 1, np.uint32))
-    used = np.uint64(0)
-    for i in range(np.uint64(start), np.uint64(stop)):
+    used = uint64(0)
+    for i in range(uint64(start), uint64(stop)):
         least = total = largest = 0.0
         for e in range(starts[i], starts[i + ONE]):
             least, total = min(least, values[e]), total + values[e]
@@ -53,10 +53,10 @@ def _strong_graph(start: int, stop: int, A: Parts, share: float, limits: Array, 
         limit = limits[i] = share * least if is_coupled else -np.inf
         state[i] = UNDECIDED if is_coupled else FINE
         for e in range(starts[i], starts[i + ONE]):
-            j = np.int64(columns[e])
+            j = int64(columns[e])
             graph.ends[used] = j - start
-            used += np.uint64((values[e] <= limit) & (start <= j) & (j < stop))
-        graph.starts[i - np.uint64(start) + ONE] = used
+            used += uint64((values[e] <= limit) & (start <= j) & (j < stop))
+        graph.starts[i - uint64(start) + ONE] = used
     return graph
 
 
@@ -65,10 +65,10 @@ def _reversed(graph: _Graph) -> _Graph:
     count, entries = len(graph.starts) - 1, graph.starts[-1]
     starts, ends = np.zeros(count + 2, np.uint32), np.empty(entries, np.uint32)
     for e in range(entries):
-        starts[graph.ends[e] + np.uint64(2)] += 1
+        starts[graph.ends[e] + uint64(2)] += 1
     for i in range(count):
         starts[i + 2] += starts[i + 1]
-    for i in range(np.uint64(count)):
+    for i in range(uint64(count)):
         for e in range(graph.starts[i], graph.starts[i + ONE]):
             place = graph.ends[e] + ONE
             ends[starts[place]] = i
@@ -83,25 +83,25 @@ def choose_coarse(start: int, stop: int, A: Parts, share: float, limits: Array, 
     The next coarse unknown is the one that most others depend on, where those that are fine already count twice.
     """
     needs = _strong_graph(start, stop, A, share, limits, states)
-    serves, state, count = _reversed(needs), states[start:stop], np.uint64(stop - start)
+    serves, state, count = _reversed(needs), states[start:stop], uint64(stop - start)
     queue_of, top = np.empty(count, np.uint32), count
     for i in range(count):
         queue_of[i] = count + serves.starts[i + ONE] - serves.starts[i]
-        top = max(top, np.uint64(queue_of[i]))
-    nodes = np.int64(count + np.uint64(2) * (top - count) + ONE)
+        top = max(top, uint64(queue_of[i]))
+    nodes = int64(count + uint64(2) * (top - count) + ONE)
     queues = _Queues(np.arange(nodes, dtype=np.uint32), np.arange(nodes, dtype=np.uint32))
     for i in range(count):
         if state[i] == UNDECIDED:
             _join(queues, i, queue_of[i])
     while top >= count:
-        i = np.uint64(queues.following[top])
+        i = uint64(queues.following[top])
         if i == top:
             top -= ONE
             continue
         _leave(queues, i)
         state[i] = COARSE
         for e in range(serves.starts[i], serves.starts[i + ONE]):
-            j = np.uint64(serves.ends[e])
+            j = uint64(serves.ends[e])
             if state[j] != UNDECIDED:
                 continue
             _leave(queues, j)
@@ -112,27 +112,27 @@ def choose_coarse(start: int, stop: int, A: Parts, share: float, limits: Array, 
                     _leave(queues, k)
                     queue_of[k] += 1
                     _join(queues, k, queue_of[k])
-                    top = max(top, np.uint64(queue_of[k]))
+                    top = max(top, uint64(queue_of[k]))
 
 
 @jit_inlined
 def _keep_largest(room: Room, begin: Any, end: Any, most: int) -> Any:
     """Drop all but the `most` largest weights, and scale those to the same sum. It returns the new end."""
-    if end <= begin + np.uint64(most):
+    if end <= begin + uint64(most):
         return end
     whole = kept = 0.0
     for e in range(begin, end):
         whole += room.values[e]
-    for place in range(begin, begin + np.uint64(most)):
+    for place in range(begin, begin + uint64(most)):
         best = place
         for e in range(place + ONE, end):
             best = e if room.values[e] > room.values[best] else best
         room.columns[place], room.columns[best] = room.columns[best], room.columns[place]
         room.values[place], room.values[best] = room.values[best], room.values[place]
         kept += room.values[place]
-    for place in range(begin, begin + np.uint64(most)):
+    for place in range(begin, begin + uint64(most)):
         room.values[place] *= whole / kept if kept > 0 else 1.0
-    return begin + np.uint64(most)
+    return begin + uint64(most)
 
 
 @jit
@@ -144,12 +144,12 @@ def interpolate(start: int, stop: int, room: Room, A: Parts, limits: Array, inde
     """
     starts, columns, values = A
     # The place in `room` of each unknown that the present row takes, counted from one; otherwise zero.
-    place, used = np.zeros(len(index), np.uint32), np.uint64(0)
-    for i in range(np.uint64(start), np.uint64(stop)):
+    place, used = np.zeros(len(index), np.uint32), uint64(0)
+    for i in range(uint64(start), uint64(stop)):
         first, last, begin, limit = starts[i], starts[i + ONE], used, limits[i]
-        spare = np.int64(len(room.values)) - np.int64(used) - np.int64(last - first)
+        spare = int64(len(room.values)) - int64(used) - int64(last - first)
         if spare < 1:
-            return np.int64(i), np.int64(begin)
+            return int64(i), int64(begin)
         if index[i] >= 0:
             room.columns[used], room.values[used], room.lengths[i] = index[i], 1.0, 1
             used += ONE
@@ -164,7 +164,7 @@ def interpolate(start: int, stop: int, room: Room, A: Parts, limits: Array, inde
                 diagonal += values[e]
                 has_fine |= is_strong
         for e in range(first, last if has_fine else first):
-            k = np.uint64(columns[e])
+            k = uint64(columns[e])
             if values[e] > limit or index[k] >= 0:
                 continue
             known = back = strongest = 0.0
@@ -173,8 +173,8 @@ def interpolate(start: int, stop: int, room: Room, A: Parts, limits: Array, inde
                 known, strongest = known + value, min(strongest, value)
                 back = min(values[f], 0.0) if columns[f] == i else back
             if strongest > limits[k]:
-                if np.int64(len(room.values)) - np.int64(used) < np.int64(starts[k + ONE] - starts[k]):
-                    return np.int64(i), np.int64(begin)
+                if int64(len(room.values)) - int64(used) < int64(starts[k + ONE] - starts[k]):
+                    return int64(i), int64(begin)
                 for f in range(starts[k], starts[k + ONE]):
                     j = columns[f]
                     if values[f] <= limits[k] and index[j] >= 0 and place[j] == 0:
@@ -191,4 +191,4 @@ def interpolate(start: int, stop: int, room: Room, A: Parts, limits: Array, inde
             room.columns[e], room.values[e], place[j] = index[j], -room.values[e] / diagonal, 0
         used = _keep_largest(room, begin, used, most) if diagonal > 0 else begin
         room.lengths[i] = used - begin
-    return stop, np.int64(used)
+    return stop, int64(used)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_fused, jit_inlined
+from fns.kernels.compiling import Array, int64, jit, jit_fused, jit_inlined, uint64
 from fns.kernels.sparse import Parts
 
-_ONE = np.uint64(1)
+_ONE = uint64(1)
 # Entries that leave the block may add up to this share of the diagonal before it has to grow (Baker et al., 2011).
 _SAFE_SHARE = 0.7
 # A floating region that has shrunk to one unknown has only rounding on its diagonal.
@@ -46,13 +46,13 @@ class Links(NamedTuple):
 @jit
 def _fill(first: int, A: Parts, mass: Array, block: Block, links: Links) -> int:
     (starts, columns, values), (lower, inverse, upper) = A, block
-    below = above = linked = np.uint64(0)
+    below = above = linked = uint64(0)
     lower.starts[0] = upper.starts[0] = 0
     for own in range(len(inverse)):
-        i, outside = np.uint64(first + own), 0.0
+        i, outside = uint64(first + own), 0.0
         diagonal = before = after = 0 * values[0]
         for e in range(starts[i], starts[i + _ONE]):
-            j, value = np.int64(columns[e]) - first, values[e]
+            j, value = int64(columns[e]) - first, values[e]
             if not 0 <= j < len(inverse):
                 links.rows[linked], links.columns[linked], links.values[linked] = i, columns[e], value
                 linked += _ONE
@@ -61,8 +61,8 @@ def _fill(first: int, A: Parts, mass: Array, block: Block, links: Links) -> int:
             # Stored on both sides and counted on one, because unsorted rows would defeat a branch.
             lower.columns[below], lower.values[below] = j, value
             upper.columns[above], upper.values[above] = j, value
-            below += np.uint64((j < own - 1) & (value != 0))
-            above += np.uint64((j > own + 1) & (value != 0))
+            below += uint64((j < own - 1) & (value != 0))
+            above += uint64((j > own + 1) & (value != 0))
             diagonal = value if j == own else diagonal
             before = value if j == own - 1 else before
             after = value if j == own + 1 else after
@@ -75,7 +75,7 @@ def _fill(first: int, A: Parts, mass: Array, block: Block, links: Links) -> int:
             diagonal += added
         lower.near[own], inverse[own], upper.near[own] = before, 1 / diagonal, after
         lower.starts[own + 1], upper.starts[own + 1] = below, above
-    return np.int64(linked)
+    return int64(linked)
 
 
 def _trimmed(triangle: Triangle) -> Triangle:
@@ -112,7 +112,7 @@ def _far_sum(triangle: Triangle, x: Array, i: Any) -> complex:
 def forward(block: Block, b: Array, x: Array, r: Array) -> None:
     """x from one sweep that starts at zero, and the residual r that it leaves within the block."""
     lower, inverse, upper = block
-    last, previous = np.uint64(len(b) - 1), x.dtype.type(0)
+    last, previous = uint64(len(b) - 1), x.dtype.type(0)
     for i in range(last + _ONE):
         previous = (b[i] - _far_sum(lower, x, i)) * inverse[i] - lower.near[i] * inverse[i] * previous
         x[i] = previous
@@ -124,7 +124,7 @@ def forward(block: Block, b: Array, x: Array, r: Array) -> None:
 def backward(block: Block, rest: Array, x: Array, with_product: bool) -> None:
     """One sweep in reverse order for the right-hand side `rest`, which is overwritten: if asked, by block · x."""
     lower, inverse, upper = block
-    last, previous = np.uint64(len(x) - 1), x.dtype.type(0)
+    last, previous = uint64(len(x) - 1), x.dtype.type(0)
     for i in range(last + _ONE):
         rest[i] -= _far_sum(lower, x, i) + lower.near[i] * x[max(i, _ONE) - _ONE]
     for back in range(last + _ONE):

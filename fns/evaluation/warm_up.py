@@ -1,0 +1,113 @@
+"""Small systems that between them run every compiled kernel, in the types that users' systems give it."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fns.equations.assembly import finite_volumes
+from fns.equations.base import stream
+from fns.errors import InputError
+from fns.evaluation.benchmark.problems import entry
+from fns.kernels.compiling import Array
+from fns.solver.planning.choice import methods
+from fns.solver.solver import Solver
+from fns.solver.spsolve import spsolve
+
+# Vectors must be this long for the loop to use its own kernels.
+_SIDE_2D, _SIDE_3D, _STEPS = 132, 26, 3
+
+
+def _family(name: str, *grid: int) -> Callable[[], Any]:
+    return lambda: entry(name, *grid or (_SIDE_2D,) * 2).build().A
+
+
+def _diffusion(contrast: float = 1.0, dim: int = 2) -> Any:
+    grid = (_SIDE_2D,) * 2 if dim == 2 else (_SIDE_3D,) * 3
+    return finite_volumes(np.where(stream("test").random(grid) < 0.01, contrast, 1 + np.indices(grid)[0] % 2)).tocsr()
+
+
+def _with_fixed_rows(A: Any) -> Any:
+    is_fixed = np.arange(A.shape[0]) % 97 == 0
+    return sp.diags_array(1.0 * ~is_fixed) @ A + sp.diags_array(1.0 * is_fixed)
+
+
+def _hierarchical() -> Any:
+    """Diffusion in a basis of differences from every third unknown, whose own functions are then wide."""
+    A = _family("porous", 200, 200)()
+    index = np.arange(A.shape[0])
+    basis = sp.eye_array(len(index)) + sp.csr_array((1.0 * (index % 3 > 0), (index, index - index % 3)), A.shape)
+    return basis.T @ A @ basis
+
+
+def _bordered() -> Any:
+    A = _family("recirculating ε=1e-2")()
+    ones = np.ones((A.shape[0], 1))
+    return sp.block_array([[A, ones], [ones.T, None]])
+
+
+_POROUS, _CUBE = _family("porous", 170, 170), (_SIDE_3D,) * 3
+SYSTEMS: dict[str, Callable[[], Any]] = {
+    "Maxwell in a conductor": _family("Maxwell, survey", 20, 20, 20),
+    "diffusion": _diffusion,
+    "waveguide": _family("Maxwell, nitride wire", 22, 22, 22),
+    "diffusion with jumps": functools.partial(_diffusion, 1e9),
+    "3D diffusion": functools.partial(_diffusion, 10, 3),
+    "Poisson": _family("Poisson"),
+    "porous": _POROUS,
+    "porous, with fixed rows": lambda: _with_fixed_rows(_POROUS()),
+    "porous, with jumps": lambda: _POROUS() + sp.diags_array(1e9 * (np.arange(_POROUS().shape[0]) % 7 == 0)),
+    "porous, complex": lambda: _POROUS() + 0.01j * sp.eye_array(_POROUS().shape[0]),
+    "rotated anisotropy": _family("rotated anisotropy"),
+    "variable anisotropy": _family("variable anisotropy"),
+    "periodic": _family("periodic log-normal"),
+    "convection": _family("recirculating ε=1e-4"),
+    "pure advection": lambda: sp.tril(_POROUS()),
+    "two species": _family("two reacting species"),
+    "elasticity": _family("topology optimisation", 100, 100),
+    "bone": _family("bone", 26, 26, 26),
+    "plate": lambda: _POROUS() @ _POROUS(),
+    "high order": _hierarchical,
+    "constraint": _bordered,
+    "Stokes": _family("Stokes, sinkers ×10", 18, 18, 18),
+    "reservoir": _family("reservoir", 4, 50, 50),
+    "waves": _family("heterogeneous Helmholtz"),
+    "3D waves": _family("waves, variable density", *_CUBE),
+    "photonics": _family("photonic design region"),
+    "one dimension": lambda: sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(20_000,) * 2),
+}
+
+
+def _with_wide_indices(A: Any) -> Any:
+    wide = A.copy()
+    wide.indices, wide.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
+    return wide
+
+
+def _exercise(solver: Solver, b: Array) -> None:
+    solver.solve(b[:, 0].copy(), maxiter=_STEPS, check=False)
+    solver.solve(b[:, 0].copy(), maxiter=_STEPS, check=False, transpose=True, accelerate="fgmres")
+    solver.solve(b, maxiter=_STEPS, check=False)
+    solver.aspreconditioner().matvec(b[:, 0])
+
+
+def warm_up(name: str) -> None:
+    """Run each method that suits this system, for a few steps."""
+    A = sp.csr_array(SYSTEMS[name]())
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    b = A @ stream("test").standard_normal((A.shape[0], 4))
+    for method in methods():
+        with contextlib.suppress(InputError):
+            _exercise(Solver(A, method=method), b)
+    if A.dtype.kind != "c":
+        with contextlib.suppress(InputError):
+            _exercise(Solver(A, method="smoothed_aggregation", near_null_space=np.ones(len(b))), b)
+    solver = Solver(_with_wide_indices(A), history=2)
+    for _ in range(2):
+        solver.solve(b[:, 0].copy(), check=False)
+        solver.update(A)
+    if name == "diffusion":
+        spsolve(A, b[:, 0])

@@ -1,0 +1,114 @@
+"""What a plan takes over from that of an earlier A: its method, and as much of the set-up as still pays."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from fns.kernels import pages
+from fns.kernels.compiling import Array, host
+from fns.preconditioners.base import Estimate, Preconditioner
+from fns.preconditioners.direct.sparse_lu import SparseLU
+from fns.preconditioners.inverse import Inverse
+from fns.reading.facts import Facts
+
+# An inverse is kept as it is while the diagonal has changed by less than this share of itself, and the phase of a wave
+# across the grid by less than this many radians.
+_MOST_CHANGE, _MOST_PHASE = 0.3, 0.5
+_LONGEST_REST = 16
+_PATTERN_FACTS = ("points", "search", "constant")
+
+
+class Kept(Inverse):
+    """The inverse of an earlier A. Its own layout is hidden, because the product in there is with that A."""
+
+    def __init__(self, inverse: Inverse) -> None:
+        self.inverse, self.description = inverse, f"{inverse.description}, kept from an earlier A"
+
+    def __call__(self, r: Tensor) -> Tensor:
+        return self.inverse(r)
+
+
+def _kind(facts: Facts) -> tuple[object, ...]:
+    return facts.A.grid, facts.A.dtype, facts.A.device, facts.symmetric, facts.oscillatory, facts.floating is None
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What is compared of the operator that an inverse was made for."""
+
+    kind: tuple[object, ...]
+    diagonal: Array
+    sums: Array
+
+    @staticmethod
+    def of(facts: Facts) -> "Fingerprint":
+        return Fingerprint(_kind(facts), pages.copy(host(facts.A.diagonal).ravel()), facts.relative_sums)
+
+    def is_near(self, facts: Facts) -> bool:
+        diagonal, sums = host(facts.A.diagonal).ravel(), facts.relative_sums
+        if diagonal.shape != self.diagonal.shape or sums.shape != self.sums.shape:
+            return False
+        for part in (slice(None, None, len(diagonal) // 256 | 1), slice(None)):
+            new, old = diagonal[part], self.diagonal[part]
+            if not (np.abs(new - old) <= _MOST_CHANGE * np.minimum(np.abs(new), np.abs(old))).all():
+                return False
+        if not facts.oscillatory:
+            return True
+        side = max(facts.A.grid) if facts.stencil else facts.A.points**0.5
+        share = np.abs(sums - self.sums).mean() / np.abs(sums.real).mean()
+        return bool(share / 2 * facts.wavenumber * side <= _MOST_PHASE)
+
+
+@dataclass
+class Reuse:
+    """One method's set-up along a sequence.
+
+    `rate` is its iterations per decade when it was new, and `lost` the seconds that keeping it has cost since. Once
+    that is a set-up's worth, it is made anew. If it was kept only once, the next `rest` operators do not try.
+    """
+
+    method: Preconditioner
+    inverse: Inverse
+    estimate: Estimate
+    made_for: Fingerprint
+    pattern_facts: dict[str, object]
+    rate: float = math.nan
+    lost: float = 0.0
+    times_kept: int = 0
+    rest: int = 0
+    last_rest: int = 0
+
+    @staticmethod
+    def of(
+        method: Preconditioner, estimate: Estimate, inverse: Inverse, facts: Facts, before: "Reuse | None"
+    ) -> "Reuse":
+        known = {name: fact for name in _PATTERN_FACTS if (fact := vars(facts).get(name)) is not None}
+        reuse = Reuse(method, inverse, estimate, Fingerprint.of(facts), known)
+        if before is not None and before.times_kept == 1 and before.is_spent:
+            reuse.rest = reuse.last_rest = min(2 * before.last_rest + 1, _LONGEST_REST)
+        elif before is not None and not before.times_kept:
+            reuse.rest, reuse.last_rest = max(before.rest - 1, 0), before.last_rest
+        return reuse
+
+    @property
+    def is_spent(self) -> bool:
+        return self.lost >= self.estimate.cost.setup
+
+    def fits(self, facts: Facts) -> bool:
+        return _kind(facts) == self.made_for.kind
+
+    def may_keep(self, facts: Facts) -> bool:
+        # The last resort promises factors of the A at hand.
+        is_usable = not isinstance(self.inverse, SparseLU)
+        return is_usable and not self.rest and not self.is_spent and self.made_for.is_near(facts)
+
+    def kept(self) -> "Reuse":
+        return replace(self, times_kept=self.times_kept + 1)
+
+    def record(self, iterations: int, decades: float) -> None:
+        if not self.times_kept:
+            self.rate = iterations / max(decades, 1)
+        elif not math.isnan(self.rate):
+            self.lost += self.estimate.cost.iteration * max(iterations - math.ceil(self.rate * max(decades, 0.01)), 0)
