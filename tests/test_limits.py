@@ -8,7 +8,7 @@ from systems import SUITED, noise, residual, saddle_point
 import fns
 from fns import memory
 from fns.kernels import sparse
-from fns.preconditioners.direct import sparse_lu as direct
+from fns.preconditioners.direct import superlu as direct
 
 
 @pytest.mark.parametrize(
@@ -47,10 +47,10 @@ def test_superlus_limits_are_named(monkeypatch):
     A = saddle_point()
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="32-bit indices"):
         patch.setattr(spla, "splu", overflow)
-        fns.solve(A, noise(A.shape[0]))
+        fns.solve(A, noise(A.shape[0]), method="sparse_lu")
     monkeypatch.setattr(direct, "_LARGEST_INT", 100_000)
     with pytest.raises(ValueError, match="beyond the 32-bit limits"):
-        fns.solve(A, noise(A.shape[0]))
+        fns.solve(A, noise(A.shape[0]), method="sparse_lu")
 
 
 @pytest.mark.parametrize("kind", ["aggregation_amg", "nodal_amg", "triangular", "sparse_lu"])

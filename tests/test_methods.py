@@ -27,6 +27,7 @@ from systems import (
 
 import fns
 from fns.operators.operator import Operator
+from fns.preconditioners.direct import pardiso
 from fns.preconditioners.direct import sparse_lu as last_resort
 from fns.preconditioners.direct.nested_dissection import dissection_order
 from fns.preconditioners.transform.fast_diagonalisation import SeparableInverse
@@ -173,13 +174,13 @@ OTHERS = {
     "pores 3D": (lambda: pores((28, 28, 28)), "aggregation", False, 25),
     "L shape": (
         lambda: masked(laplacian((60, 60)), ~np.outer(line(60) < 0.5, line(60) < 0.5)),
-        "aggregation",
+        "_amg",
         False,
         20,
     ),
     "quadratic triangles": (
         lambda: poisson(skfem.MeshTri.init_circle(4), skfem.ElementTriP2()),
-        "aggregation",
+        "_amg",
         False,
         30,
     ),
@@ -192,7 +193,7 @@ OTHERS = {
     "elasticity, identity rows": (lambda: elasticity(*BEAM, skfem.enforce)[0], "nodal_amg", None, 20),
     "elasticity 3D": (
         lambda: elasticity(skfem.MeshHex.init_tensor(line(13), line(11), line(11)), skfem.ElementHex1())[0],
-        "nodal_amg",
+        "voxel_multigrid",
         False,
         25,
     ),
@@ -308,9 +309,13 @@ def test_dissection_orders_every_unknown_once(grid, seed):
     assert sorted(dissection_order(A.indptr, A.indices)) == list(range(A.shape[0]))
 
 
-def test_a_large_hand_over_is_dissected_and_transposes():
+def test_a_large_hand_over_is_dissected_and_transposes(monkeypatch):
+    monkeypatch.setattr(pardiso, "is_installed", lambda: False)
     A = laplacian((110, 100)) - sp.diags_array(1 + blobs((110, 100)).ravel() / 4) + 0.1j * sp.eye_array(11000, k=1)
-    b, factors = noise(11000) + 0j, last_resort.factor_whole(sp.csr_array(A), None, Facts(read_operator(A)))
+    b, factors = (
+        noise(11000) + 0j,
+        last_resort.factor_whole(read_operator(A).sparse, None, None, Facts(read_operator(A))),
+    )
     assert isinstance(factors._order, np.ndarray)
     assert error(factors.apply(b), direct(A, b)) < 1e-7
     assert error(factors.adjoint().apply(b), direct(A.conj().T, b)) < 1e-7
@@ -324,21 +329,21 @@ def test_threads_do_not_change_the_relaxation(two_threads):
     np.testing.assert_allclose(M @ u, shared, rtol=1e-10, atol=1e-10)
 
 
-SADDLE = sp.block_array([[laplacian((20, 20)), (C := sp.random_array((400, 60), density=0.03, rng=0))], [C.T, None]])
+SHUFFLED = sp.csr_array(laplacian((20, 23)))[np.random.default_rng(0).permutation(460)]
 
 
 def test_what_no_method_suits_is_handed_over_by_name():
     b = noise(460)
-    result = fns.solve(SADDLE, b)
-    assert "SuperLU" in result.method and error(result.x, direct(SADDLE, b)) < 1e-8
+    result = fns.solve(SHUFFLED, b)
+    assert "SuperLU" in result.method and error(result.x, direct(SHUFFLED, b)) < 1e-8
     with pytest.raises(ValueError, match=r"no method suits.*fallback"):
-        fns.solve(SADDLE, b, fallback=False)
+        fns.solve(SHUFFLED, b, fallback=False)
 
 
 def test_no_hand_over_if_the_factors_would_not_fit(monkeypatch):
     monkeypatch.setattr(last_resort, "factor_bytes", lambda facts: 1e18)
     with pytest.raises(ValueError, match="would not fit in memory"):
-        fns.solve(SADDLE, noise(460))
+        fns.solve(SHUFFLED, noise(460))
 
 
 def test_a_method_that_will_not_pay_is_left_early():

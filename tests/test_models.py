@@ -22,8 +22,8 @@ from fns.models.files import SHIPPED, load_model, model_contents, shipped_model
 from fns.models.model import Model
 from fns.training.settings import build_experiment, fit_to_equation, run_of
 
-# One needs files, and the other is a mixture of the rest.
-OTHERS = ("matrices", "diffusion_mixed")
+# One needs files, one is a mixture of the rest, and two have no grid.
+OTHERS = ("matrices", "diffusion_mixed", "stokes", "maxwell")
 
 
 def group(name):
@@ -195,3 +195,14 @@ def test_bad_checkpoints_are_refused_and_run_no_code(tmp_path):
         with pytest.raises(ValueError, match=cause):
             load_model(path)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    "keys", [["equation=stokes"], ["equation=maxwell"], ["equation=maxwell", "equation.kinds=[survey]"]]
+)
+def test_staggered_equations_train_the_graph_network(keys):
+    experiment = build_experiment(settings_for("hparams=smoke", *keys))
+    A, f = experiment.equation.sample("train", 8, stream("train", 0))
+    A.residual(experiment.model.setup(A).apply(f), f).abs().square().sum().backward()
+    assert experiment.model.corrector.name == "graph"
+    assert all(own.grad.isfinite().all() and own.grad.any() for own in experiment.model.parameters())

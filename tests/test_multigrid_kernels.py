@@ -116,7 +116,7 @@ def test_downwind(shape, periodic, signs):
     if 2 in periodic:  # a line's last cell still sees the old value of its first
         lower = lower.multiply(~(abs(np.subtract.outer(*[order % shape[2]] * 2)) == shape[2] - 1)).tocsr()
     expected = x.ravel()[order] + spsolve_triangular(lower, (b - image).ravel()[order])
-    downwind.sweep(x, b, weights, diagonal, signs)
+    downwind.sweep(x, b, weights, diagonal, signs, downwind.Slab(0, len(x), x[-1], x[0]))
     np.testing.assert_allclose(x.ravel()[order], expected, atol=1e-12)
 
 
@@ -146,7 +146,7 @@ def test_lanes_sweep_as_single_vectors_do():
     block, (x, r) = sparse_sweeps.block_of(parts(A), A.diagonal(), 0, 300, float)[0], np.empty((2, 300, LANES))
     lane_sweeps.forward(block, b, x, r)
     first = spsolve_triangular(sp.tril(A, format="csr"), b)
-    assert np.allclose(x, first) and np.allclose(r, b - product(parts(A), first))
+    assert np.allclose(x, first) and np.allclose(r, b - product(parts(A), first.copy()))
     lane_sweeps.backward(block, image := b.copy(), x, True)
     assert np.allclose(x, first + spsolve_triangular(sp.triu(A, format="csr"), r, lower=False))
     assert np.allclose(image, A @ x)

@@ -86,8 +86,11 @@ def test_pickled_solvers_solve_as_they_did(name):
     """Each is stored with the residual after one iteration, as the release that wrote it computed it."""
     stored = pickle.loads(gzip.decompress((STORED / f"{name}.pickle.gz").read_bytes()))
     assert stored.pop("result").handed_over and len(stored) == 15
-    for solver, expected in stored.values():
+    for kind, (solver, expected) in stored.items():
         b = noise(solver._system.A.points)
+        if kind == "no grid":  # "auto" has a faster method for it now
+            assert solver.solve(b).iterations < 20
+            continue
         reached = solver.solve(b, maxiter=2, accelerate="fgmres", check=False).residuals[1]
         assert reached == pytest.approx(expected, rel=1e-3, abs=1e-12)
 

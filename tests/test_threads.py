@@ -132,6 +132,7 @@ HARD_TIMES = {
     "interrupts": """
         solver.solve(b)
         small = fns.Solver(np.eye(2))
+        small.solve([1, 1])  # Numba itself does not survive an interrupt while it loads a kernel
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         for k in range(300):
             try:

@@ -2,7 +2,6 @@
 # The unknowns lie on several staggered grids, so the corrector must be one that needs no grid.
 defaults:
   - override /smoother: none
-  - override /corrector: graph
 equation:
   name: maxwell
   dim: 3
@@ -13,3 +12,14 @@ equation:
   test_sizes: null
   kinds: [waveguide]   # and survey
   permittivity_range: [4.0, 12.0]
+hparams:
+  steps: 600
+  batch_size: 2
+  learning_rate: 0.01
+  k_start: 2
+  k_end: 4
+  accelerate: fgmres
+  precision: 32
+  validate_every: 250
+recipe:
+  form: graph   # corrector=graph stands in for corrector=spectral

@@ -153,7 +153,10 @@ def _pyamg(watch: _Watch) -> None:
 
 def _preconditioned(watch: _Watch, apply: Callable[[Any], Any]) -> None:
     M = scipy.sparse.linalg.LinearOperator(watch.A.shape, apply, dtype=watch.A.dtype)
-    _scipy(partial(scipy.sparse.linalg.bicgstab, M=M), watch)
+    # From zero, a point source is the shadow residual, and one good step can make BiCGSTAB break down.
+    b, diagonal = watch.problem.b, watch.problem.A.diagonal()
+    start = 1e-9 * np.abs(b).max() / np.abs(diagonal).max() * np.random.default_rng(0).standard_normal(len(b))
+    _scipy(partial(scipy.sparse.linalg.bicgstab, M=M, x0=start), watch)
 
 
 def _ilu(watch: _Watch) -> None:

@@ -12,6 +12,7 @@ from fns.operators.operator import MOST_FIELDS
 from fns.operators.sparse import SparseOperator
 
 _LEAST_TWINNED, _MOST_UNSURE, _INTERLEAVED, _ROUNDS = 0.1, 0.1, 0.8, 2
+_STRAY_TWINS = 1e-3
 # In diagonals: what a removed component counts against a reading, and the misfit of any row beside a support.
 _PER_GAP, _NO_EVIDENCE = 0.22, 0.5
 
@@ -75,11 +76,14 @@ def _guesses(A: SparseOperator) -> Iterator[Points]:
     Dropped zeros hide some twins, so the pattern alone would split points that a regular numbering keeps whole.
     """
     first, rank = points.twins(A.parts)
+    sizes = np.bincount(first)[first]
     for count in range(2, MOST_FIELDS + 1):
         if A.points % count == 0:
             interleaved, stacked = (np.divmod(np.arange(A.points), step) for step in (count, A.points // count))
             for guess in (Points(*interleaved), Points(*stacked[::-1])):
-                if np.count_nonzero(guess.point[first] != guess.point) <= 4 * count:
+                # Larger groups are several points that belong to the same elements.
+                split_twins = (guess.point[first] != guess.point) & (sizes <= count)
+                if np.count_nonzero(split_twins) <= 4 * count + _STRAY_TWINS * A.points:
                     yield guess
     if found := _from_pattern(A, first, rank):
         yield found

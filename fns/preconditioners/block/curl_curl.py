@@ -33,7 +33,8 @@ def _layered_or_any(system: LinearSystem, block: object) -> LinearOperator:
 def _gradients_in_a_conductor(system: LinearSystem, grid: YeeGrid) -> tuple[LinearOperator, str]:
     """The nodal operator is real but for the phase of each row, which is that of iωσ or, in air, of −ω²ε."""
     G, back, ones = grid.gradient, transposed(grid.gradient), np.ones(grid.gradient.shape[0])
-    inverse = system.inverse_for(grounded(times(scaled(G, ones, np.abs(grid.mass)), back)))
+    # By name, because the cheapest whole solve may be one of many weak iterations, and here one has to do.
+    inverse = system.inverse_for(grounded(times(scaled(G, ones, np.abs(grid.mass)), back)), "classical_amg")
     phases = np.sign(G.power(2) @ grid.mass)
     return Times(back) @ inverse @ Scaling(phases.conj()) @ Times(G), inverse.description
 

@@ -27,8 +27,8 @@ _LARGEST_DIRECT, _ALWAYS_DIRECT = 6000, 64
 # A level that keeps more than this share of the unknowns is not worth making.
 _MOST_KEPT = 0.85
 _WIDEST_SINGLE_CONTRAST, _LEAST_DOMINANCE = 1e6, 0.05
-# A numbering is scattered if this share of the entries couples unknowns that are this share of all of them apart.
-_SCATTERED, _FAR = 0.1, 0.125
+# A numbering is scattered if this share of the entries couples unknowns that are this share of a block apart.
+_SCATTERED, _FAR = 0.1, 0.25
 # Entries that happen to cancel come and go, up to this share.
 _SAME_PATTERN = 0.25
 
@@ -246,7 +246,10 @@ def why_not_relaxed(system: LinearSystem) -> str | None:
 def _is_scattered(A: Matrix) -> bool:
     entries = np.arange(0, A.nnz, A.nnz // 2048 | 1)
     rows = np.searchsorted(A.indptr, entries, "right") - 1
-    return bool((np.abs(A.indices[entries] - rows) > _FAR * A.shape[0]).mean() > _SCATTERED)
+    return bool(
+        (np.abs(A.indices[entries] - rows) > _FAR * A.shape[0] / max(workers(2 * work_of(parts(A))), 2)).mean()
+        > _SCATTERED
+    )
 
 
 def in_local_order(

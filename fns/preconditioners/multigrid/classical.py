@@ -14,8 +14,12 @@ from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order
 from fns.preconditioners.multigrid.kernels import classical
 
 _STRONG_SHARE, _MOST_WEIGHTS = 0.25, 4
+# Each thread coarsens its own rows, and the seams between them cost iterations. So it gets at least 20,000.
+_WORK_PER_ROW = 3
 _SETUP_PER_UNKNOWN, _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _IN_3D = 200, 35, 5, 2
-_WEAK_DIAGONAL = 0.1
+# Nanoseconds for its many levels.
+_PYTHON = 2e6
+_CENTRAL_DIFFERENCES, _WEAK_DIAGONAL = 150, 0.1
 _FEWEST, _PER_POSITIVE_SHARE, _NEEDS_MORE_THAN_CONSTANTS, _WITH_CONVECTION = 7, 25, 200, 30
 
 
@@ -25,7 +29,7 @@ class ClassicalCoarseSpace(Interpolated):
     def __init__(self, A: Matrix, mass: Array) -> None:
         size, work = A.shape[0], WORK_PER_ENTRY * A.nnz
         limits, states = pages.empty(size), np.empty(size, np.int8)
-        split(classical.choose_coarse, size, work, parts(A), _STRONG_SHARE, limits, states)
+        split(classical.choose_coarse, size, _WORK_PER_ROW * size, parts(A), _STRONG_SHARE, limits, states)
         kept = np.flatnonzero(states == classical.COARSE)
         index = np.full(size, -1, np.int32)
         index[kept] = np.arange(len(kept), dtype=np.int32)
@@ -52,11 +56,14 @@ class ClassicalAMG(Preconditioner):
         needs_more = facts.fourth_order or facts.points is not None or facts.constant is not None
         needs_more |= facts.dominance < _WEAK_DIAGONAL
         iterations = _FEWEST + _PER_POSITIVE_SHARE * facts.positive_share + _NEEDS_MORE_THAN_CONSTANTS * needs_more
-        iterations += _WITH_CONVECTION * (not facts.symmetric and (facts.is_m_matrix or facts.stencil is not None))
+        iterations += _WITH_CONVECTION * (not facts.symmetric and facts.is_m_matrix)
+        iterations += _CENTRAL_DIFFERENCES * (
+            not facts.symmetric and not facts.is_m_matrix and facts.stencil is not None
+        )
         # The coarse levels fill in, most of all below a 3D grid.
         entries = system.row_length * (_IN_3D if facts.is_seven_point else 1)
-        cost = system.cost(_SETUP_PER_UNKNOWN + _SETUP_PER_ENTRY * entries, _ITERATION_PER_ENTRY * entries, iterations)
-        return Estimate(cost, system.krylov)
+        setup = _SETUP_PER_UNKNOWN + _SETUP_PER_ENTRY * entries
+        return Estimate(system.cost(setup, _ITERATION_PER_ENTRY * entries, iterations, _PYTHON), system.krylov)
 
     def setup(self, system: LinearSystem) -> Inverse:
         return in_local_order(system, lambda A, mass, _: ClassicalCoarseSpace(A, mass))

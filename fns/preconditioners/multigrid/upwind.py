@@ -4,6 +4,7 @@ Whichever way the flow turns, one of the sweeps follows it.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
@@ -11,7 +12,7 @@ import scipy.sparse
 from fns.errors import Unsuitable
 from fns.kernels import pages
 from fns.kernels.compiling import NUMPY_TYPES, Array, host
-from fns.kernels.threads import split
+from fns.kernels.threads import for_each, split, workers
 from fns.operators.operator import Operator, opposite, unit_offset
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.banded import ReorderedBand
@@ -46,11 +47,14 @@ def _sides(shape: tuple[int, ...]) -> list[int]:
 class _Grid:
     weights: downwind.Weights
     diagonal: Array
+    slabs: int
 
     @staticmethod
     def of(ties: _Ties, diagonal: Array) -> "_Grid":
-        used = {side: ties[side] / diagonal for side in _sides(diagonal.shape)}
-        return _Grid(downwind.Weights(*(np.ascontiguousarray(used.get(side, used[0])) for side in range(6))), diagonal)
+        sides = _sides(diagonal.shape)
+        used = dict(zip(sides, for_each(lambda side: ties[side] / diagonal, sides, diagonal.size), strict=True))
+        weights = downwind.Weights(*(np.ascontiguousarray(used.get(side, used[0])) for side in range(6)))
+        return _Grid(weights, diagonal, max(min(workers(diagonal.size), len(diagonal) // _THINNEST), 1))
 
     @property
     def work(self) -> int:
@@ -65,10 +69,19 @@ class _Grid:
         split(downwind.product, len(x), x.size // 2, out, x, self.weights, self.diagonal)
         return out
 
+    def _sweep(self, x: Array, b: Array, signs: tuple[int, ...]) -> None:
+        """Each thread takes a slab, and sees the others as they were."""
+        edges, keep = (
+            np.linspace(0, len(x), self.slabs + 1).astype(int).tolist(),
+            np.copy if self.slabs > 1 else np.asarray,
+        )
+        slabs = [downwind.Slab(low, high, keep(x[low - 1]), keep(x[high % len(x)])) for low, high in pairwise(edges)]
+        for_each(lambda slab: downwind.sweep(x, b, self.weights, self.diagonal, signs, slab), slabs, x.size)
+
     def down(self, b: Array) -> tuple[Array, Array]:
         b, x = b.reshape(self.diagonal.shape), pages.zeros(self.diagonal.shape, self.diagonal.dtype)
         for signs in _DOWN:
-            downwind.sweep(x, b, self.weights, self.diagonal, signs)
+            self._sweep(x, b, signs)
         coarse = pages.zeros(self._coarse_shape, x.dtype)
         split(downwind.restrict, len(coarse), x.size // 4, coarse, b, self._product(x))
         return x.ravel(), coarse.ravel()
@@ -78,7 +91,7 @@ class _Grid:
         b, x = b.reshape(self.diagonal.shape), x.reshape(self.diagonal.shape)
         split(downwind.prolong, len(x), x.size // 4, x, (e * e.dtype.type(_OVERCORRECTION)).reshape(self._coarse_shape))
         for signs in _UP:
-            downwind.sweep(x, b, self.weights, self.diagonal, signs)
+            self._sweep(x, b, signs)
         return x.ravel(), self._product(x).ravel() if with_product else None
 
     def adjoint(self) -> "_Grid":
@@ -101,7 +114,8 @@ def _halved(ties: _Ties, surplus: Array, axis: int) -> tuple[_Ties, Array]:
     shared = np.minimum(after, np.roll(before, -1, axis)) / 2
     own = {2 * axis: before - np.roll(shared, 1, axis), 2 * axis + 1: after - shared}
     surplus = _pair_sums(surplus, axis)
-    across = {side: _pair_sums(ties[side], axis) for side in _sides(surplus.shape) if side not in own}
+    others = [side for side in _sides(surplus.shape) if side not in own]
+    across = dict(zip(others, for_each(lambda side: _pair_sums(ties[side], axis), others, surplus.size), strict=True))
     return [(own | across).get(side, np.zeros(0)) for side in range(6)], surplus
 
 

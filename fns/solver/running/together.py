@@ -95,7 +95,8 @@ def solve_together(system: System, b: Tensor, x: Tensor, options: Options) -> di
     entry = system.plan.best_for(len(b), may_iterate)
     if entry is None or (inverse := system.plan.inverse(entry)) is None:
         return {}
-    sides, solutions = (host(own).reshape(len(b), -1) for own in (b, x))
+    # `force`, because forward-mode derivatives pass zeros that have no memory.
+    sides, solutions = (np.ascontiguousarray(own.numpy(force=True)).reshape(len(b), -1) for own in (b, x))
     if is_direct := isinstance(inverse, SparseLU):
         blocks = _by_factors(system, inverse, sides, solutions)
     else:

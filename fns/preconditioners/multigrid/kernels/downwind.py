@@ -27,10 +27,19 @@ class Weights(NamedTuple):
     after2: Array
 
 
+class Slab(NamedTuple):
+    """The layers from `start` up to `stop` along the first axis, and the values in the layers beside them."""
+
+    start: int
+    stop: int
+    before: Array
+    after: Array
+
+
 @jit_inlined
-def _add_across(out: Array, x: Array, weights: Weights, i: int, j: int) -> None:
-    n0, n1, n2 = x.shape
-    before, after, lower, upper = x[i - 1, j], x[(i + 1) % n0, j], weights.before0[i, j], weights.after0[i, j]
+def _add_across(out: Array, x: Array, weights: Weights, i: int, j: int, before: Array, after: Array) -> None:
+    """`before` and `after` are the lines next to line (i, j) along the first axis."""
+    (_, n1, n2), lower, upper = x.shape, weights.before0[i, j], weights.after0[i, j]
     for k in range(n2):
         out[k] += lower[k] * before[k] + upper[k] * after[k]
     if n1 > 1:
@@ -49,18 +58,19 @@ def _add_along(out: Array, line: Array, weights: Array, step: int) -> None:
 
 
 @jit_fused
-def sweep(x: Array, b: Array, weights: Weights, diagonal: Array, signs: Any) -> None:
-    """One sweep in place, walking each axis in the direction of its sign."""
-    n0, n1, n2 = x.shape
+def sweep(x: Array, b: Array, weights: Weights, diagonal: Array, signs: Any, slab: Slab) -> None:
+    """One sweep of a slab in place, walking each axis in the direction of its sign."""
+    _, n1, n2 = x.shape
     rest, step = np.empty(n2, x.dtype), signs[2]
     upstream, downstream = (weights.before2, weights.after2) if step > 0 else (weights.after2, weights.before2)
-    for index in range(n0 * n1):
-        i = index // n1 if signs[0] > 0 else n0 - 1 - index // n1
+    for index in range((slab.stop - slab.start) * n1):
+        i = slab.start + index // n1 if signs[0] > 0 else slab.stop - 1 - index // n1
         j = index % n1 if signs[1] > 0 else n1 - 1 - index % n1
         line, source, sizes, behind = x[i, j], b[i, j], diagonal[i, j], upstream[i, j]
         for k in range(n2):
             rest[k] = source[k] / sizes[k] + _TINY
-        _add_across(rest, x, weights, i, j)
+        before = x[i - 1, j] if i > slab.start else slab.before[j]
+        _add_across(rest, x, weights, i, j, before, x[i + 1, j] if i + 1 < slab.stop else slab.after[j])
         _add_along(rest, line, downstream[i, j], step)
         first, last = (0, n2 - 1) if step > 0 else (n2 - 1, 0)
         previous = line[last]
@@ -81,7 +91,7 @@ def product(start: int, stop: int, out: Array, x: Array, weights: Weights, diago
             total, line, sizes = out[i, j], x[i, j], diagonal[i, j]
             for k in range(len(line)):
                 total[k] = 0
-            _add_across(total, x, weights, i, j)
+            _add_across(total, x, weights, i, j, x[i - 1, j], x[(i + 1) % len(x), j])
             _add_along(total, line, weights.before2[i, j], -1)
             _add_along(total, line, weights.after2[i, j], 1)
             for k in range(len(line)):

@@ -15,7 +15,8 @@ from fns.kernels.sparse import Parts
 
 _ONE = uint64(1)
 # Entries that leave the block may add up to this share of the diagonal before it has to grow (Baker et al., 2011).
-_SAFE_SHARE = 0.7
+# Their sum is taken as a multiple of the root of their squares: with mixed signs, that of their sizes is far too large.
+_SAFE_SHARE, _PER_ROOT = 0.7, 2.0
 # A floating region that has shrunk to one unknown has only rounding on its diagonal.
 _ROUNDING = 2e-15
 
@@ -56,7 +57,7 @@ def _fill(first: int, A: Parts, mass: Array, block: Block, links: Links) -> int:
             if not 0 <= j < len(inverse):
                 links.rows[linked], links.columns[linked], links.values[linked] = i, columns[e], value
                 linked += _ONE
-                outside += abs(value)
+                outside += abs(value) ** 2 / mass[columns[e]]
                 continue
             # Stored on both sides and counted on one, because unsorted rows would defeat a branch.
             lower.columns[below], lower.values[below] = j, value
@@ -68,6 +69,7 @@ def _fill(first: int, A: Parts, mass: Array, block: Block, links: Links) -> int:
             after = value if j == own + 1 else after
         if not abs(diagonal) > _ROUNDING * mass[i]:
             diagonal = mass[i]
+        outside = _PER_ROOT * np.sqrt(outside * abs(diagonal))
         if outside > _SAFE_SHARE * abs(diagonal):
             added = diagonal * (outside / abs(diagonal) - _SAFE_SHARE) / 2
             links.rows[linked], links.columns[linked], links.values[linked] = i, i, -added
