@@ -11,6 +11,7 @@ import torch
 from tqdm import tqdm
 
 from fns.evaluation.warm_up import SYSTEMS, warm_up
+from fns.kernels import threads
 from fns.kernels.cache import NOTICES, writable_folder
 from fns.kernels.threads import usable_cores
 
@@ -20,7 +21,9 @@ _MOST_JOBS = 4
 
 def _prepare_worker() -> None:
     NOTICES.setLevel(logging.ERROR)
-    torch.set_num_threads(1)
+    # Some kernels run only between threads, so these small systems are split as large ones would be.
+    torch.set_num_threads(2)
+    vars(threads).update(SHARE_POINTS=15_000, PARALLEL_POINTS=30_000, usable_cores=lambda: 2)
 
 
 def main(argv: list[str] | None = None) -> None:

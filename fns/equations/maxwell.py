@@ -66,7 +66,8 @@ class Maxwell(Equation):
         require_range("permittivity_range", self.permittivity_range, 1, 100)
 
     def draw(self, n: int, rng: Generator) -> Parameters:
-        return {"kind": rng.choice(self.kinds), "permittivity": rng.uniform(*self.permittivity_range)}
+        least, most = self.permittivity_range
+        return {"kind": rng.choice(self.kinds), "permittivity": rng.uniform(least, most)}
 
     def test_parameters(self) -> dict[str, Parameters]:
         return {kind: {"kind": kind, "permittivity": self.permittivity_range[1]} for kind in self.kinds}

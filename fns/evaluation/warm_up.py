@@ -43,6 +43,11 @@ def _hierarchical() -> Any:
     return basis.T @ A @ basis
 
 
+def _turned(A: Any) -> Any:
+    phases = sp.diags_array(np.exp(0.1j * np.arange(A.shape[0])))
+    return phases @ A @ phases.conj()
+
+
 def _bordered() -> Any:
     A = _family("recirculating ε=1e-2")()
     ones = np.ones((A.shape[0], 1))
@@ -61,6 +66,9 @@ SYSTEMS: dict[str, Callable[[], Any]] = {
     "porous, with fixed rows": lambda: _with_fixed_rows(_POROUS()),
     "porous, with jumps": lambda: _POROUS() + sp.diags_array(1e9 * (np.arange(_POROUS().shape[0]) % 7 == 0)),
     "porous, complex": lambda: _POROUS() + 0.01j * sp.eye_array(_POROUS().shape[0]),
+    "porous, Hermitian": lambda: _turned(_POROUS()),
+    "elastic waves": lambda: _family("elasticity", 100, 100)() * (1 + 0.1j) - 0.01 * sp.eye_array(20_200),
+    "magnetostatics": lambda: (A := _family("Maxwell, survey", 20, 20, 20)()).real + A.imag,
     "rotated anisotropy": _family("rotated anisotropy"),
     "variable anisotropy": _family("variable anisotropy"),
     "periodic": _family("periodic log-normal"),

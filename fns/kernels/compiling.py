@@ -38,7 +38,8 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
 
     By default sums keep their order, so that a stencil residual has the same bits as SciPy's `b - A @ x`.
     """
-    return cached(numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function))
+    options["no_cfunc_wrapper"] = True  # nothing calls them from C, and it takes time to compile
+    return cached(numba.njit(nogil=True, error_model="numpy", **options)(function))
 
 
 def jit_reordered(function: Callable[..., Any]) -> Any:

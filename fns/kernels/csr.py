@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, int64, jit
+from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, int64, jit, uint64
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
@@ -61,7 +61,7 @@ def copy_rows(
     start: int, stop: int, indptr: Array, indices: Array, data: Array, columns: Array, values: Array
 ) -> tuple[bool, bool, bool]:
     """Sorting each short row on the way. Whether all columns were in range, all values finite, and all rows rise."""
-    first, last, outside, infinite = np.uint64(indptr[start]), np.uint64(indptr[stop]), 0, 0
+    first, last, outside, infinite = uint64(indptr[start]), uint64(indptr[stop]), int64(0), int64(0)
     for e in range(first, last):
         columns[e], values[e] = indices[e], data[e]
         outside += np.uint64(indices[e]) >= np.uint64(len(indptr) - 1)

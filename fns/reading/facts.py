@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 
 from fns.concurrency import cached_property
-from fns.kernels.compiling import Array, host, trailing
+from fns.kernels.compiling import SMALL, Array, host, trailing
 from fns.kernels.profile import HOLLOW
 from fns.kernels.sparse import Search, breadth_first, parts
 from fns.kernels.vectors import extremes
@@ -278,6 +278,11 @@ class Facts:
         """About how many unknowns it takes to cut the domain in two, which sets the cost of a direct solve."""
         if (A := self.stencil) is None:
             matrix = self.A.sparse.matrix
+            # A band as narrow as a 2D mesh's is about its front, and spares the search.
+            rows = matrix[:: self.A.points // 256 | 1].tocoo()
+            band = int(np.abs(rows.col - rows.row * (self.A.points // 256 | 1)).max())
+            if self.A.points**0.5 / 2 < band < 2 * self.A.points**0.5 and self.A.points > SMALL:
+                return band
             if not self.one_way:
                 return self.search.widest_front
             # Rows and columns as one graph, in which the order of the equations does not matter.

@@ -62,8 +62,8 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
             has_control = enter(CONTROL, seconds / 6, medium) < math.inf
             stops[CONTROL]()
         best = math.inf
-        for name, contender in with_mpi.items():
-            field[name], best = contender, min(best, contender.warm_up(min(seconds, _CUT_OFF * best + 1)))
+        for name, peer in with_mpi.items():
+            field[name], best = peer, min(best, peer.warm_up(min(seconds, _CUT_OFF * best + 1)))
         for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) * system.with_peers:
             warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
             best = min(best, warm_ups[name])

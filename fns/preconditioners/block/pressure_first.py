@@ -52,7 +52,9 @@ def _pressure_among(A: Matrix, unknowns: Array) -> int | None:
 def _find_cells(system: LinearSystem) -> _Cells | None:
     facts, size = system.facts, system.unknowns
     on_plain_grid = system.grid is not None and min(system.grid) > MOST_FIELDS
-    if on_plain_grid or not facts.real or facts.symmetric or facts.saddle_point is not None or not facts.one_way:
+    if on_plain_grid or not facts.real or facts.symmetric or facts.constraints is not None:
+        return None
+    if facts.saddle_point is not None or not facts.one_way:
         return None
     for is_adjoint in (False, True):
         A = transposed(system.matrix) if is_adjoint else system.matrix
@@ -92,7 +94,8 @@ class PressureFirst(Preconditioner):
         )
         A, p = times(decoupling, jacobian), cells.unknowns[:, cells.pressure]
         s = np.sort(np.delete(cells.unknowns, cells.pressure, 1).ravel())
-        pressure, carried = system.inverse_for(submatrix(A, p, p)), system.inverse_for(submatrix(A, s, s))
+        pressure = system.inverse_for(submatrix(A, p, p), "classical_amg")
+        carried = system.inverse_for(submatrix(A, s, s))
         operator = ByBlocks([(compact(p), pressure), (compact(s), carried)], Times(submatrix(A, s, p)))
         description = f"pressure by {pressure.description}, the rest by {carried.description}"
         inverse = Composed(operator @ Times(decoupling), description)

@@ -38,7 +38,7 @@ _POOR, _MOST_POOR, _UNSOUND = 10.0, 0.02, 100.0
 # Half sweeps each way on the finest grid and on the others. Within one pass they cost little.
 _FINEST_SWEEPS, SWEEPS = 6, 8
 _FINEST_WEIGHT, _COARSER_WEIGHT = 1.17, 1.45
-_WIDEST_SINGLE_CONTRAST = 1e7
+_WIDEST_SINGLE_CONTRAST, _FEW_MASKED = 1e7, 0.05
 _SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _ITERATIONS = 30, 7, 10
 
 
@@ -176,9 +176,12 @@ def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None
 
 
 class CellCentredCycle(Inverse):
-    """A V-cycle. It raises `Unsuitable` if A is no M-matrix, or if not even its own cells can be merged."""
+    """A V-cycle. It raises `Unsuitable` if A is no M-matrix, or if not even its own cells can be merged.
 
-    def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool) -> None:
+    With `may_decline`, it also does where only those can, in 2D. AMG alone then follows the medium better.
+    """
+
+    def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool, may_decline: bool = False) -> None:
         self._levels: list[_Level] = []
         onward = np.array([A.offsets.index(unit_offset(A.dim, axis, 1)) for axis in range(A.dim)])
         read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
@@ -195,6 +198,8 @@ class CellCentredCycle(Inverse):
             self._levels.append(level)
         if not self._levels:
             raise Unsuitable("its cells cannot be merged")
+        if may_decline and A.dim == 2 and len(self._levels) == 1 and surplus.size > _LARGEST_DIRECT:
+            raise Unsuitable("its medium varies too fast for merged cells")
         self.description = f"cell-centred multigrid on {len(self._levels) + 1} grids, red–black relaxation"
         # For each grid, the weight of its coarse correction and then that of each half sweep.
         self.weights: Array = np.full((len(self._levels), 1 + SWEEPS), _COARSER_WEIGHT, dtype)
@@ -265,4 +270,6 @@ class CellCentredMultigrid(Preconditioner):
     def setup(self, system: LinearSystem) -> CellCentredCycle:
         A, dtype = system.facts.stencil, NUMPY_TYPES[cycle_precision(system)]
         assert A is not None
-        return CellCentredCycle(A, dtype, system.singular, system.linear)
+        # Masked cells cost AMG as much as any others.
+        may_decline = system.has_multigrid and system.facts.isolated_points < _FEW_MASKED * system.unknowns
+        return CellCentredCycle(A, dtype, system.singular, system.linear, may_decline)
