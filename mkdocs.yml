@@ -9,7 +9,7 @@ nav:
   - index.md
   - tutorial.md
   - Training: [training.md, extending.md, cluster.md, fine-tuning.md]
-  - Solving: [solving.md, command.md]
+  - Solving: [solving.md, sequences.md, command.md, deploying.md]
   - Methods: [method.md, methods.md, models.md]
   - Results: [benchmark.md, paper.md]
   - api.md

@@ -53,3 +53,10 @@ def test_a_contradiction_is_found_and_a_consistent_system_solved(engine):
 def test_superlu_stands_in_when_mkl_cannot_be_loaded(monkeypatch):
     monkeypatch.setattr(pardiso, "library", lambda: None)
     assert fns.solve(laplacian((50, 60)), noise(3000), method="sparse_lu").method.startswith("handed over to SuperLU")
+
+
+def test_an_unsymmetric_floating_region(engine):
+    A = upwind((50, 60), 0.1)
+    A = A - sp.diags_array(A.sum(1))
+    b = A @ noise(3000)
+    assert error(A @ fns.solve(A, b, method="sparse_lu").x, b) < 1e-8

@@ -319,8 +319,7 @@ def test_a_variable_by_name(tmp_path):
 
 
 def test_no_fallback_flag(tmp_path, capsys):
-    C = sp.random_array((400, 60), density=0.03, rng=0)
-    path = str(saved(tmp_path, market(sp.block_array([[laplacian((20, 20)), C], [C.T, None]]))))
+    path = str(saved(tmp_path, market(laplacian((20, 23))[np.random.default_rng(0).permutation(460)])))
     assert main([path, "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert "SuperLU" in summary["method"] and summary["grid"] is None

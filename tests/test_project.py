@@ -27,7 +27,7 @@ LAYERS = [
     {"reading"},
     {"smoothers", "correctors", "equations", "lfa", "formats", "models", "preconditioners"},
     {"solver"},
-    {"training", "evaluation"},
+    {"training", "evaluation", "petsc"},
     {"commands"},
 ]
 

@@ -88,6 +88,7 @@ class _Pool:
             _watch(finished, self._posted, seen, looks, _LOOKS_FOR_THE_GIL)
 
     def _grow(self, helpers: int) -> None:
+        _watch(_NO_FLAG, self._posted, 0, 0, 0)  # a helper would be of no use while it compiled this
         # No thread can be started at interpreter exit, or over a limit. The caller then does the work.
         with self._growing(), suppress(RuntimeError):
             while len(self._helpers) < helpers:

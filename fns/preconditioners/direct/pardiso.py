@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from fns.concurrency import ProcessLock
 from fns.errors import Unsuitable
 from fns.kernels.compiling import Array
-from fns.kernels.sparse import Matrix
+from fns.kernels.sparse import Matrix, from_parts
 from fns.kernels.threads import allowed_threads
 
 
@@ -113,6 +113,8 @@ class Pardiso:
     def __init__(self, A: Matrix, structure: Structure, planar: bool, matching: bool, rough: bool = False) -> None:
         if library() is None:
             raise Unsuitable("MKL could not be loaded")
+        starts, columns = (np.ascontiguousarray(own, np.int32) for own in (A.indptr, A.indices))
+        A = from_parts(starts, columns, np.ascontiguousarray(A.data))
         self._A, self._structure, self._lock = A, structure, ProcessLock()
         self._kind, self._handle = structure.value[A.dtype.kind == "c"], np.zeros(64, np.int64)
         is_single, self._settings = np.finfo(A.dtype).bits == 32, np.zeros(64, np.int32)

@@ -15,7 +15,8 @@ from fns.kernels.sparse import Parts
 
 _ONE = uint64(1)
 # Entries that leave the block may add up to this share of the diagonal before it has to grow (Baker et al., 2011).
-# Their sum is taken as a multiple of the root of their squares: with mixed signs, that of their sizes is far too large.
+# With mixed signs the sum of their sizes is far too large, so it counts only by their share of the row, and
+# otherwise a multiple of the root of their squares stands for it.
 _SAFE_SHARE, _PER_ROOT = 0.7, 2.0
 # A floating region that has shrunk to one unknown has only rounding on its diagonal.
 _ROUNDING = 2e-15
@@ -50,14 +51,15 @@ def _fill(first: int, A: Parts, mass: Array, block: Block, links: Links) -> int:
     below = above = linked = uint64(0)
     lower.starts[0] = upper.starts[0] = 0
     for own in range(len(inverse)):
-        i, outside = uint64(first + own), 0.0
+        i, outside, squares, linked_before = uint64(first + own), 0.0, 0.0, linked
         diagonal = before = after = 0 * values[0]
         for e in range(starts[i], starts[i + _ONE]):
             j, value = int64(columns[e]) - first, values[e]
             if not 0 <= j < len(inverse):
                 links.rows[linked], links.columns[linked], links.values[linked] = i, columns[e], value
                 linked += _ONE
-                outside += abs(value) ** 2 / mass[columns[e]]
+                size = abs(value) * np.sqrt(mass[i] / mass[columns[e]])
+                outside, squares = outside + size, squares + size * size
                 continue
             # Stored on both sides and counted on one, because unsorted rows would defeat a branch.
             lower.columns[below], lower.values[below] = j, value
@@ -69,7 +71,8 @@ def _fill(first: int, A: Parts, mass: Array, block: Block, links: Links) -> int:
             after = value if j == own + 1 else after
         if not abs(diagonal) > _ROUNDING * mass[i]:
             diagonal = mass[i]
-        outside = _PER_ROOT * np.sqrt(outside * abs(diagonal))
+        share = (linked - linked_before) / max(starts[i + _ONE] - starts[i], 1)
+        outside = max(_PER_ROOT * np.sqrt(squares), share * outside)
         if outside > _SAFE_SHARE * abs(diagonal):
             added = diagonal * (outside / abs(diagonal) - _SAFE_SHARE) / 2
             links.rows[linked], links.columns[linked], links.values[linked] = i, i, -added
