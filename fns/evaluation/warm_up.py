@@ -13,6 +13,8 @@ from fns.equations.base import stream
 from fns.errors import InputError
 from fns.evaluation.benchmark.problems import entry
 from fns.kernels.compiling import Array
+from fns.operators.sparse import SparseOperator
+from fns.reading.constant import find_constant
 from fns.solver.planning.choice import methods
 from fns.solver.solver import Solver
 from fns.solver.spsolve import spsolve
@@ -35,14 +37,6 @@ def _with_fixed_rows(A: Any) -> Any:
     return sp.diags_array(1.0 * ~is_fixed) @ A + sp.diags_array(1.0 * is_fixed)
 
 
-def _hierarchical() -> Any:
-    """Diffusion in a basis of differences from every third unknown, whose own functions are then wide."""
-    A = _family("porous", 200, 200)()
-    index = np.arange(A.shape[0])
-    basis = sp.eye_array(len(index)) + sp.csr_array((1.0 * (index % 3 > 0), (index, index - index % 3)), A.shape)
-    return basis.T @ A @ basis
-
-
 def _turned(A: Any) -> Any:
     phases = sp.diags_array(np.exp(0.1j * np.arange(A.shape[0])))
     return phases @ A @ phases.conj()
@@ -58,7 +52,7 @@ _POROUS, _CUBE = _family("porous", 170, 170), (_SIDE_3D,) * 3
 SYSTEMS: dict[str, Callable[[], Any]] = {
     "Maxwell in a conductor": _family("Maxwell, survey", 20, 20, 20),
     "diffusion": _diffusion,
-    "waveguide": _family("Maxwell, nitride wire", 22, 22, 22),
+    "waveguide": _family("Maxwell, nitride wire", 16, 28, 28),
     "diffusion with jumps": functools.partial(_diffusion, 1e9),
     "3D diffusion": functools.partial(_diffusion, 10, 3),
     "Poisson": _family("Poisson"),
@@ -67,7 +61,8 @@ SYSTEMS: dict[str, Callable[[], Any]] = {
     "porous, with jumps": lambda: _POROUS() + sp.diags_array(1e9 * (np.arange(_POROUS().shape[0]) % 7 == 0)),
     "porous, complex": lambda: _POROUS() + 0.01j * sp.eye_array(_POROUS().shape[0]),
     "porous, Hermitian": lambda: _turned(_POROUS()),
-    "elastic waves": lambda: _family("elasticity", 100, 100)() * (1 + 0.1j) - 0.01 * sp.eye_array(20_200),
+    "gauge": lambda: _turned(_family("Poisson")()),
+    "damped elasticity": lambda: _family("elasticity", 100, 100)()[1:, 1:] + 0.01j * sp.eye_array(20_199),
     "magnetostatics": lambda: (A := _family("Maxwell, survey", 20, 20, 20)()).real + A.imag,
     "rotated anisotropy": _family("rotated anisotropy"),
     "variable anisotropy": _family("variable anisotropy"),
@@ -78,7 +73,7 @@ SYSTEMS: dict[str, Callable[[], Any]] = {
     "elasticity": _family("topology optimisation", 100, 100),
     "bone": _family("bone", 26, 26, 26),
     "plate": lambda: _POROUS() @ _POROUS(),
-    "high order": _hierarchical,
+    "polar": _family("polar"),
     "constraint": _bordered,
     "Stokes": _family("Stokes, sinkers ×10", 18, 18, 18),
     "reservoir": _family("reservoir", 4, 50, 50),
@@ -119,3 +114,4 @@ def warm_up(name: str) -> None:
         solver.update(A)
     if name == "diffusion":
         spsolve(A, b[:, 0])
+        find_constant(SparseOperator(A))  # as for high-order elements

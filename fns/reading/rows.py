@@ -78,7 +78,10 @@ class PreparedRows:
                 self.inner, self.fixed, self.box = self.A, None, (...,)
         inner = self.inner
         may_hide_symmetry = not (inner.known_symmetric or inner.hermitian or inner.uniform)
-        scale = row_scale(inner.sparse, sizes.ravel()) if may_hide_symmetry else None
+        # A complex stencil is seldom needed as a matrix again, so that form is made of a copy and let go.
+        examined = replace(inner) if isinstance(inner, Operator) and inner.dtype.is_complex else inner
+        scale = row_scale(examined.sparse, sizes.ravel()) if may_hide_symmetry else None
+        del examined
         if scale is None and inner.dtype.is_complex and not inner.uniform and (turn := common_turn(inner)):
             scale = np.full(inner.points, turn)
         if scale is not None:

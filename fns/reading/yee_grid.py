@@ -25,11 +25,12 @@ class YeeGrid:
 
     Both matrices are nodes by edges. The edges `apart` belong to no axis, because they are fixed or cut off.
 
-    Here A has its rows and columns multiplied by `turn`, which makes the gradient real. Codes that symmetrise a PML by
+    All but `given` are for A with its rows and columns multiplied by `turn`, which
+    makes the gradient real. Codes that symmetrise a PML by
     square roots leave signs in its corners that no separable operator has, and that takes them out.
     """
 
-    A: Matrix
+    given: Matrix
     turn: Array
     axes: list[Array]
     apart: Array
@@ -37,20 +38,28 @@ class YeeGrid:
     divergence: Matrix
     mass: Array
 
+    def entries(self, rows: Array, columns: Array) -> Matrix:
+        return scaled(self.given[rows][:, columns], self.turn[rows], self.turn[columns])
+
+    @property
+    def diagonal(self) -> Array:
+        return diagonal_of(parts(self.given)) * self.turn**2
+
     @cached_property
     def scalar_operators(self) -> list[AnyOperator]:
         """For each axis, its part of A with grad–div added."""
         nodes, found = np.arange(self.divergence.shape[0]), []
         for edges in self.axes:
             divergence = submatrix(self.divergence, nodes, edges)
-            found.append(read_operator(submatrix(self.A, edges, edges) + times(transposed(divergence), divergence)))
+            own = scaled(submatrix(self.given, edges, edges), self.turn[edges], self.turn[edges])
+            found.append(read_operator(own + times(transposed(divergence), divergence)))
         return found
 
     @cached_property
     def has_waves(self) -> bool:
         """Whether the grid is at least about half a wavelength across, and the waves are not damped at once."""
         some = slice(None, None, len(self.mass) // 4096 | 1)
-        shares = self.mass[some] / diagonal_of(parts(self.A))[some]
+        shares = self.mass[some] / self.diagonal[some]
         is_wave = (np.abs(shares.imag) < -shares.real) & (-shares.real > (len(self.mass) / 3) ** (-2 / 3))
         return bool(is_wave.mean() > _LEAST_SHARE_OF_WAVES)
 
@@ -99,13 +108,13 @@ def find_yee_grid(matrix: Matrix) -> YeeGrid | None:
     turn[gradient.indices[::-1]] = np.sign(gradient.data[::-1])  # of each edge's first node
     if np.abs(turn.imag).max() > _MISFIT:
         turn[turn == 0] = 1
-        matrix, divergence.data = scaled(matrix, turn, turn), divergence.data * turn[divergence.indices]
+        divergence.data *= turn[divergence.indices]
     else:
         turn.fill(1)
-    gradient.data, A = (gradient.data / turn[gradient.indices]).real.copy(), parts(matrix)
+    gradient.data = (gradient.data / turn[gradient.indices]).real.copy()
     # A takes any gradient to mass times that. Two of them tell the mass, also where one is zero, and test the reading.
     slopes = gradient.T @ np.random.default_rng(0).standard_normal((len(edges), 2))
-    images = np.stack([product(A, np.ascontiguousarray(own)) for own in slopes.T], 1)
+    images = np.stack([turn * product(A, turn * own) for own in slopes.T], 1)
     squares = np.square(slopes).sum(1)
     mass = (images * slopes).sum(1) / np.where(squares > 0, squares, 1)
     misfit = np.abs(images - mass[:, None] * slopes).sum(1)

@@ -34,6 +34,11 @@ class Entry:
     builder: Builder
     with_peers: bool = True
 
+    @property
+    def suits_amg(self) -> bool:
+        """Scalar AMG would only use up its time on a saddle point or a curl–curl operator."""
+        return not self.family.startswith(("Stokes", "Maxwell"))
+
     def build(self) -> Problem:
         return self.builder(self.grid, stream("test", *self.grid))
 

@@ -65,6 +65,8 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
         for name, peer in with_mpi.items():
             field[name], best = peer, min(best, peer.warm_up(min(seconds, _CUT_OFF * best + 1)))
         for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) * system.with_peers:
+            if name.startswith("PyAMG") and not system.suits_amg:
+                continue
             warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
             best = min(best, warm_ups[name])
             for other, taken in warm_ups.items():

@@ -60,7 +60,7 @@ class CurlCurl(Preconditioner):
         if not grid.has_waves:
             return Estimate(system.cost(_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _FOR_DIFFUSION))
         guide = find_waveguide(system)
-        slowdown = 1 if isinstance(guide, str) else max(guide.stretch(grid.A) / _MILD, 1) ** 0.7
+        slowdown = 1 if isinstance(guide, str) else max(guide.stretch(grid) / _MILD, 1) ** 0.7
         return Estimate(system.cost(_SETUP_PER_UNKNOWN, _PER_UNKNOWN_FOR_WAVES, _FOR_WAVES * slowdown))
 
     def setup(self, system: LinearSystem) -> Composed:
@@ -69,7 +69,7 @@ class CurlCurl(Preconditioner):
         inverses = [_layered_or_any(system, own) for own in grid.scalar_operators]
         blocks = [(compact(edges), inverse) for edges, inverse in zip(grid.axes, inverses, strict=True)]
         if len(grid.apart):
-            blocks.append((grid.apart, Scaling(1 / grid.A.diagonal()[grid.apart])))
+            blocks.append((grid.apart, Scaling(1 / grid.diagonal[grid.apart])))
         mend, how = (_gradients_in_a_dielectric if grid.has_waves else _gradients_in_a_conductor)(system, grid)
         # On gradients, A acts as its mass.
         operator = Successive(Scaling(grid.mass), ByBlocks(blocks), mend)

@@ -44,9 +44,9 @@ class Planes:
     weights: Array
 
     @staticmethod
-    def of(A: Matrix, edges: Array) -> "Planes":
-        first, second = _a_coupling(A, edges[len(edges) // 2], edges[len(edges) // 2])
-        weights = A[edges[:, first], edges[:, second]]
+    def of(grid: YeeGrid, edges: Array) -> "Planes":
+        rows, columns = (edges[:, own] for own in _a_coupling(grid, edges[len(edges) // 2], edges[len(edges) // 2]))
+        weights = grid.entries(rows, columns).diagonal()
         return Planes(edges, weights / weights[len(edges) // 2])
 
     def media(self, mass: Array) -> Array:
@@ -59,12 +59,12 @@ class Planes:
     def cross_section(self, grid: YeeGrid) -> Matrix:
         """The middle plane's couplings, with the medium of the reference."""
         middle, media = len(self.edges) // 2, self.media(grid.mass)
-        return grid.A[self.edges[middle]][:, self.edges[middle]] + sp.diags_array(media[_REFERENCE] - media[middle])
+        return grid.entries(self.edges[middle], self.edges[middle]) + sp.diags_array(media[_REFERENCE] - media[middle])
 
 
-def _a_coupling(A: Matrix, rows: Array, columns: Array) -> tuple[int, int]:
+def _a_coupling(grid: YeeGrid, rows: Array, columns: Array) -> tuple[int, int]:
     row = len(rows) // 2 + int(len(rows) ** 0.5) // 3
-    entries = A[rows[row : row + 1]][:, columns].toarray()[0] * (columns != rows[row])
+    entries = grid.entries(rows[row : row + 1], columns).toarray()[0] * (columns != rows[row])
     return row, int(np.abs(entries).argmax())
 
 
@@ -76,17 +76,17 @@ class Waveguide:
     along: Planes
     share: float
 
-    def difference(self, A: Matrix) -> tuple[Array, Matrix]:
+    def difference(self, grid: YeeGrid) -> tuple[Array, Matrix]:
         """E and F."""
         T, X = self.across.edges, self.along.edges
         middle = len(T) // 2
-        row, column = _a_coupling(A, T[middle], X[middle])
-        E = A[T[:, row]][:, X[:, column]].toarray()
-        return E / E[middle, middle], A[T[middle]][:, X[middle]]
+        row, column = _a_coupling(grid, T[middle], X[middle])
+        E = grid.entries(T[:, row], X[:, column]).toarray()
+        return E / E[middle, middle], grid.entries(T[middle], X[middle])
 
-    def stretch(self, A: Matrix) -> float:
+    def stretch(self, grid: YeeGrid) -> float:
         """About the largest |s| of the PML that the guide runs into."""
-        steps = np.abs(self.difference(A)[0]) / np.sqrt(np.abs(np.outer(self.across.weights, self.along.weights)))
+        steps = np.abs(self.difference(grid)[0]) / np.sqrt(np.abs(np.outer(self.across.weights, self.along.weights)))
         return float(1 / steps.max(1).min())
 
 
@@ -100,11 +100,11 @@ def _find_waveguide(system: LinearSystem) -> Waveguide | str:
     for axis in range(3):
         planes = [np.moveaxis(box, axis, 0).reshape(box.shape[axis], -1) for box in boxes]
         # Edges along the axis are not coupled to their like in the next plane.
-        is_along = [not grid.A[own[len(own) // 2]][:, own[len(own) // 2 + 1]].nnz for own in planes]
+        is_along = [not grid.entries(own[len(own) // 2], own[len(own) // 2 + 1]).nnz for own in planes]
         others = [own for own, along in zip(planes, is_along, strict=True) if not along]
         if len(others) != 2 or len(others[0]) != len(others[1]):
             return "the axes' edges are numbered in different orders"
-        across, along = Planes.of(grid.A, np.hstack(others)), Planes.of(grid.A, planes[is_along.index(True)])
+        across, along = Planes.of(grid, np.hstack(others)), Planes.of(grid, planes[is_along.index(True)])
         guides.append(Waveguide(across, along, across.differing(grid.mass)))
     best, second, _ = sorted(guides, key=lambda guide: guide.share)
     if best.share > _MOST_DIFFERING or second.share - best.share < _LEAST_GAIN:
@@ -134,8 +134,8 @@ class _Modes:
 
 class WaveguideInverse(Inverse):
     def __init__(self, grid: YeeGrid, guide: Waveguide, dtype: Any) -> None:
-        A, T, X, middle = grid.A, guide.across, guide.along, len(guide.across.edges) // 2
-        E, F = guide.difference(A)
+        T, X, middle = guide.across, guide.along, len(guide.across.edges) // 2
+        E, F = guide.difference(grid)
         K = E @ (E.T / X.weights[:, None])
         root = np.sqrt(T.weights.astype(complex))
         values, vectors = np.linalg.eig(K / np.outer(root, root))
@@ -145,7 +145,7 @@ class WaveguideInverse(Inverse):
         slopes = E.T @ vectors[:, :paired] / np.sqrt(values[:paired]) / X.weights[:, None]
         level = scipy.linalg.svd(E / np.abs(E).max(1, keepdims=True))[2][paired:].conj().T
         self._modes = [_Modes.of(T, vectors), _Modes.of(X, np.c_[slopes, level])]
-        C = A[T.edges[middle]][:, T.edges[middle + 1]] / K[middle, middle + 1]
+        C = grid.entries(T.edges[middle], T.edges[middle + 1]) / K[middle, middle + 1]
         B_T, B_X = T.cross_section(grid) - K[middle, middle] * C, X.cross_section(grid)
         fixed, linear = sp.block_diag([B_T, B_X], "csr"), sp.block_array([[None, F], [F.T, None]], format="csr")
         quadratic = sp.block_diag([C, Matrix(B_X.shape)], "csr")
@@ -156,9 +156,9 @@ class WaveguideInverse(Inverse):
             section.sort_indices()
             return symmetric_factors(section, planar=True)
 
-        self._work, self._dtype, self._trans = 100 * A.shape[0], dtype, "N"
+        self._work, self._dtype, self._trans = 100 * len(grid.mass), dtype, "N"
         self._factors = for_each(factor, range(max(len(T.edges), len(X.edges))), self._work)
-        self._apart, self._diagonal, self._turn = grid.apart, A.diagonal()[grid.apart], grid.turn
+        self._apart, self._diagonal, self._turn = grid.apart, grid.diagonal[grid.apart], grid.turn
         self.description = f"sparse LU of the cross-section for {len(self._factors)} modes along the guide"
 
     def apply(self, r: Array) -> Array:
