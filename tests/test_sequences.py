@@ -23,6 +23,7 @@ from systems import (
 )
 
 import fns
+from fns.evaluation.benchmark.sequences import SEQUENCES, sequences_table
 from fns.preconditioners.multigrid import nodal
 
 
@@ -158,3 +159,8 @@ def test_the_choice_knows_the_number_of_right_hand_sides():
     assert not fns.solve(A, b[:, :2]).handed_over and not fns.solve(A, b[:, :8], fallback=False).handed_over
     result = fns.Solver(A).solve(b, transpose=True)
     assert result.handed_over and residual(A.T, result.x, b) <= 1e-6
+
+
+def test_the_benchmarks_sequences_run():
+    table = sequences_table(repeats=1, shrink=8)
+    assert [row[0] for row in table.rows] == list(SEQUENCES) and all(float(row[-1]) > 0 for row in table.rows)

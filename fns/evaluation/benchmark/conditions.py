@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from unittest import mock
 
 import numpy as np
 import torch
@@ -117,21 +118,36 @@ def _seconds(job: Callable[[], object], threads: int) -> float:
         torch.set_num_threads(before)
 
 
-def _speed_up(job: Callable[[], object], threads: int, turns: int) -> float:
-    job()
-    return statistics.median(_seconds(job, 1) / _seconds(job, threads) for _ in range(turns))
+def _speed_ups(jobs: list[Callable[[], object]], threads: int, turns: int) -> list[float]:
+    """Of each job's best times. The jobs take turns, and the first turn may compile."""
+    times = [[[_seconds(job, count) for job in jobs] for count in (1, threads)] for _ in range(turns + 1)]
+    return np.divide(*np.min(times[1:], 0)).tolist()
+
+
+def _serial_share(job: Callable[[], object], threads: int) -> float:
+    """The time outside the threads' shares, when those run one after another. Other cores' moods do not affect it."""
+    inside = []
+
+    def in_turn(shares: list[Callable[[], object]]) -> list[object]:
+        start, results = time.perf_counter(), [share() for share in shares]
+        inside.append(time.perf_counter() - start)
+        return results
+
+    with mock.patch("fns.kernels.threads.run_together", in_turn):
+        total = _seconds(job, threads)
+    return 1 - sum(inside) / total
 
 
 def thread_gains(turns: int) -> Table:
-    """The machine's own speed-up is that of a stencil product, which is all in threads. Amdahl's law gives the rest."""
+    """The machine's own speed-up is that of a stencil product, which is all in threads."""
     threads, rows = max(min(torch.get_num_threads(), usable_cores()), 2), []
     A = entry("log-normal σ=1", 1023, 1023).build().A
     stencil, x = read_operator(A), torch.ones(1, 1023, 1023, dtype=torch.float64)
     for family, grid in _THREADED:
         problem = entry(family, *grid).build()
-        gain = _speed_up(functools.partial(solve, problem.A, problem.b), threads, turns)
-        machine = _speed_up(in_own_threads(lambda: [stencil.apply(x).shape for _ in range(20)]), threads, turns)
-        serial = float(np.clip((1 / gain - 1 / machine) / (1 - 1 / max(machine, 1.01)), 0, 1))
+        products = in_own_threads(lambda: [stencil.apply(x).shape for _ in range(20)])
+        job = functools.partial(solve, problem.A, problem.b)
+        (gain, machine), serial = _speed_ups([job, products], threads, turns), _serial_share(job, threads)
         method, predicted = Solver(problem.A).explain().rows[0].method, 1 / (serial + (1 - serial) / 16)
         rows.append(
             [

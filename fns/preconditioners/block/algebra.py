@@ -12,6 +12,7 @@ from fns.concurrency import cached_property
 from fns.kernels import pages
 from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, parts, product
+from fns.kernels.threads import side_by_side
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
 
@@ -121,12 +122,18 @@ class ByBlocks(_Piece):
         self._blocks, self._coupling = blocks, coupling
 
     def _matvec(self, r: Array) -> Array:
-        x, before = pages.empty(len(r), np.promote_types(r.dtype, self.dtype)), None
-        for unknowns, block in self._blocks:
-            own = (
-                r[unknowns] if self._coupling is None or before is None else r[unknowns] - self._coupling.matvec(before)
-            )
-            x[unknowns] = before = block.matvec(own)
+        x = pages.empty(len(r), np.promote_types(r.dtype, self.dtype))
+        if self._coupling is not None:
+            (first, first_block), (second, second_block) = self._blocks
+            x[first] = before = first_block.matvec(r[first])
+            x[second] = second_block.matvec(r[second] - self._coupling.matvec(before))
+            return x
+
+        def solve(k: int) -> None:
+            unknowns, block = self._blocks[k]
+            x[unknowns] = block.matvec(r[unknowns])
+
+        side_by_side(solve, range(len(self._blocks)), self._blocks[0][1].shape[0])
         return x
 
     def _adjoint(self) -> "ByBlocks":

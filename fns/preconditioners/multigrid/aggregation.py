@@ -7,7 +7,7 @@ from fns.kernels.sparse_products import transposed
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order, why_not_relaxed
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order, why_not_relaxed
 from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
 from fns.preconditioners.multigrid.kernels import aggregation
 
@@ -84,7 +84,7 @@ def _has_central_differences(system: LinearSystem) -> bool:
 
 class AggregationAMG(Preconditioner):
     name = "aggregation_amg"
-    block_share = 0.35
+    block_share = BLOCK_SHARE
     tier, symmetric = Tier.UNLEARNED, True
 
     def estimate(self, system: LinearSystem) -> Estimate | str:

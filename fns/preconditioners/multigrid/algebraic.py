@@ -15,6 +15,7 @@ from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, Parts, diagonal_of, parts, product, work_of
 from fns.kernels.sparse_products import galerkin_product, submatrix, transposed
 from fns.kernels.threads import for_each, workers
+from fns.operators.operator import MOST_FIELDS
 from fns.preconditioners.direct.banded import ReorderedBand
 from fns.preconditioners.direct.factors import Factored, largest_factored, symmetric_factors
 from fns.preconditioners.inverse import Inverse
@@ -23,6 +24,7 @@ from fns.preconditioners.multigrid.cycle import KCycle
 from fns.preconditioners.multigrid.kernels import lane_sweeps, sparse_sweeps
 from fns.preconditioners.multigrid.kernels.sparse_sweeps import Block, Links, Triangle
 
+BLOCK_SHARE = 0.6
 _LARGEST_DIRECT, _ALWAYS_DIRECT = 6000, 64
 # A level that keeps more than this share of the unknowns is not worth making.
 _MOST_KEPT = 0.85
@@ -252,6 +254,13 @@ def _is_scattered(A: Matrix) -> bool:
     )
 
 
+def _local_order(system: LinearSystem) -> Array:
+    """Stacked fields on a grid are interleaved, which keeps its lines whole."""
+    if system.grid is not None and system.grid[0] <= MOST_FIELDS:
+        return np.arange(system.unknowns).reshape(system.grid[0], -1).T.ravel()
+    return system.facts.search.order
+
+
 def in_local_order(
     system: LinearSystem, first: Callable[[Matrix, Array, Array | slice], Interpolated], A: Matrix | None = None
 ) -> Inverse:
@@ -260,7 +269,7 @@ def in_local_order(
     `first` gives the coarse space from the matrix, the sizes of its diagonal, and the order that it is now in.
     """
     A = system.matrix if A is None else A
-    order = system.facts.search.order if _is_scattered(A) else None
+    order = _local_order(system) if _is_scattered(A) else None
     A = A if order is None else submatrix(A, order, order)
     space = first(A, np.abs(diagonal_of(parts(A))), slice(None) if order is None else order)
     cycle = AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear, _work_type(system))

@@ -10,7 +10,7 @@ from fns.kernels.threads import split
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order, why_not_relaxed
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order, why_not_relaxed
 from fns.preconditioners.multigrid.kernels import classical
 
 _STRONG_SHARE, _MOST_WEIGHTS = 0.25, 4
@@ -44,7 +44,7 @@ class ClassicalCoarseSpace(Interpolated):
 
 class ClassicalAMG(Preconditioner):
     name = "classical_amg"
-    block_share = 0.35
+    block_share = BLOCK_SHARE
     tier, symmetric = Tier.UNLEARNED, True
 
     def estimate(self, system: LinearSystem) -> Estimate | str:

@@ -12,7 +12,7 @@ from fns.kernels.sparse_products import galerkin_product
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order
 from fns.reading.points import Points
 
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ELASTICITY_ITERATIONS, _PLATE_ITERATIONS = 40, 4, 14, 30
@@ -46,7 +46,7 @@ class NodalCoarseSpace(Interpolated):
 
 class NodalAMG(Preconditioner):
     name = "nodal_amg"
-    block_share = 0.35
+    block_share = BLOCK_SHARE
     tier, symmetric = Tier.UNLEARNED, True
 
     def estimate(self, system: LinearSystem) -> Estimate | str:

@@ -15,7 +15,7 @@ from fns.kernels.threads import split
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order
 from fns.preconditioners.multigrid.nodal import NodalAMG
 
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ITERATIONS = 45, 3, 15
@@ -73,7 +73,7 @@ class Lattice(Interpolated):
 
 class VoxelMultigrid(Preconditioner):
     name = "voxel_multigrid"
-    block_share = 0.35
+    block_share = BLOCK_SHARE
     tier, symmetric, replaces = Tier.UNLEARNED, True, NodalAMG
 
     def estimate(self, system: LinearSystem) -> Estimate | str:

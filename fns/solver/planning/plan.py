@@ -31,6 +31,8 @@ _BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 # it fails, because asking would take a tenth of the solve.
 _CHEAPEST_ITERATION = 100
 FEWEST_TOGETHER = 4
+# What a column costs among others that each have a thread, over what it costs alone.
+_SIDE_BY_SIDE = 0.7
 _ASKED_FIRST = (Tier.EXACT, Tier.OWN, Tier.LAST_RESORT)
 
 
@@ -129,7 +131,7 @@ class Plan:
         def total(entry: Entry) -> float:
             cost, share = entry.estimate.cost, entry.method.block_share or 1
             each = max(self.seconds[entry] - cost.setup, cost.of(cost.iterations))
-            each = share * each if takes_blocks(entry) else each + self.system.per_solve
+            each = share * each if takes_blocks(entry) else _SIDE_BY_SIDE * each + self.system.per_solve
             return cost.setup * ((entry.method, entry.wide) not in self._inverses) + columns * each
 
         best = min(self.seconds, key=total, default=None)
