@@ -58,14 +58,12 @@ def test_a_change_to_any_file_with_a_kernel_changes_the_folder(tmp_path):
     assert len(digests) == len(paths) + 1 > 20
 
 
-def test_after_fns_compile_a_solve_compiles_nothing_and_before_it_says_so_once(tmp_path):
-    def run(*arguments):
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-        return subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True, check=True)
+def test_compiling_is_announced_once_and_not_after_fns_compile(tmp_path):
+    def run(*arguments, **settings):
+        command, environment = [sys.executable, *arguments], {**os.environ, **settings}
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
     solve = "import fns; fns.solve(fns.Stencil({-1: -1, 0: 2.1, 1: -1}, (30_000,)).tocsr(), [1] * 30_000)"
-    assert run("-c", solve).stderr.count("fns-compile") == 1
-    for path in tmp_path.rglob("*.nbc"):
-        path.unlink()
+    assert run("-c", solve, NUMBA_CACHE_DIR=str(tmp_path)).stderr.count("fns-compile") == 1
     assert "kernels are in" in run("-m", "fns.commands.compile", "--jobs", "1", "--only", "one dimension").stdout
     assert not run("-c", solve).stderr
