@@ -154,7 +154,7 @@ class WaveguideInverse(Inverse):
             value = values[mode] if mode < paired else 0
             section = Matrix(fixed + np.sqrt(value) * linear + value * quadratic).astype(dtype)
             section.sort_indices()
-            return symmetric_factors(section, planar=True)
+            return symmetric_factors(section)
 
         self._work, self._dtype, self._trans = 100 * len(grid.mass), dtype, "N"
         self._factors = for_each(factor, range(max(len(T.edges), len(X.edges))), self._work)

@@ -31,12 +31,13 @@ def largest_factored() -> int:
     return 30_000 if pardiso.is_installed() else 8000
 
 
-def symmetric_factors(matrix: Matrix, planar: bool) -> Any:
+def symmetric_factors(matrix: Matrix) -> Any:
     """Of a sorted matrix that equals its transpose, by the best solver that is installed."""
     if matrix.shape[0] < FEWEST_FOR_PARDISO or not pardiso.is_installed() or pardiso.library() is None:
         return rough_factors(matrix.T, "MMD_AT_PLUS_A")
     ones = np.ones(matrix.shape[0])
-    return Pardiso(scaled_upper_triangle(matrix, ones, ones), Structure.SYMMETRIC, planar, matching=False, rough=True)
+    upper = scaled_upper_triangle(matrix, ones, ones)
+    return Pardiso(upper, Structure.SYMMETRIC, planar=True, matching=False, rough=True)
 
 
 class Factored(Inverse):

@@ -1,7 +1,8 @@
 """The last resort: a sparse LU of the user's own A, so that no misreading of A can cost the answer."""
 
 import copy
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fns.concurrency import cached_property
 from fns.errors import Unsuitable
 from fns.kernels.compiling import Array, host
 from fns.kernels.sparse import Matrix
@@ -87,15 +87,6 @@ def _safest_by_superlu(A: Matrix, facts: Facts) -> SparseLU:
         raise Unsuitable("SuperLU found A exactly singular") from error
 
 
-class _Once:
-    def __init__(self, make: Callable[[], SparseLU]) -> None:
-        self._make = make
-
-    @cached_property
-    def made(self) -> SparseLU:
-        return self._make()
-
-
 class PardisoLU(SparseLU):
     """PARDISO replaces pivots that are too small, where SuperLU would exchange rows. So that one stands behind it."""
 
@@ -107,12 +98,10 @@ class PardisoLU(SparseLU):
         rows, balanced = (
             (ones, A) if row_scale is None else (row_scale, SparseOperator(scaled(matrix, row_scale, ones)))
         )
-        structure = (
-            Structure.HERMITIAN if balanced.hermitian else Structure.SYMMETRIC if balanced.is_symmetric else None
-        )
-        if structure is None:
+        if not (balanced.hermitian or balanced.is_symmetric):
             rows, columns, stored, structure = ones, ones, matrix, Structure.GENERAL
         else:
+            structure = Structure.HERMITIAN if balanced.hermitian else Structure.SYMMETRIC
             columns = 1 / power_of_two(np.sqrt(np.abs(host(balanced.diagonal[0]))))
             rows = rows * columns
             stored = scaled_upper_triangle(matrix, rows, columns)
@@ -120,14 +109,14 @@ class PardisoLU(SparseLU):
         super().__init__(
             matrix, Pardiso(stored, structure, facts.planar and facts.constraints is None, matching), rows, columns
         )
-        self._by_superlu = _Once(lambda: _safest_by_superlu(matrix, facts))
+        self._by_superlu = functools.cache(lambda: _safest_by_superlu(matrix, facts))
 
     @property
     def perturbed(self) -> bool:
         return self._factors.perturbed
 
     def by_superlu(self) -> SparseLU:
-        return self._by_superlu.made.adjoint() if self._adjoint else self._by_superlu.made
+        return self._by_superlu().adjoint() if self._adjoint else self._by_superlu()
 
 
 def factor_whole(A: SparseOperator, anchors: Array | None, row_scale: Array | None, facts: Facts) -> SparseLU:

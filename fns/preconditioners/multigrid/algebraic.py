@@ -152,7 +152,7 @@ def _factored(A: Matrix, mass: Array, singular: bool) -> Inverse:
     # Coarse functions that a support has cut can be dependent.
     shifted = Matrix(A + scipy.sparse.diags_array((1e-9 if singular else 1e-12) * mass))
     shifted.sort_indices()
-    return Factored(symmetric_factors(shifted, planar=True), slice(None))
+    return Factored(symmetric_factors(shifted), slice(None))
 
 
 class AlgebraicCycle(KCycle):
@@ -248,10 +248,8 @@ def why_not_relaxed(system: LinearSystem) -> str | None:
 def _is_scattered(A: Matrix) -> bool:
     entries = np.arange(0, A.nnz, A.nnz // 2048 | 1)
     rows = np.searchsorted(A.indptr, entries, "right") - 1
-    return bool(
-        (np.abs(A.indices[entries] - rows) > _FAR * A.shape[0] / max(workers(2 * work_of(parts(A))), 2)).mean()
-        > _SCATTERED
-    )
+    block = A.shape[0] / max(workers(2 * work_of(parts(A))), 2)
+    return bool((np.abs(A.indices[entries] - rows) > _FAR * block).mean() > _SCATTERED)
 
 
 def _local_order(system: LinearSystem) -> Array:

@@ -9,7 +9,6 @@ from fns.kernels.sparse import Parts
 from fns.kernels.sparse_products import ONE, Room
 
 UNDECIDED, FINE, COARSE = range(3)
-_NONE = -1
 # Relaxation alone serves a row whose sum is this share of its diagonal.
 _DOMINANT = 0.85
 
