@@ -1,8 +1,25 @@
 """Substitution with LAPACK's banded LU factors. Its own calls the BLAS once per column, which takes far longer."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_reordered
+from fns.kernels.compiling import Array, jit_inlined, jit_reordered
+
+
+class PlacedBand(NamedTuple):
+    """Factors for `substitute`, of a matrix whose row k is `scales[k]` times that of the unknown at `places[k]`."""
+
+    places: Array
+    scales: Array
+    factors: Array
+    swaps: Array
+    reach: int
+
+    @staticmethod
+    def empty(dtype: Any) -> "PlacedBand":
+        wide = np.promote_types(dtype, float)
+        return PlacedBand(np.zeros(0, np.uint32), np.zeros(0), np.zeros((0, 1), wide), np.zeros(0, np.int32), 0)
 
 
 @jit_reordered
@@ -22,3 +39,14 @@ def substitute(start: int, stop: int, length: int, factors: Array, swaps: Array,
         x[j], above, place = value, np.uint64(j - count), np.uint64(2 * width - count)
         for k in range(np.uint64(count)):
             x[above + k] -= factors[j, place + k] * value
+
+
+@jit_inlined
+def solve_placed(band: PlacedBand, vectors: Array, b: int, x: int, lanes: int, scratch: Array) -> None:
+    """From the vector that begins at row `b` of the flat `vectors` to the one at row `x`. Rows have `lanes` values."""
+    for lane in range(lanes):
+        for k in range(len(scratch)):
+            scratch[k] = band.scales[k] * vectors[(b + band.places[k]) * lanes + lane]
+        substitute(np.int64(0), np.int64(1), len(scratch), band.factors, band.swaps, band.reach, scratch)
+        for k in range(len(scratch)):
+            vectors[(x + band.places[k]) * lanes + lane] = scratch[k]

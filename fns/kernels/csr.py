@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, int64, jit, uint64
+from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit, jit_rolled, uint64
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
-_SHORT_ROW = 100
+_SHORT_ROW, _IN_CACHE = 100, 512
 
 
-@jit
+@jit_rolled
 def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indices: Array, data: Array) -> None:
     n = len(indptr) - 1
     for row in range(start * stride, min(stop * stride, n), stride):
@@ -21,64 +21,52 @@ def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indice
                 seen[indices[entry] - row + n] = True
 
 
-@jit
-def _fill(start: int, stop: int, out: Array, steps: Array, indptr: Array, indices: Array, data: Array) -> int:
-    n, count = np.uint64(len(indptr) - 1), np.uint64(len(steps))
-    for row in range(np.uint64(start), np.uint64(stop)):
-        first, end = np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])
-        # Most rows have one entry on each diagonal, in order.
-        if end - first == count and -steps[0] <= np.int64(row) < len(indptr) - 1 - steps[-1]:
-            astray, total = 0, data.dtype.type(0)
-            for slot in range(count):
-                astray |= indices[first + slot] - np.int64(row) - steps[slot]
-                out[slot, row] = data[first + slot]
-                total += data[first + slot] * data[first + slot]
-            if astray == 0 and total != 0 and total - total == 0:
-                continue
-        for slot in range(count):
-            out[slot, row] = 0
-        used, place = False, 0
-        for entry in range(first, end):
-            value, step = data[entry], np.int64(indices[entry]) - np.int64(row)
-            if value == 0:
-                continue
-            if value - value != 0:
+@jit_rolled
+def _fill(start: int, stop: int, out: Array, slots: Array, indptr: Array, indices: Array, data: Array) -> int:
+    """`slots[n + step]` is the place of that diagonal in `out`, counted from one."""
+    n = uint64(len(indptr) - 1)
+    for first in range(start, stop, _IN_CACHE):
+        last = min(first + _IN_CACHE, stop)
+        for diagonal in range(len(out)):
+            _clear(out[diagonal], first, last)
+        for row in range(uint64(first), uint64(last)):
+            is_used, poison = False, data.dtype.type(0)  # it turns NaN if an entry is not finite
+            for entry in range(uint64(indptr[row]), uint64(indptr[row + uint64(1)])):
+                column, value = uint64(indices[entry]), data[entry]
+                slot = uint64(slots[n + column - row]) if column < n else uint64(0)
+                if slot:
+                    out[slot - uint64(1), row] += value
+                    is_used, poison = is_used | (value != 0), poison + (value - value)
+                elif value != 0:
+                    return UNKNOWN_DIAGONAL
+            if not is_used or poison != 0:
                 return FAULTY
-            place = place if steps[place] <= step else 0
-            while steps[place] < step and place + 1 < len(steps):
-                place += 1
-            if steps[place] != step or not np.uint64(indices[entry]) < n:
-                return UNKNOWN_DIAGONAL
-            out[place, row] += value
-            used = True
-        if not used:
-            return FAULTY
     return FINE
 
 
 @jit
+def _clear(values: Array, first: int, last: int) -> None:
+    for k in range(uint64(first), uint64(last)):
+        values[k] = 0
+
+
+@jit_rolled
 def copy_rows(
     start: int, stop: int, indptr: Array, indices: Array, data: Array, columns: Array, values: Array
 ) -> tuple[bool, bool, bool]:
     """Sorting each short row on the way. Whether all columns were in range, all values finite, and all rows rise."""
-    first, last, outside, infinite = uint64(indptr[start]), uint64(indptr[stop]), int64(0), int64(0)
-    for e in range(first, last):
-        columns[e], values[e] = indices[e], data[e]
-        outside += np.uint64(indices[e]) >= np.uint64(len(indptr) - 1)
-        infinite += data[e] - data[e] != 0
-    rises = True
-    for row in range(start, stop):
-        begin, end = int64(indptr[row]), int64(indptr[row + 1])
-        for e in range(begin + 1, end):
-            column, place = columns[np.uint64(e)], e
-            if column > columns[np.uint64(e - 1)]:
-                continue
-            value = values[e]
-            while place > begin and columns[place - 1] > column and end - begin <= _SHORT_ROW:
-                columns[place], values[place], place = columns[place - 1], values[place - 1], place - 1
-            columns[place], values[place] = column, value
-            rises &= place == begin or columns[place - 1] < column
-    return outside == 0, infinite == 0, rises
+    largest, poison, rises, one = uint64(0), data.dtype.type(0), True, uint64(1)
+    for row in range(uint64(start), uint64(stop)):
+        begin, end, last = uint64(indptr[row]), uint64(indptr[row + one]), -1
+        for e in range(begin, end):
+            column, value, place = indices[e], data[e], e
+            largest, poison = max(largest, uint64(column)), poison + (value - value)
+            if column <= last:
+                while place > begin and columns[place - one] > column and end - begin <= _SHORT_ROW:
+                    columns[place], values[place], place = columns[place - one], values[place - one], place - one
+                rises &= place == begin or columns[place - one] < column
+            columns[place], values[place], last = column, value, max(last, column)
+    return largest < uint64(len(indptr) - 1), poison == 0, rises
 
 
 def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) -> Array:
@@ -98,7 +86,9 @@ def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tu
     """out[d, i] = A[i, i + steps[d]], and a status. A row is FAULTY if it is empty or not finite."""
     n = len(indptr) - 1
     out = pages.empty((len(steps), n), data.dtype)
-    outcomes = split(_fill, n, n, out, steps, indptr, indices, data)
+    slots = pages.zeros(2 * n, np.uint16)
+    slots[n + steps] = np.arange(1, len(steps) + 1)
+    outcomes = split(_fill, n, 2 * len(data), out, slots, indptr, indices, data)
     return out, next((outcome for outcome in outcomes if outcome != FINE), FINE)
 
 

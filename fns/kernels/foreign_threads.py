@@ -7,6 +7,7 @@ operations hundreds of times slower. Each `restore` may be called again, which i
 import ctypes
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -54,6 +55,38 @@ class TorchThreads:
             _mkl_in_torch()(count)
 
 
+class _OpenBlasPool:
+    """OpenBLAS's threads spin for 0.1 s after each call, such as the caller's last `norm`, and take our helpers' cores.
+
+    Only ending them stops that. OpenBLAS does so itself before a fork, and starts them again when it needs them.
+    """
+
+    def __init__(self, library: Any) -> None:
+        self._library, self.end = library, library.dynlib.blas_thread_shutdown_
+        names = "blas_server_avail", "blas_cpu_number", "blas_num_threads"
+        self.runs, self._count, self._most = (ctypes.c_int.in_dll(library.dynlib, name) for name in names)
+
+    def get_num_threads(self) -> int:
+        return self._count.value
+
+    def set_num_threads(self, count: int) -> None:
+        if self.runs or count > self._most.value:
+            self._library.set_num_threads(count)
+        else:
+            self._count.value = count  # the call would start the threads
+
+
+@functools.cache
+def _blas_libraries() -> list[Any]:
+    def wrapped(library: Any) -> Any:
+        if library.internal_api == "openblas" and library.threading_layer == "pthreads":
+            with suppress(AttributeError, ValueError):  # not every build exports these names
+                return _OpenBlasPool(library)
+        return library
+
+    return [wrapped(library) for library in _libraries("blas")]
+
+
 class _BlasThreads:
     """The setting belongs to the process, so the last solve to end restores what the first one found."""
 
@@ -65,9 +98,15 @@ class _BlasThreads:
     def hold(self, count: int = 1) -> None:
         with self._lock():
             self._holders.add(threading.get_ident())
-            self._found = self._found or [(library, library.get_num_threads()) for library in _libraries("blas")]
+            self._found = self._found or [(library, library.get_num_threads()) for library in _blas_libraries()]
             for library, _ in self._found:
                 library.set_num_threads(count)
+
+    def stop_spinning(self, own_threads: int) -> None:
+        """Only if no thread but ours exists, since another could be in the middle of a call."""
+        for library, _ in self._found:
+            if isinstance(library, _OpenBlasPool) and library.runs and len(sys._current_frames()) == own_threads:
+                library.end()
 
     def restore(self) -> None:
         with self._lock():

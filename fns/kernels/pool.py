@@ -17,10 +17,11 @@ from numba import types
 
 from fns.concurrency import ProcessLock
 from fns.kernels.compiling import Array, jit
+from fns.kernels.foreign_threads import BLAS_THREADS
 
 # A look takes half a microsecond.
 _LOOKS_FOR_WORK, _LOOKS_FOR_RESULT, _LOOKS_FOR_THE_GIL = 5000, 4000, 20
-_give_way = types.ExternalFunction("sched_yield", types.int32())
+give_way = types.ExternalFunction("sched_yield", types.int32()) if hasattr(os, "sched_yield") else jit(lambda: 0)
 
 
 @jit
@@ -30,9 +31,9 @@ def _watch(raised: Array, watched: Array, seen: int, looks: int, linger: int) ->
     for _ in range(looks):
         if watched[0] != seen:
             break
-        _give_way()
+        give_way()
     for _ in range(linger):
-        _give_way()
+        give_way()
 
 
 _watch = _watch if hasattr(os, "sched_yield") else lambda *_: None
@@ -99,6 +100,7 @@ class _Pool:
     def run(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         if len(self._helpers) < len(jobs) - 1:
             self._grow(len(jobs) - 1)
+        BLAS_THREADS.stop_spinning(own_threads=len(self._helpers) + 1)
         shares = [_Share(job) for job in jobs[1:]]
         try:
             for share in shares if self._helpers else ():

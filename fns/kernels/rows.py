@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, empty, host, jit, runs_compiled
+from fns.kernels.compiling import Array, empty, host, jit, jit_inlined, runs_compiled
 from fns.kernels.threads import split
 
 _BLOCK = 2048
 
 
-@jit
+@jit_inlined
 def size_of(value: complex) -> float:
     """`abs`, in a form that loops can vectorise."""
     small, large = min(abs(value.real), abs(value.imag)), max(abs(value.real), abs(value.imag))

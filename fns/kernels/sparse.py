@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, Offsets, int64, jit, uint64
-from fns.kernels.lanes import LANES, add_product
+from fns.kernels.compiling import Array, Offsets, int64, jit_rolled, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row
 from fns.kernels.threads import SHARE_POINTS, split
@@ -17,6 +16,7 @@ Parts = tuple[Array, Array, Array]
 # From this many entries on, indices have 64 bits.
 NARROW_ENTRIES = 2**31
 _ONE = uint64(1)
+_BLANK = Matrix((1, 1))
 
 
 def parts(A: Matrix) -> Parts:
@@ -32,8 +32,9 @@ def parts(A: Matrix) -> Parts:
 def from_parts(starts: Array, columns: Array, values: Array, width: int | None = None) -> Matrix:
     signed = f"i{columns.itemsize}"
     shape = (len(starts) - 1, len(starts) - 1 if width is None else width)
-    # SciPy's constructor would copy each array that is a view of a larger one, as all those of `pages` are.
-    matrix = Matrix(shape, dtype=values.dtype)
+    # SciPy's constructor takes as long as a small level's set-up, and would copy each view of a larger array.
+    matrix = Matrix.__new__(Matrix)
+    vars(matrix).update(vars(_BLANK), _shape=shape)
     matrix.data, matrix.indices, matrix.indptr = values, columns.view(signed), starts.view(signed)
     return matrix
 
@@ -43,7 +44,7 @@ def work_of(A: Parts) -> int:
     return len(A[0]) + len(A[2]) // 2
 
 
-@jit
+@jit_rolled
 def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -54,17 +55,13 @@ def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) ->
 
 
 def product(A: Parts, x: Array, f: Array | None = None, out: Array | None = None) -> Array:
-    """A x; with `f`, f − A x. `out` may be f, and must be if x has lanes."""
-    if x.ndim == 2:
-        out = pages.empty((len(A[0]) - 1, LANES), x.dtype) if out is None else out
-        split(add_product, len(out), 4 * work_of(A), out, A, x, 1.0 if f is None else -1.0, f is None)
-        return out
+    """A x; with `f`, f − A x. `out` may be f."""
     out = pages.empty(len(A[0]) - 1, np.promote_types(A[2].dtype, x.dtype)) if out is None else out
     split(_product, len(out), work_of(A), out, A, x, out[:0] if f is None else f.astype(out.dtype, copy=False))
     return out
 
 
-@jit
+@jit_rolled
 def _diagonal(start: int, stop: int, out: Array, A: Parts) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -80,7 +77,21 @@ def diagonal_of(A: Parts) -> Array:
     return out
 
 
-@jit
+@jit_rolled
+def _isolate(start: int, stop: int, out: Array, A: Parts, fixed: Array, diagonal: float) -> None:
+    starts, columns, values = A
+    for i in range(uint64(start), uint64(stop)):
+        for e in range(starts[i], starts[i + _ONE]):
+            out[e] = diagonal * (columns[e] == i) if fixed[i] | fixed[columns[e]] else values[e]
+
+
+def isolated_values(A: Parts, fixed: Array, diagonal: float) -> Array:
+    """The values of A with the `fixed` unknowns coupled to nothing, and with this diagonal."""
+    split(_isolate, len(fixed), 2 * work_of(A), out := pages.empty(len(A[2]), A[2].dtype), A, fixed, float(diagonal))
+    return out
+
+
+@jit_rolled
 def _mirror(start: int, stop: int, out: Array, A: Parts) -> None:
     starts, columns, values = A
     # How far each row has been read. The rows that look into it come in the order of its columns.
@@ -103,7 +114,7 @@ def mirrored_values(A: Parts) -> Array:
     return out
 
 
-@jit
+@jit_rolled
 def _probe_symmetry(start: int, stop: int, A: Parts, x: Array, conjugate: bool, sizes: Array) -> Array:
     """These rows' terms of (A − Aᵀ) x, or of (A − Aᴴ) x."""
     (starts, columns, values), out = A, np.zeros(len(x), A[2].dtype)
@@ -117,7 +128,7 @@ def _probe_symmetry(start: int, stop: int, A: Parts, x: Array, conjugate: bool, 
     return out
 
 
-@jit
+@jit_rolled
 def _worst_share(values: Array, sizes: Array) -> float:
     worst = 0.0
     for i in range(len(sizes)):
@@ -135,7 +146,7 @@ def asymmetry(A: Parts, conjugate: bool) -> float:
     return _worst_share(first, sizes)
 
 
-@jit
+@jit_rolled
 def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool, tolerance: float) -> Array:
     """s with s[i] A[i, j] = s[j] A[j, i] (or its conjugate), spread through the graph. Empty if there is none."""
     starts, columns, values = A
@@ -166,7 +177,7 @@ def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool,
     return scale
 
 
-@jit
+@jit_rolled
 def connected_regions(A: Parts) -> Array:
     """For each unknown, the first unknown that non-zero entries join it to."""
     starts, columns, values = A
@@ -194,7 +205,7 @@ class Search(NamedTuple):
     widest_front: int
 
 
-@jit
+@jit_rolled
 def breadth_first(A: Parts, longest_row: int) -> Search:
     """Rows above `longest_row` entries are avoided, and come last."""
     starts, columns, _ = A
@@ -221,7 +232,7 @@ def breadth_first(A: Parts, longest_row: int) -> Search:
     return Search(queue[:count].astype(np.int64), int64(widest))
 
 
-@jit
+@jit_rolled
 def _list_entries(A: Parts, planes: Array, layout: GridLayout) -> int:
     starts, columns, values = A
     (n0, n1, n2), wraps = layout.shape, layout.periodic[2]

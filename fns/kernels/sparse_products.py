@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
+from fns.kernels.compiling import Array, int64, jit_inlined, jit_rolled, uint64
 from fns.kernels.sparse import NARROW_ENTRIES, Matrix, Parts, from_parts, parts
 from fns.kernels.threads import split
 
@@ -31,9 +31,8 @@ class Accumulator(NamedTuple):
     listed: Array
 
 
-@jit
-def accumulator(width: int, like: Array) -> Accumulator:
-    return Accumulator(np.zeros(width, like.dtype), np.zeros(width, np.uint32), np.empty(width + 1, np.uint32))
+def accumulator(width: int, dtype: Any) -> Accumulator:
+    return Accumulator(pages.zeros(width, dtype), pages.zeros(width, np.uint32), pages.empty(width + 1, np.uint32))
 
 
 @jit_inlined
@@ -88,10 +87,10 @@ def built_by_rows(
     return from_parts(starts.astype(index), columns, values, shape[1])
 
 
-@jit
-def _times(start: int, stop: int, room: Room, A: Parts, B: Parts, width: int) -> tuple[int, int]:
+@jit_rolled
+def _times(start: int, stop: int, room: Room, row: Accumulator, A: Parts, B: Parts) -> tuple[int, int]:
     (a_starts, a_columns, a_values), (b_starts, b_columns, b_values) = A, B
-    row, used = accumulator(width, room.values), uint64(0)
+    used = uint64(0)
     for i in range(uint64(start), uint64(stop)):
         count, stamp = uint64(0), np.uint32(i + ONE)
         for e in range(a_starts[i], a_starts[i + ONE]):
@@ -108,14 +107,19 @@ def times(A: Matrix, B: Matrix) -> Matrix:
     """A B."""
     terms = A.nnz * B.nnz // max(B.shape[0], 1)
     shape, dtype = (A.shape[0], B.shape[1]), np.result_type(A.dtype, B.dtype)
-    guess = min(terms, 2 * max(A.nnz, B.nnz))
-    return built_by_rows(_times, shape, dtype, guess, 2 * terms, parts(A), parts(B), B.shape[1])
+
+    def rows(start: int, stop: int, room: Room) -> tuple[int, int]:
+        return _times(start, stop, room, accumulator(shape[1], dtype), parts(A), parts(B))
+
+    return built_by_rows(rows, shape, dtype, min(terms, 2 * max(A.nnz, B.nnz)), 2 * terms)
 
 
-@jit
-def _triple(start: int, stop: int, room: Room, R: Parts, A: Parts, P: Parts, width: int) -> tuple[int, int]:
+@jit_rolled
+def _triple(
+    start: int, stop: int, room: Room, fine: Accumulator, coarse: Accumulator, R: Parts, A: Parts, P: Parts
+) -> tuple[int, int]:
     (r_starts, r_columns, r_values), (a_starts, a_columns, a_values), (p_starts, p_columns, p_values) = R, A, P
-    fine, coarse, used = accumulator(len(p_starts), room.values), accumulator(width, room.values), uint64(0)
+    used = uint64(0)
     for i in range(uint64(start), uint64(stop)):
         between, count, stamp = uint64(0), uint64(0), np.uint32(i + ONE)
         for e in range(r_starts[i], r_starts[i + ONE]):
@@ -136,11 +140,16 @@ def _triple(start: int, stop: int, room: Room, R: Parts, A: Parts, P: Parts, wid
 def galerkin_product(R: Matrix, A: Matrix, P: Matrix) -> Matrix:
     """R A P, without storing R A."""
     terms, shape = R.nnz * A.nnz // A.shape[0], (R.shape[0], P.shape[1])
-    arguments = parts(R), parts(A), parts(P), P.shape[1]
-    return built_by_rows(_triple, shape, np.result_type(A.dtype, P.dtype), 3 * A.nnz // 2, 4 * terms, *arguments)
+    dtype = np.result_type(A.dtype, P.dtype)
+
+    def rows(start: int, stop: int, room: Room) -> tuple[int, int]:
+        fine, coarse = (accumulator(width, dtype) for width in P.shape)
+        return _triple(start, stop, room, fine, coarse, parts(R), parts(A), parts(P))
+
+    return built_by_rows(rows, shape, dtype, 3 * A.nnz // 2, 4 * terms)
 
 
-@jit
+@jit_rolled
 def _pick(start: int, stop: int, room: Room, A: Parts, rows: Array, new_column: Array) -> tuple[int, int]:
     (starts, columns, values), used = A, uint64(0)
     for i in range(start, stop):
@@ -169,7 +178,7 @@ def without_zeros(A: Matrix) -> Matrix:
     return A if A.data.all() else submatrix(A, everything, np.arange(A.shape[1]))
 
 
-@jit
+@jit_rolled
 def _scale(start: int, stop: int, out: Array, A: Parts, row_scale: Array, column_scale: Array) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -184,7 +193,7 @@ def scaled(A: Matrix, rows: Array, columns: Array) -> Matrix:
     return from_parts(A.indptr, A.indices, values, A.shape[1])
 
 
-@jit
+@jit_rolled
 def _transpose(A: Parts, T: Parts) -> None:
     (starts, columns, values), (new_starts, new_columns, new_values) = A, T
     new_starts[:] = 0

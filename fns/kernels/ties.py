@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit, jit_inlined
+from fns.kernels.compiling import Array, jit_inlined, jit_rolled
 from fns.kernels.rows import size_of
 from fns.kernels.sparse import Parts
 
@@ -25,7 +25,7 @@ def _is_strong(size: float, diagonal: float) -> bool:
     return size > 0 and diagonal / _STRONG <= size <= diagonal * _STRONG
 
 
-@jit
+@jit_rolled
 def tie_unknowns(A: Parts, mirrored: Array, diagonal: Array, first: Array, loose: Array) -> None:
     """Update `first`, which names the first unknown of each one's group. `diagonal` holds sizes.
 

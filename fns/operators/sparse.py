@@ -117,9 +117,6 @@ class SparseOperator:
     def _with_values(self, values: Array) -> "SparseOperator":
         return SparseOperator(kernels.from_parts(*self.parts[:2], values))
 
-    def _by_entry(self, per_row: Tensor) -> Array:
-        return np.repeat(host(per_row[0]), np.diff(self.matrix.indptr))
-
     def scaled(self, factor: float | Tensor) -> "SparseOperator":
         if isinstance(factor, Tensor):
             return SparseOperator(sparse_products.scaled(self.matrix, host(factor[0]), np.ones(self.points)))
@@ -133,6 +130,7 @@ class SparseOperator:
         return self._with_values(np.abs(self.matrix.data))
 
     def isolating(self, fixed: Tensor, diagonal: float) -> "SparseOperator":
-        columns, rows = self.matrix.indices, self._by_entry(torch.arange(self.points)[None])
-        touched = host(fixed[0])[columns] | self._by_entry(fixed)
-        return self._with_values(np.where(touched, diagonal * (rows == columns), self.matrix.data))
+        other = self._with_values(kernels.isolated_values(self.parts, host(fixed[0]), diagonal))
+        if self.points > TINY and self.hermitian:
+            vars(other)["asymmetry"] = self.asymmetry
+        return other

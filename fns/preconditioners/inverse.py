@@ -28,11 +28,21 @@ class OwnLayout(Protocol):
     def solve_inside(self, r: Tensor) -> Tensor: ...
 
 
+class OwnCG(Protocol):
+    """CG that a method runs itself, for a real b of one column, or of `LANES` if the method has a `block_share`."""
+
+    def __call__(
+        self, b: Array, length: float, weights: Array | None, goes_on: Callable[[Array, Array], bool]
+    ) -> Array:
+        """About A⁻¹ b, where ‖b‖ is near `length`. `goes_on` is told ‖r‖ and ‖weights ⊙ r‖, by lanes."""
+
+
 class Inverse:
     """A subclass implements `apply` for flat NumPy vectors, or `__call__` for tensors (1, *grid) on any device."""
 
     description: str
     own_layout: OwnLayout | None = None
+    own_cg: OwnCG | None = None
 
     def apply(self, r: Array) -> Array:
         """A new vector; r is left as it was."""
@@ -42,10 +52,6 @@ class Inverse:
         return torch.from_numpy(self.apply(host(r).reshape(-1))).view(r.shape).to(r.device)
 
     def adjoint(self) -> "Inverse":
-        raise NotImplementedError
-
-    def for_lanes(self) -> tuple[Callable[[Array], Array], type]:
-        """If its method has a `block_share`: a linear form for arrays (unknowns, lanes), and their type."""
         raise NotImplementedError
 
     def refreshed(self, system: Any) -> "Inverse | None":

@@ -261,6 +261,8 @@ class Facts:
     @cached_property
     def one_way(self) -> bool:
         """Whether many couplings have none coming back, as in pure upwinding or in equations out of order."""
+        if self.A.hermitian:
+            return False
         if (A := self.stencil) is not None:
             used = dict(zip((offset for offset in A.offsets if any(offset)), self._sample[1] != 0, strict=True))
             returned = sum(np.sum(rows & used.get(opposite(offset), False)) for offset, rows in used.items())
@@ -278,10 +280,12 @@ class Facts:
         """About how many unknowns it takes to cut the domain in two, which sets the cost of a direct solve."""
         if (A := self.stencil) is None:
             matrix = self.A.sparse.matrix
-            # A band as narrow as a 2D mesh's is about its front, and spares the search.
+            # A band as narrow as a square's or a cube's is about its front, and spares the search.
             rows = matrix[:: self.A.points // 256 | 1].tocoo()
             band = int(np.abs(rows.col - rows.row * (self.A.points // 256 | 1)).max())
             if self.A.points**0.5 / 2 < band < 2 * self.A.points**0.5 and self.A.points > SMALL:
+                return band
+            if 0.5 < band / self.A.points ** (2 / 3) < 1.5 and self.A.points > SMALL and self.is_seven_point:
                 return band
             if not self.one_way:
                 return self.search.widest_front

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 
 from fns.errors import require
-from fns.kernels.compiling import Array, Offsets
+from fns.kernels.compiling import SMALL, Array, Offsets
 from fns.kernels.csr import holds_only
 from fns.kernels.stencil import overlaps
 from fns.operators.operator import MAX_RADIUS, MOST_FIELDS, Operator
 
 MAX_OFFSETS = 343
+_SAMPLED_ROWS = 96
 
 Grid = tuple[int, ...]
 
@@ -85,12 +86,19 @@ def _stacked_candidates(size: int, steps: list[int]) -> Iterator[Grid]:
             yield from ((fields, *grid) for grid in _candidates(points, within) if len(grid) < 3)
 
 
+def _is_near(step: int, grid: Grid) -> bool:
+    """Whether any of its `_readings` is short, if the axes may wrap."""
+    carry, rest = divmod(step, grid[-1])
+    if min(rest, grid[-1] - rest) > MAX_RADIUS:
+        return False
+    if len(grid) == 1:
+        return abs(step) < grid[0]
+    return _is_near(carry, grid[:-1]) or (rest > 0 and _is_near(carry + 1, grid[:-1]))
+
+
 def _plausible(steps: list[int], grid: Grid) -> bool:
     """A test on the diagonals' positions alone, which spares most candidates a look at the entries."""
-    return all(
-        any(all(min(abs(d), n - abs(d)) <= MAX_RADIUS for d, n in zip(vector, grid, strict=True)) for vector in vectors)
-        for vectors in (_readings(step, grid) for step in steps)
-    )
+    return all(_is_near(step, grid) for step in steps)
 
 
 def plain_layouts(size: int, steps: list[int], grid: Grid | None) -> Iterator[tuple[Grid, Offsets]]:
@@ -121,12 +129,34 @@ def _weight(pieces: list[_Piece]) -> tuple[float, ...]:
     return 0.75 * len({piece.offset for piece in pieces if piece.in_bulk}) + 0.25 * count, *rest
 
 
+def _common_offsets(rows: Array, columns: Array, grid: Grid) -> int:
+    """How many offsets many of the sampled entries have on this grid. Its `_weight` is hardly ever less."""
+    sides = np.array(grid)[:, None]
+    offsets = (np.subtract(np.unravel_index(columns, grid), np.unravel_index(rows, grid)) + sides // 2) % sides
+    counts = np.unique(np.ravel_multi_index(tuple(offsets), grid), return_counts=True)[1]
+    return int((counts > _SAMPLED_ROWS // 8).sum())
+
+
 def _best_fit(diagonals: Array, steps: list[int], options: Iterable[Grid]) -> tuple[list[_Piece], Grid] | None:
-    fits = [
-        (pieces, grid) for grid in options if _plausible(steps, grid) and (pieces := _pieces(diagonals, steps, grid))
-    ]
-    best = min(fits, key=lambda fit: _weight(fit[0]), default=None)
-    return best if best and _complexity(best[0])[0] <= MAX_OFFSETS else None
+    bounds, fits = {grid: 0 for grid in options if _plausible(steps, grid)}, dict[Grid, list[_Piece]]()
+    if len(bounds) > 1 and (size := diagonals.shape[1]) > SMALL:
+        some = np.random.default_rng(0).integers(size, size=_SAMPLED_ROWS)
+        used, at = np.nonzero(diagonals[:, some])
+        bounds = {grid: _common_offsets(some[at], some[at] + np.take(steps, used), grid) for grid in bounds}
+    least = math.inf
+    for grid in sorted(bounds, key=bounds.__getitem__):
+        if bounds[grid] <= least and (pieces := _pieces(diagonals, steps, grid)):
+            fits[grid], least = pieces, min(least, _weight(pieces)[0])
+    best = min((grid for grid in bounds if grid in fits), key=lambda grid: _weight(fits[grid]), default=None)
+    return (fits[best], best) if best and _complexity(fits[best])[0] <= MAX_OFFSETS else None
+
+
+def _all_candidates(size: int, steps: list[int]) -> Iterator[Grid]:
+    return itertools.chain(_candidates(size, steps), _stacked_candidates(size, steps))
+
+
+def may_be_stencil(size: int, steps: list[int]) -> bool:
+    return any(_plausible(steps, grid) for grid in _all_candidates(size, steps))
 
 
 def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator | None:
@@ -139,7 +169,7 @@ def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | Non
     given = _best_fit(diagonals, steps, [grid]) if grid else None
     if given and all(max(map(abs, piece.offset)) <= 1 for piece in given[0]):
         return _assemble(diagonals, *given)
-    found = _best_fit(diagonals, steps, dict.fromkeys([*_candidates(size, steps), *_stacked_candidates(size, steps)]))
+    found = _best_fit(diagonals, steps, dict.fromkeys(_all_candidates(size, steps)))
     # On a wrong grid, neighbours fall off the end of one row into the next, which shows as extra offsets.
     if given and not (found and _complexity(found[0])[0] < _complexity(given[0])[0]):
         return _assemble(diagonals, *given)

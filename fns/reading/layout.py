@@ -13,7 +13,7 @@ from fns.operators.graph import GraphOperator
 from fns.operators.operator import MOST_FIELDS, AnyOperator, Operator
 from fns.operators.stencil import Stencil, checked_grid, stencil_operator
 from fns.reading.entries import as_csr, checked_copy, empty_row
-from fns.reading.grid_search import MAX_OFFSETS, Grid, operator_from_diagonals, plain_layouts
+from fns.reading.grid_search import MAX_OFFSETS, Grid, may_be_stencil, operator_from_diagonals, plain_layouts
 
 # Wrapping splits one offset over several diagonals.
 _MAX_DIAGONALS = 2 * MAX_OFFSETS
@@ -49,6 +49,8 @@ def _on_a_grid(indptr: Array, indices: Array, data: Array, grid: Grid | None, th
             return None
         if size > SMALL and (constant := _constant_stencil(indptr, indices, data, steps.tolist(), grid)):
             return constant
+        if thrifty and size > SMALL and not may_be_stencil(size, steps.tolist()):
+            return None
         diagonals, status = csr.to_diagonals(indptr, indices, data, steps)
         if status != csr.UNKNOWN_DIAGONAL:
             break

@@ -33,7 +33,8 @@ class Points:
         return table
 
     def among(self, unknowns: Array | slice) -> "Points":
-        return Points(np.unique(self.point[unknowns], return_inverse=True)[1], self.component[unknowns])
+        point = self.point[unknowns]
+        return Points((np.cumsum(np.bincount(point) > 0) - 1)[point], self.component[unknowns])
 
 
 def _sums(A: SparseOperator, rows: Array, component: Array, count: int) -> Array:

@@ -13,7 +13,7 @@ from fns.kernels.threads import split
 from fns.operators.operator import AnyOperator
 from fns.reading.layout import read_operator
 
-_WORK_PER_EDGE = 100
+_WORK_PER_EDGE, _PERPENDICULAR = 100, 8
 # A G may differ from mass · G by this share of its terms.
 _MISFIT = 1e-6
 _FEWEST_NODES_PER_EDGE, _LEAST_SHARE_OF_WAVES = 0.1, 0.1
@@ -89,6 +89,12 @@ def find_yee_grid(matrix: Matrix) -> YeeGrid | None:
     if np.diff(matrix.indptr).max() > yee.ROW_LENGTH:
         return None
     A, work, (perpendicular, second_end) = parts(matrix), _WORK_PER_EDGE * size, np.empty((2, size), np.int16)
+    # Elasticity in 2D has rows of the same length, and a few of them tell it apart.
+    some = np.flatnonzero(np.diff(matrix.indptr) == yee.ROW_LENGTH)
+    for row in (some := some[:: len(some) // 8 | 1]).tolist():
+        yee.find_perpendicular(row, row + 1, A, perpendicular)
+    if not (np.bitwise_count(perpendicular[some]) == _PERPENDICULAR).any():
+        return None
     split(yee.find_perpendicular, size, work, A, perpendicular)
     split(yee.find_ends, size, work, A, perpendicular, second_end)
     edges = yee.list_nodes(A, perpendicular, second_end)

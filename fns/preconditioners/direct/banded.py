@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fns.concurrency import cached_property
 from fns.errors import Unsuitable
-from fns.kernels.band import substitute
+from fns.kernels.band import PlacedBand, substitute
 from fns.kernels.compiling import Array
 from fns.kernels.threads import split
 from fns.preconditioners.base import NANOSECOND, Cost, Estimate, Preconditioner, Tier
@@ -72,6 +72,9 @@ class BandedInverse(Inverse):
         # SciPy shifts the pivots in place during the call, so threads cannot share them.
         return solve(self._for_lapack, self._width, self._width, r, self._swaps.copy(), trans=2 * self._adjoint)[0]
 
+    def placed(self, places: Array, scales: Array) -> PlacedBand | None:
+        return None if self._adjoint else PlacedBand(places, scales, self._factors.T, self._swaps, self._reach)
+
     def adjoint(self) -> "BandedInverse":
         other = copy.copy(self)
         other._adjoint = not self._adjoint
@@ -110,6 +113,11 @@ class ReorderedBand(Inverse):
             return self._band.apply(x) * self._after
         x[self._order] = self._band.apply(x[self._order])
         return x * self._after
+
+    def placed(self, places: Array) -> PlacedBand | None:
+        """For a kernel whose vectors have the unknowns at these places. An adjoint has no such form."""
+        order = slice(None) if self._order is None else self._order
+        return self._band.placed(places[order], np.broadcast_to(self._before, len(places))[order].copy())
 
     def adjoint(self) -> "ReorderedBand":
         other = copy.copy(self)

@@ -1,14 +1,17 @@
 """Aggregation AMG, which needs no grid: pairs of pairs of strongly bonded unknowns (Notay, 2010)."""
 
+import math
+
 import numpy as np
 
-from fns.kernels.sparse import Matrix, diagonal_of, from_parts, mirrored_values, parts
+from fns.kernels.sparse import Matrix, from_parts, mirrored_values, parts
 from fns.kernels.sparse_products import transposed
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order, why_not_relaxed
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, in_local_order, why_not_relaxed
 from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
+from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.kernels import aggregation
 
 # Relaxation alone serves rows whose diagonal is this many times the rest.
@@ -19,10 +22,10 @@ _LEAST_REDUCTION = 3.0
 _OVER_CORRECTION = 1.4
 # In units of one over the entries per row, with which the bonds of a sound stencil fall.
 _LEAST_BOND = 0.8
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 50, 6
+_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 52, 2.2
 # Iterations: at best, by the share of positive entries beside the diagonal, and for each obstacle.
 _HIGH_ORDER_SHARE = 0.3
-_FEWEST, _PER_POSITIVE_SHARE, _CENTRAL_DIFFERENCES, _NEEDS_LINEAR_FUNCTIONS, _UNSYMMETRIC = 15, 100, 60, 200, 10
+_FEWEST, _PER_POSITIVE_SHARE, _CENTRAL_DIFFERENCES, _NEEDS_LINEAR_FUNCTIONS, _UNSYMMETRIC = 14, 100, 60, 200, 10
 
 
 def upwinded(A: Matrix) -> Matrix:
@@ -39,25 +42,24 @@ class Aggregates(Interpolated):
     name = "aggregation AMG"
     direct_share, needs_k_cycle = 0.6, True
 
-    def __init__(self, A: Matrix, hermitian: bool) -> None:
-        self._hermitian, diagonal = hermitian, diagonal_of(parts(A))
-        left_out = aggregation.dominant_rows(parts(A), diagonal, _DOMINANT)
-        bonds, least = A, _LEAST_BOND * len(diagonal) / A.nnz
+    def __init__(self, A: Matrix, hermitian: bool, over_correction: float = 1.0) -> None:
+        self._hermitian, (self.finer_mass, aggregate) = hermitian, aggregation.weigh(A, _DOMINANT)
+        bonds, least = A, _LEAST_BOND * A.shape[0] / A.nnz
         if not hermitian:
             A.sort_indices()
             bonds = from_parts(*parts(A)[:2], (A.data + mirrored_values(parts(A)).conj()) / 2)
-        aggregate, self.mass = aggregation.pair_up(bonds, np.abs(diagonal) + 1e-300, left_out, _WEAKEST_BOND, least)
+        self.mass = aggregation.pair_up(bonds, self.finer_mass, aggregate, _WEAKEST_BOND, least)
         bonds = aggregation.summed(bonds, aggregate, len(self.mass))
         for _ in range(2):
-            pairs, self.mass = aggregation.pair_up(
-                bonds, self.mass, np.zeros(len(self.mass), bool), _WEAKEST_BOND, least
-            )
-            aggregate = np.append(pairs, np.int32(aggregation.LEFT_OUT))[aggregate]
-            bonds = aggregation.summed(bonds, pairs, len(self.mass))
-            if _LEAST_REDUCTION * len(self.mass) <= len(diagonal):
+            pairs = np.full(len(self.mass), aggregation.FREE, np.int32)
+            self.mass = aggregation.pair_up(bonds, self.mass, pairs, _WEAKEST_BOND, least)
+            aggregation.follow(aggregate, pairs)
+            is_last = _LEAST_REDUCTION * len(self.mass) <= A.shape[0]
+            bonds = bonds if is_last and not hermitian else aggregation.summed(bonds, pairs, len(self.mass))
+            if is_last:
                 break
         self.matrix = bonds if hermitian else aggregation.summed(A, aggregate, len(self.mass))
-        self.prolongation = aggregation.copying(aggregate, len(self.mass))
+        self.prolongation = aggregation.copying(aggregate, len(self.mass), math.sqrt(over_correction))
         self.restriction = transposed(self.prolongation)
 
     def coarser(self) -> Interpolated:
@@ -70,11 +72,13 @@ class AggregatesOverClassical(Aggregates):
     name = "aggregation over classical AMG"
     needs_k_cycle = False
 
-    def __init__(self, A: Matrix) -> None:
-        super().__init__(A, hermitian=True)
-        self.prolongation.data *= _OVER_CORRECTION
+    def __init__(self, A: Matrix, levels: int = 1) -> None:
+        super().__init__(A, hermitian=True, over_correction=_OVER_CORRECTION)
+        self._levels = levels
 
     def coarser(self) -> Interpolated:
+        if self._levels > 1:
+            return AggregatesOverClassical(self.matrix, self._levels - 1)
         return ClassicalCoarseSpace(self.matrix, self.mass)
 
 
@@ -106,6 +110,8 @@ class AggregationAMG(Preconditioner):
 
     def setup(self, system: LinearSystem) -> Inverse:
         if system.symmetric and system.facts.real and system.facts.is_m_matrix:
-            return in_local_order(system, lambda own, *_: AggregatesOverClassical(own))
+            # Classical AMG fills in most below a 3D grid, so there it starts one level later.
+            levels = 2 if system.facts.is_seven_point else 1
+            return in_local_order(system, lambda own, *_: AggregatesOverClassical(own, levels))
         A = upwinded(system.matrix) if _has_central_differences(system) else system.matrix
         return in_local_order(system, lambda own, *_: Aggregates(own, system.symmetric), A)

@@ -1,151 +1,42 @@
-"""The cycle over algebraic coarse spaces, with one sweep of hybrid Gauss–Seidel each way."""
+"""The cycle over algebraic coarse spaces: how deep it goes, in which order and in which precision."""
 
 import copy
-import functools
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
+import torch
 
-from fns.errors import Unsuitable
-from fns.kernels import pages
-from fns.kernels.compiling import Array
-from fns.kernels.sparse import Matrix, Parts, diagonal_of, parts, product, work_of
-from fns.kernels.sparse_products import galerkin_product, submatrix, transposed
-from fns.kernels.threads import for_each, workers
+from fns.kernels.compiling import Array, host
+from fns.kernels.slices import Layout
+from fns.kernels.sparse import Matrix, diagonal_of, parts, work_of
+from fns.kernels.sparse_products import submatrix
+from fns.kernels.threads import workers
+from fns.kernels.vectors import norm
 from fns.operators.operator import MOST_FIELDS
 from fns.preconditioners.direct.banded import ReorderedBand
 from fns.preconditioners.direct.factors import Factored, largest_factored, symmetric_factors
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.cycle import KCycle
-from fns.preconditioners.multigrid.kernels import lane_sweeps, sparse_sweeps
-from fns.preconditioners.multigrid.kernels.sparse_sweeps import Block, Links, Triangle
+from fns.preconditioners.multigrid.coarse_space import Again, Interpolated
+from fns.preconditioners.multigrid.cycle import KCycle, worth_two_visits
+from fns.preconditioners.multigrid.sliced_system import SlicedSystem
+from fns.preconditioners.multigrid.stack import SlicedLevel, Stack, layout_for
 
 BLOCK_SHARE = 0.6
 _LARGEST_DIRECT, _ALWAYS_DIRECT = 6000, 64
 # A level that keeps more than this share of the unknowns is not worth making.
 _MOST_KEPT = 0.85
-_WIDEST_SINGLE_CONTRAST, _LEAST_DOMINANCE = 1e6, 0.05
+_LEAST_DOMINANCE = 0.05
+# CG minimises the energy, in which rounding counts by its square.
+_WIDEST_SINGLE_CONTRAST = {"cg": 1e10, "fgmres": 1e6}
 # A numbering is scattered if this share of the entries couples unknowns that are this share of a block apart.
 _SCATTERED, _FAR = 0.1, 0.25
 # Entries that happen to cancel come and go, up to this share.
 _SAME_PATTERN = 0.25
-
-
-class Interpolated:
-    """The coarse space that the columns of P span. `mass` is the diagonal of `matrix` without cancellation."""
-
-    name: str
-    # How much work the coarsest level's direct solve may take, in units of the finest level's entries.
-    direct_share = 0.1
-    # Whether a V-cycle would lose too much from level to level.
-    needs_k_cycle = False
-    # A level with up to this share of the finest one's unknowns may get a sparse LU.
-    factored_share = 0.0
-    # Whether P follows from the pattern alone, and so serves for any new values.
-    ignores_values = False
-
-    def __init__(self, A: Matrix, mass: Array, P: Matrix, R: Matrix | None = None) -> None:
-        self.prolongation, self.restriction = P, transposed(P.conj() if P.dtype.kind == "c" else P) if R is None else R
-        self.matrix = galerkin_product(self.restriction, A, P)
-        starts, columns, weights = parts(self.restriction)
-        self.mass = product((starts, columns, np.square(np.abs(weights))), mass) + 1e-300
-
-    def coarser(self) -> "Interpolated":
-        raise NotImplementedError
-
-
-class _Again(Interpolated):
-    """The coarse spaces of an earlier matrix with the same pattern."""
-
-    def __init__(self, A: Matrix, mass: Array, spaces: list[Interpolated]) -> None:
-        earlier, *self._below = spaces
-        for setting in ("name", "direct_share", "needs_k_cycle", "factored_share", "ignores_values"):
-            setattr(self, setting, getattr(earlier, setting))
-        super().__init__(A, mass, earlier.prolongation, earlier.restriction)
-
-    def coarser(self) -> Interpolated:
-        if not self._below:
-            raise Unsuitable("the pattern of A has changed")
-        return _Again(self.matrix, self.mass, self._below)
-
-
-def _in_type(A: Matrix, dtype: Any, factor: float) -> Parts:
-    starts, columns, values = parts(A)
-    narrow = dtype if values.dtype.kind == "c" else np.finfo(dtype).dtype
-    return starts, columns, np.multiply(values, factor, out=pages.empty(len(values), narrow), casting="same_kind")
-
-
-def _turned(triangle: Triangle, step: int) -> Triangle:
-    size, signed = len(triangle.near), np.int64
-    far = Matrix((triangle.values, triangle.columns.astype(signed), triangle.starts.astype(signed)), (size, size))
-    far = far.conj().T.tocsr()
-    starts, columns = far.indptr.astype(triangle.starts.dtype), far.indices.astype(np.uint32)
-    return Triangle(np.roll(triangle.near, step).conj(), starts, columns, far.data)
-
-
-def _sweeps(x: Array) -> Any:
-    return sparse_sweeps if x.ndim == 1 else lane_sweeps
-
-
-@dataclass(frozen=True)
-class _Level:
-    """`minus_prolongation` has that sign because the product kernel subtracts."""
-
-    blocks: list[tuple[slice, Block]]
-    links: list[Links]
-    work: int
-    restriction: Parts | None
-    minus_prolongation: Parts | None
-
-    @staticmethod
-    def of(A: Matrix, mass: Array, below: Interpolated | None, dtype: Any) -> "_Level":
-        work, size = 2 * work_of(parts(A)), A.shape[0]
-        edges = np.unique([0, *np.searchsorted(A.indptr, np.linspace(0, A.nnz, workers(work) + 1)[1:-1]), size])
-        rows = [slice(first, last) for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)]
-        made = for_each(lambda own: sparse_sweeps.block_of(parts(A), mass, own.start, own.stop, dtype), rows, work)
-        blocks, links = zip(*made, strict=True)
-        down, up = (
-            (None, None)
-            if below is None
-            else (_in_type(below.restriction, dtype, 1), _in_type(below.prolongation, dtype, -1))
-        )
-        return _Level(list(zip(rows, blocks, strict=True)), [own for own in links if len(own.rows)], work, down, up)
-
-    def _add_links(self, sign: float, x: Array, out: Array) -> None:
-        entries = sum(len(links.rows) for links in self.links)
-        for_each(lambda links: _sweeps(x).add_links(links, sign, x, out), self.links, 2 * entries)
-
-    def down(self, b: Array) -> tuple[Array, Array | None]:
-        x, r = pages.empty((2, *b.shape), b.dtype)
-        for_each(lambda own: _sweeps(x).forward(own[1], b[own[0]], x[own[0]], r[own[0]]), self.blocks, self.work)
-        if self.restriction is None:
-            return x, None
-        self._add_links(-1.0, x, r)
-        return x, product(self.restriction, r)
-
-    def up(self, b: Array, x: Array, e: Array | None, with_product: bool) -> tuple[Array, Array]:
-        if self.minus_prolongation is not None and e is not None:
-            product(self.minus_prolongation, e, x, out=x)
-        rest = pages.copy(b)
-        self._add_links(-1.0, x, rest)
-        for_each(lambda own: _sweeps(x).backward(own[1], rest[own[0]], x[own[0]], with_product), self.blocks, self.work)
-        if with_product:
-            self._add_links(1.0, x, rest)
-        return x, rest
-
-    def adjoint(self) -> "_Level":
-        blocks = [
-            (rows, Block(_turned(block.upper, 1), block.inverse.conj(), _turned(block.lower, -1)))
-            for rows, block in self.blocks
-        ]
-        # As one list, because transposed links of several blocks can meet in a row.
-        links = [np.concatenate(part) for part in zip(*self.links, strict=True)]
-        turned = [Links(links[1], links[0], links[2].conj())] if links else []
-        return _Level(blocks, turned, self.work, self.restriction, self.minus_prolongation)
 
 
 def _factored(A: Matrix, mass: Array, singular: bool) -> Inverse:
@@ -155,26 +46,55 @@ def _factored(A: Matrix, mass: Array, singular: bool) -> Inverse:
     return Factored(symmetric_factors(shifted), slice(None))
 
 
+class _Placed(Inverse):
+    """The coarsest level's inverse, for vectors in a layout."""
+
+    def __init__(self, inverse: Inverse, layout: Layout) -> None:
+        self._inverse, self._layout = inverse, layout
+
+    def apply(self, r: Array) -> Array:
+        own, x = r[self._layout.places], np.zeros_like(r)
+        solve = self._inverse.apply
+        x[self._layout.places] = solve(own) if r.ndim == 1 else np.stack([solve(b.copy()) for b in own.T], 1)
+        return x
+
+    def adjoint(self) -> "_Placed":
+        return _Placed(self._inverse.adjoint(), self._layout)
+
+
 class AlgebraicCycle(KCycle):
-    """`first` is the coarse space of A, if any. The cycle works in `dtype`, or else in A's own."""
+    """`first` is the coarse space of A, if any. The cycle works in `dtype`, or else in A's own.
+
+    With an `order`, A is B[order][:, order], and this is the inverse of B.
+    """
 
     def __init__(
-        self, A: Matrix, first: Interpolated | None, hermitian: bool, singular: bool, linear: bool, dtype: Any = None
+        self,
+        A: Matrix,
+        first: Interpolated | None,
+        hermitian: bool,
+        singular: bool,
+        linear: bool,
+        dtype: Any = None,
+        order: Array | None = None,
     ) -> None:
-        levels: list[_Level] = []
-        dtype, twice = dtype or A.dtype, set()
-        space, mass, budget, coarsest = first, np.abs(diagonal_of(parts(A))), A.nnz, cast(Inverse | None, None)
-        finest, self._spaces, self._entries = A.shape[0], list[Interpolated](), A.nnz
+        levels, works, twice = list[SlicedLevel](), list[int](), set[int]()
+        dtype, layout = dtype or A.dtype, layout_for(A)
+        mass = np.abs(diagonal_of(parts(A))) if first is None else first.finer_mass
+        space, budget, coarsest = first, A.nnz, cast(Inverse | None, None)
+        finest, self._spaces, self._entries, self._order = A.shape[0], list[Interpolated](), A.nnz, order
         while coarsest is None:
+            works.append(work_of(parts(A)))
             if space is None or not 0 < (size := space.matrix.shape[0]) < _MOST_KEPT * A.shape[0]:
-                levels.append(_Level.of(A, mass, None, dtype))
+                levels.append(SlicedLevel.of(A, mass, layout, dtype))
                 break
-            levels.append(_Level.of(A, mass, space, dtype))
+            below = layout_for(space.matrix)
+            levels.append(SlicedLevel.of(A, mass, layout, dtype, (below, space.restriction, space.prolongation)))
             twice |= {len(levels)} if space.needs_k_cycle else set()
-            A, mass = space.matrix, space.mass
+            A, mass, layout = space.matrix, space.mass, below
             if space.ignores_values:
                 self._spaces.append(kept := copy.copy(space))
-                del kept.matrix
+                del kept.matrix, kept.finer_mass
             # A band is about √(entries) wide, and the solve runs once for each visit to this level.
             work = size * (60 + A.nnz**0.5) * 2 ** len(twice - {len(levels)})
             if size <= _ALWAYS_DIRECT or (size <= _LARGEST_DIRECT and work <= space.direct_share * budget):
@@ -183,50 +103,56 @@ class AlgebraicCycle(KCycle):
                 coarsest = _factored(A, mass, singular)
             else:
                 space = space.coarser()
-        super().__init__(levels, coarsest, hermitian, linear, dtype, frozenset(twice))
+        cuts = [0, *sorted(twice & worth_two_visits(works)), len(levels)]
+        band = coarsest.placed(layout.places) if isinstance(coarsest, ReorderedBand) else None
+        stacks = [Stack(levels[top:end], band if end == len(levels) else None) for top, end in itertools.pairwise(cuts)]
+        accelerated = frozenset(range(1, len(stacks)))
+        super().__init__(stacks, coarsest and _Placed(coarsest, layout), accelerated, hermitian, linear, dtype)
+        self._depth, self._layout = len(levels), levels[0].layout
+        if order is not None:
+            self._layout = replace(self._layout, places=np.empty_like(self._layout.places))
+            self._layout.places[order] = levels[0].layout.places
         self.description = f"{first.name} on {len(levels) + (coarsest is not None)} levels, " if first else ""
         self.description += "Gauss–Seidel"
 
-    def refreshed(self, system: LinearSystem, order: Array | None = None) -> Inverse | None:
-        A = system.matrix if order is None else submatrix(system.matrix, order, order)
-        if len(self._spaces) < len(self.cycle.levels) or abs(A.nnz - self._entries) > _SAME_PATTERN * A.nnz:
+    def apply(self, r: Array) -> Array:
+        return self._around(self.cycle.visit, r)
+
+    def apply_twice(self, r: Array) -> Array:
+        """With two Krylov steps on the finest level too."""
+        return self._around(self.cycle.twice, r)
+
+    def _around(self, visit: Callable[[Array], Array], r: Array) -> Array:
+        size = 1.0 if r.dtype == self._dtype else norm(torch.from_numpy(r)) or 1.0  # keeps it far from underflow
+        return self._layout.leave(visit(self._layout.enter(r, 1 / size, self._dtype)), size, r.dtype)
+
+    def serve_cg(self, A: Matrix) -> None:
+        """Run CG for A, which is real and in the order of the first level, in that level's layout."""
+        self.own_cg = SlicedSystem(A, self.cycle, self._layout, self._dtype)
+
+    def adjoint(self) -> "AlgebraicCycle":
+        other = cast(AlgebraicCycle, super().adjoint())
+        other.own_cg = None
+        return other
+
+    def refreshed(self, system: LinearSystem) -> Inverse | None:
+        A = system.matrix if self._order is None else submatrix(system.matrix, self._order, self._order)
+        if len(self._spaces) < self._depth or abs(A.nnz - self._entries) > _SAME_PATTERN * A.nnz:
             return None
-        space = _Again(A, np.abs(diagonal_of(parts(A))), self._spaces)
-        return AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear, _work_type(system))
+        return _cycle_for(system, A, Again(A, np.abs(diagonal_of(parts(A))), self._spaces), self._order)
+
+
+def _cycle_for(system: LinearSystem, A: Matrix, space: Interpolated, order: Array | None) -> AlgebraicCycle:
+    cycle = AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear, _work_type(system), order)
+    if system.symmetric and system.facts.real:
+        cycle.serve_cg(A)
+    return cycle
 
 
 def _work_type(system: LinearSystem) -> type:
-    if system.linear or system.facts.contrast > _WIDEST_SINGLE_CONTRAST:
+    if system.linear or system.facts.contrast > _WIDEST_SINGLE_CONTRAST[system.krylov]:
         return np.float64 if system.facts.real else np.complex128
     return np.float32 if system.facts.real else np.complex64
-
-
-class Reordered(Inverse):
-    """From the inverse of A[order][:, order]."""
-
-    def __init__(self, inverse: Inverse, order: Array) -> None:
-        self._inverse, self._order, self._back = inverse, order, np.empty_like(order)
-        self._back[order] = np.arange(len(order))
-        self.description = inverse.description
-
-    def apply(self, r: Array) -> Array:
-        return self._around(self._inverse.apply, r)
-
-    def _around(self, apply: Callable[[Array], Array], r: Array) -> Array:
-        return apply(r.take(self._order, 0, mode="clip")).take(self._back, 0, mode="clip")
-
-    def for_lanes(self) -> tuple[Callable[[Array], Array], type]:
-        apply, dtype = self._inverse.for_lanes()
-        return functools.partial(self._around, apply), dtype
-
-    def refreshed(self, system: LinearSystem) -> Inverse | None:
-        cycle = cast(AlgebraicCycle, self._inverse).refreshed(system, self._order)
-        return cycle and Reordered(cycle, self._order)
-
-    def adjoint(self) -> "Reordered":
-        other = copy.copy(self)
-        other._inverse = self._inverse.adjoint()
-        return other
 
 
 def why_not_relaxed(system: LinearSystem) -> str | None:
@@ -264,11 +190,13 @@ def in_local_order(
 ) -> Inverse:
     """The cycle for the system's matrix or for A, renumbered if blocks of rows would not be parts of the domain.
 
-    `first` gives the coarse space from the matrix, the sizes of its diagonal, and the order that it is now in.
+    A may differ from the system's matrix only if that is unsymmetric. `first` gives the coarse space from the matrix,
+    the sizes of its diagonal, and the order that it is now in.
     """
+    diagonal = host(system.facts.A.sparse.diagonal[0]) if A is None else diagonal_of(parts(A))
     A = system.matrix if A is None else A
-    order = _local_order(system) if _is_scattered(A) else None
-    A = A if order is None else submatrix(A, order, order)
-    space = first(A, np.abs(diagonal_of(parts(A))), slice(None) if order is None else order)
-    cycle = AlgebraicCycle(A, space, system.symmetric, system.singular, system.linear, _work_type(system))
-    return cycle if order is None else Reordered(cycle, order)
+    if not _is_scattered(A):
+        return _cycle_for(system, A, first(A, np.abs(diagonal), slice(None)), None)
+    order = _local_order(system)
+    A = submatrix(A, order, order)
+    return _cycle_for(system, A, first(A, np.abs(diagonal[order]), order), order)

@@ -211,7 +211,7 @@ class CellCentredCycle(Inverse):
         else:
             space = AggregatesOverClassical(matrix) if A.dim == 3 else ClassicalCoarseSpace(matrix, matrix.diagonal())
             below = AlgebraicCycle(matrix, space, True, singular, linear)
-            rest = below.cycle.twice if A.dim == 3 else below.cycle.visit
+            rest = below.apply_twice if A.dim == 3 else below.apply
             self.description += f", over {below.description}"
 
         def coarsest(r: Array) -> Array:

@@ -5,18 +5,19 @@ import numpy as np
 from fns.kernels import pages
 from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, parts
-from fns.kernels.sparse_products import WORK_PER_ENTRY, built_by_rows
+from fns.kernels.sparse_products import WORK_PER_ENTRY, Room, built_by_rows
 from fns.kernels.threads import split
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order, why_not_relaxed
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, in_local_order, why_not_relaxed
+from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.kernels import classical
 
 _STRONG_SHARE, _MOST_WEIGHTS = 0.25, 4
-# Each thread coarsens its own rows, and the seams between them cost iterations. So it gets at least 20,000.
-_WORK_PER_ROW = 3
-_SETUP_PER_UNKNOWN, _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _IN_3D = 200, 35, 5, 2
+# Each thread coarsens its own rows, and the seams between them cost iterations. So it gets at least 10,000.
+_WORK_PER_ROW = 6
+_SETUP_PER_UNKNOWN, _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _IN_3D = 270, 27, 3, 2
 # Nanoseconds for its many levels.
 _PYTHON = 2e6
 _CENTRAL_DIFFERENCES, _WEAK_DIAGONAL = 150, 0.1
@@ -33,10 +34,12 @@ class ClassicalCoarseSpace(Interpolated):
         kept = np.flatnonzero(states == classical.COARSE)
         index = np.full(size, -1, np.int32)
         index[kept] = np.arange(len(kept), dtype=np.int32)
-        arguments = parts(A), limits, index, _MOST_WEIGHTS
-        super().__init__(
-            A, mass, built_by_rows(classical.interpolate, (size, len(kept)), float, 4 * size, work, *arguments)
-        )
+
+        def rows(start: int, stop: int, room: Room) -> tuple[int, int]:
+            place = pages.zeros(size, np.uint32)
+            return classical.interpolate(start, stop, room, place, parts(A), limits, index, _MOST_WEIGHTS)
+
+        super().__init__(A, mass, built_by_rows(rows, (size, len(kept)), float, 4 * size, work))
 
     def coarser(self) -> "ClassicalCoarseSpace":
         return ClassicalCoarseSpace(self.matrix, self.mass)

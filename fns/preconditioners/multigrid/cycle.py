@@ -21,7 +21,7 @@ _VISITS_PER_LEVEL, _WORK_MARGIN = 2.2, 1.2
 
 
 class Level(Protocol):
-    """Its vectors may be arrays or tensors, in any layout. The K-cycle needs flat arrays, and a `work` in any unit."""
+    """Its vectors may be arrays or tensors, in any layout. The K-cycle needs flat arrays."""
 
     def down(self, b: Any) -> tuple[Any, Any]:
         """What `up` needs after smoothing from zero, and the residual on the next level, or None if there is none."""
@@ -80,21 +80,18 @@ class Cycle:
 
 
 class KCycle(Inverse):
-    """A K-cycle as an inverse that works in `dtype`. Its levels have a `work` and an `adjoint`."""
+    """A K-cycle as an inverse that works in `dtype`. Its levels have an `adjoint`."""
 
     def __init__(
         self,
         levels: list[Any],
         coarsest: Inverse | None,
+        accelerated: frozenset[int],
         hermitian: bool,
         linear: bool,
         dtype: Any,
-        twice: frozenset[int] | None = None,
     ) -> None:
-        """Only the depths `twice`, if given, may be visited twice."""
         self._coarsest, self._dtype = coarsest, dtype
-        accelerated = worth_two_visits([level.work for level in levels])
-        accelerated = accelerated if twice is None else accelerated & twice
         self.cycle = Cycle(levels, _in_type_of_argument(coarsest), accelerated, hermitian, linear)
 
     def apply(self, r: Array) -> Array:
@@ -102,11 +99,6 @@ class KCycle(Inverse):
             return self.cycle.visit(r)
         size = norm(torch.from_numpy(r)) or 1.0  # the cycle then works far from underflow
         return rescaled(self.cycle.visit(rescaled(r, 1 / size, self._dtype)), size, r.dtype)
-
-    def for_lanes(self) -> tuple[Callable[[Array], Array], type]:
-        solve = self.cycle.coarsest
-        each = solve and (lambda b: np.stack([solve(np.ascontiguousarray(own)) for own in b.T], 1))
-        return replace(self.cycle, coarsest=each, linear=True).visit, self._dtype
 
     def adjoint(self) -> "KCycle":
         other, levels = copy.copy(self), [cast(Any, level).adjoint() for level in self.cycle.levels]

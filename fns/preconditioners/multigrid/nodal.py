@@ -5,14 +5,15 @@ The coarse points come from the graph (Beck, 1999), so removed unknowns, masks a
 
 import numpy as np
 
-from fns.kernels import points as kernels
 from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, from_parts, parts
 from fns.kernels.sparse_products import galerkin_product
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, in_local_order
+from fns.preconditioners.multigrid.coarse_space import Interpolated
+from fns.preconditioners.multigrid.kernels.nodal import interpolation
 from fns.reading.points import Points
 
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ELASTICITY_ITERATIONS, _PLATE_ITERATIONS = 40, 4, 14, 30
@@ -34,9 +35,8 @@ class NodalCoarseSpace(Interpolated):
     direct_share, needs_k_cycle, ignores_values = 0.7, True, True
 
     def __init__(self, A: Matrix, mass: Array, points: Points, graph: Matrix | None = None) -> None:
-        couplings = parts(A if graph is None else graph)
-        weights, kept = kernels.interpolation(couplings, points.point, points.component, points.table())
-        super().__init__(A, mass, from_parts(weights[0], weights[1], weights[2], len(kept)))
+        P, kept = interpolation(A if graph is None else graph, points.point, points.component, points.table())
+        super().__init__(A, mass, P)
         self._points = points.among(kept)
         self._graph = None if graph is None else galerkin_product(self.restriction, graph, self.prolongation)
 

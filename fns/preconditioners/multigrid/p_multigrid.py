@@ -9,8 +9,9 @@ from fns.operators.sparse import SparseOperator
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order
+from fns.preconditioners.multigrid.algebraic import in_local_order
 from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
+from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.kernels.aggregation import LEFT_OUT, copying
 from fns.preconditioners.multigrid.nodal import NodalCoarseSpace
 from fns.reading.points import find_points
@@ -26,7 +27,8 @@ class LowestOrder(Interpolated):
 
     def __init__(self, A: Matrix, mass: Array, is_kept: Array) -> None:
         kept = np.flatnonzero(is_kept)
-        self.prolongation = copying(np.where(is_kept, np.cumsum(is_kept) - 1, LEFT_OUT), len(kept))
+        self.prolongation = copying(np.where(is_kept, np.cumsum(is_kept, dtype=np.int32) - 1, LEFT_OUT), len(kept))
+        self.finer_mass = mass
         self.restriction, self.matrix, self.mass = transposed(self.prolongation), submatrix(A, kept, kept), mass[kept]
 
     def coarser(self) -> Interpolated:

@@ -9,7 +9,8 @@ from fns.kernels.sparse_products import scaled, times
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import Interpolated, in_local_order
+from fns.preconditioners.multigrid.algebraic import in_local_order
+from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.kernels.aggregation import neighbourhoods
 from fns.preconditioners.multigrid.nodal import NodalAMG
 

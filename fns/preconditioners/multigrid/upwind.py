@@ -18,7 +18,7 @@ from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.banded import ReorderedBand
 from fns.preconditioners.linear_system import NO_GRID, NOT_ON_THE_CPU, LinearSystem
 from fns.preconditioners.multigrid.cell_centred import cycle_precision, is_five_point
-from fns.preconditioners.multigrid.cycle import KCycle
+from fns.preconditioners.multigrid.cycle import KCycle, worth_two_visits
 from fns.preconditioners.multigrid.kernels import downwind
 
 _DOWN = ((1, 1, 1), (1, -1, -1))
@@ -170,7 +170,8 @@ class UpwindCycle(KCycle):
         if surplus.size > 8 * _SMALLEST:
             raise Unsuitable("its grid is too thin")
         coarsest = ReorderedBand(_matrix(ties, surplus), None, 1e-6 if singular else 1e-13)
-        super().__init__(levels, coarsest, hermitian=False, linear=linear, dtype=dtype)
+        accelerated = worth_two_visits([level.work for level in levels])
+        super().__init__(levels, coarsest, accelerated, hermitian=False, linear=linear, dtype=dtype)
         self.description = f"upwind multigrid on {len(levels) + 1} grids, Gauss–Seidel from all corners"
 
 

@@ -15,7 +15,8 @@ from fns.kernels.threads import split
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, Interpolated, in_local_order
+from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, in_local_order
+from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.nodal import NodalAMG
 
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ITERATIONS = 45, 3, 15

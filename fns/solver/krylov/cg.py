@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from fns.kernels.compiling import host
 from fns.kernels.vectors import advance, dot, norms, scaled, two_dots, update
 from fns.operators.operator import AnyOperator
 from fns.preconditioners.inverse import Approximation, OwnLayout
@@ -26,6 +27,10 @@ def cg_cycle(
     length, size = norms(b, weights)
     if not length > 0:
         return torch.zeros_like(b)
+    if own_cg := getattr(M, "own_cg", None):
+        flat = None if weights is None else host(weights).ravel()
+        e = own_cg(host(b).ravel(), length, flat, lambda _, sizes: monitor.record(float(sizes[0]) / unit))
+        return torch.from_numpy(e).view_as(b)
     layout: OwnLayout | None = getattr(M, "own_layout", None)
     if layout is None:
         r = scaled(b, 1 / length, work)

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from fns.kernels import pages
 from fns.kernels.compiling import Array, host
-from fns.kernels.lanes import LANES
+from fns.kernels.simd import LANES
 from fns.kernels.sparse import product
 from fns.kernels.threads import for_each
 from fns.preconditioners.direct.sparse_lu import SparseLU
 from fns.preconditioners.inverse import Inverse
-from fns.solver.krylov.lanes_cg import lanes_cg
 from fns.solver.options import Options
 from fns.solver.planning.plan import FEWEST_TOGETHER, Entry
 from fns.solver.planning.system import System
@@ -70,16 +69,23 @@ def _by_factors(system: System, factors: SparseLU, b: Array, x: Array) -> Iterat
 def _by_cycles(
     system: System, entry: Entry, inverse: Inverse, b: Array, x: Array, options: Options
 ) -> Iterator[tuple[slice, list[float]]]:
-    rows, lanes = system.rows, inverse.for_lanes()
+    assert inverse.own_cg is not None
     weights = np.ones(b.shape[1]) if system.weights is None else host(system.weights).ravel().astype(float)
     most = min(options.maxiter, math.ceil(_PATIENCE * entry.estimate.cost.iterations * math.log(options.rtol, 1e-6)))
+    limits, history = np.zeros((2, LANES)), list[float]()
+
+    def goes_on(plain: Array, weighted: Array) -> bool:
+        history.append(float(plain.max()))
+        return len(history) < most and bool((np.array([plain, weighted]) > 0.99 * limits).any())
+
     for first in range(0, len(b), LANES):
         own = b[first : first + LANES]
-        sizes, r, limits = _lengths(own) + 1e-300, pages.zeros((b.shape[1], LANES)), np.zeros((2, LANES))
+        sizes, r = _lengths(own) + 1e-300, pages.zeros((b.shape[1], LANES))
         np.divide(own.T, sizes, out=r[:, : len(own)])
         limits[0], limits[1, : len(own)] = options.rtol, options.rtol * _lengths(own * weights) / sizes
-        found, history = lanes_cg(rows.inner.sparse.parts, *lanes, r, weights, 0.99 * limits, max(most, 1))
-        np.multiply(found.T[: len(own)], (sizes * rows.factor * system.scale)[:, None], out=x[first : first + LANES])
+        history.clear()
+        found, gains = inverse.own_cg(r, 1.0, weights, goes_on), sizes * system.rows.factor * system.scale
+        np.multiply(found.T[: len(own)], gains[:, None], out=x[first : first + LANES])
         yield slice(first, first + LANES), history[:-1]
 
 

@@ -1,130 +1,182 @@
 """Pairing the unknowns of a CSR matrix, and the matrix of the aggregates. Rows need not be sorted."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fns.kernels.compiling import Array, int64, jit, uint64
+from fns.kernels import pages
+from fns.kernels.compiling import Array, int64, jit_rolled, uint64
+from fns.kernels.rows import size_of
 from fns.kernels.sparse import Matrix, Parts, from_parts, parts, work_of
-from fns.kernels.sparse_products import Room, accumulator, add, built_by_rows, move_out
+from fns.kernels.sparse_products import ONE, Accumulator, Room, accumulator, add, built_by_rows, move_out
 from fns.kernels.threads import split
 
-LEFT_OUT, _FREE = -1, -2
+LEFT_OUT, FREE = -1, -2
+_MOST_MEMBERS = 4
 
 
-@jit
-def dominant_rows(A: Parts, diagonal: Array, factor: float) -> Array:
+@jit_rolled
+def _weigh(start: int, stop: int, A: Parts, factor: float, mass: Array, aggregate: Array) -> None:
     starts, columns, values = A
-    dominant = np.empty(len(diagonal), np.bool_)
-    for i in range(len(diagonal)):
-        others = 0.0
-        for e in range(starts[i], starts[i + 1]):
-            others += abs(values[e].real) + abs(values[e].imag) if columns[e] != i else 0.0
-        dominant[i] = abs(diagonal[i]) >= factor * others
-    return dominant
+    for i in range(uint64(start), uint64(stop)):
+        whole = diagonal = 0.0
+        for e in range(starts[i], starts[i + ONE]):
+            size = size_of(values[e])
+            whole, diagonal = whole + size, diagonal + size * (columns[e] == i)
+        mass[i], aggregate[i] = diagonal + 1e-300, LEFT_OUT if diagonal >= factor * (whole - diagonal) else FREE
 
 
-@jit
-def _match(start: int, stop: int, A: Parts, mass: Array, aggregates: Array, share: float, least: float) -> Array:
-    """Pair these rows among themselves, numbering their `aggregates` from zero. It returns the aggregates' masses."""
-    (starts, columns, values), aggregate, inverse = A, aggregates[start:stop], 1 / mass[start:stop]
-    masses, members, count = np.zeros(stop - start), np.zeros(stop - start, np.int32), 0
-    for i in range(stop - start):
-        if aggregate[i] != _FREE:
+def weigh(A: Matrix, factor: float) -> tuple[Array, Array]:
+    """The diagonal's sizes, and the start for `pair_up`: rows in which it dominates by `factor` are left out."""
+    mass, aggregate = pages.empty(A.shape[0]), pages.empty(A.shape[0], np.int32)
+    split(_weigh, len(mass), 2 * work_of(parts(A)), parts(A), factor, mass, aggregate)
+    return mass, aggregate
+
+
+class _Pairing(NamedTuple):
+    """By unknown: its aggregate, and one over the mass of that, or its own. By aggregate: its mass and its members."""
+
+    aggregate: Array
+    lightness: Array
+    masses: Array
+    members: Array
+
+
+@jit_rolled
+def _match(start: int, stop: int, A: Parts, mass: Array, out: _Pairing, share: float, least: float) -> int:
+    """Pair these rows among themselves, numbering their aggregates from `start`. It returns how many there are."""
+    (starts, columns, values), (aggregate, lightness, masses, members) = A, out
+    first, rows = uint64(start), uint64(stop - start)
+    count = first
+    for i in range(first, first + rows):
+        lightness[i] = 1 / mass[i]
+    for i in range(first, first + rows):
+        if aggregate[i] != FREE:
             continue
-        partner, host, best_free, best_taken = -1, -1, least / 1.05, least
-        for e in range(starts[start + i], starts[start + i + 1]):
-            j = int64(columns[e]) - start
-            if not 0 <= j < stop - start:
+        partner, host, best_free, best_taken = i, i, least / 1.05, least
+        for e in range(starts[i], starts[i + ONE]):
+            j = uint64(columns[e])
+            if j - first >= rows:
                 continue
-            # A neighbour that is taken counts with its whole aggregate, or a light one could bridge two heavy ones.
-            other = 1 / masses[aggregate[j]] if aggregate[j] >= 0 else inverse[j]
-            bond = -values[e].real * (inverse[i] + other)
             # Near ties go to the first neighbour, which keeps the aggregates of a grid aligned.
-            if aggregate[j] == _FREE:
+            if aggregate[j] == FREE:
+                bond = -values[e].real * (lightness[i] + lightness[j])
                 if bond > 1.05 * best_free and j != i:
                     partner, best_free = j, bond
-            elif aggregate[j] >= 0 and bond > best_taken:
-                host, best_taken = aggregate[j], bond
-        if host >= 0 and (partner < 0 or best_free < share * best_taken) and members[host] < 4:
-            aggregate[i] = host
+            elif aggregate[j] >= 0:
+                # It counts with its whole aggregate, or a light one could bridge two heavy ones.
+                bond = -values[e].real * (lightness[i] + 1 / masses[uint64(aggregate[j])])
+                host, best_taken = (j, bond) if bond > best_taken else (host, best_taken)
+        is_fair = partner != i and best_free >= share * best_taken
+        if host != i and not is_fair and members[uint64(aggregate[host])] < _MOST_MEMBERS:
+            own = uint64(aggregate[host])
         else:
-            aggregate[i] = count
-            if partner >= 0 and best_free >= share * best_taken:
-                aggregate[partner], masses[count], members[count] = count, mass[start + partner], 1
-            count += 1
-        masses[aggregate[i]] += mass[start + i]
-        members[aggregate[i]] += 1
-    return masses[:count]
+            own, masses[count], members[count] = count, 0, 0
+            if is_fair:
+                aggregate[partner], masses[own], members[own] = own, mass[partner], 1
+            count += ONE
+        aggregate[i] = own
+        masses[own] += mass[i]
+        members[own] += 1
+    return int64(count - first)
 
 
-def pair_up(A: Matrix, mass: Array, left_out: Array, share: float, least: float) -> tuple[Array, Array]:
-    """Each unknown's aggregate, and the aggregates' masses. Each thread pairs its own rows.
+@jit_rolled
+def _renumber(start: int, stop: int, aggregate: Array, shift: int) -> None:
+    for i in range(uint64(start), uint64(stop)):
+        aggregate[i] -= shift * (aggregate[i] >= 0)
+
+
+def pair_up(A: Matrix, mass: Array, aggregate: Array, share: float, least: float) -> Array:
+    """Give each `FREE` unknown its `aggregate`, and return the aggregates' masses. Each thread pairs its own rows.
 
     The bond −aᵢⱼ (1/mᵢ + 1/mⱼ) is one over the two-grid bound of the pair. An unknown takes the free neighbour with
     the strongest bond, if that is at least `share` of its strongest bond of all; otherwise it joins that one. No bond
     below `least` is made: the unknown stays single, and its mass is measured anew on the next level.
     """
-    aggregate, before = np.where(left_out, np.int32(LEFT_OUT), np.int32(_FREE)), 0
+    out, before = _Pairing(aggregate, *pages.empty((2, len(mass))), np.empty(len(mass), np.uint8)), 0  # type: ignore[call-arg]
 
-    def match(start: int, stop: int) -> tuple[Array, Array]:
-        return aggregate[start:stop], _match(start, stop, parts(A), mass, aggregate, share, least)
+    def match(start: int, stop: int) -> tuple[int, int, int]:
+        return start, stop, _match(start, stop, parts(A), mass, out, share, least)
 
-    shares = split(match, len(mass), 2 * work_of(parts(A)))
-    for own, masses in shares:
-        np.add(own, before, out=own, where=own >= 0)
-        before += len(masses)
-    return aggregate, np.concatenate([masses for _, masses in shares])
-
-
-def copying(aggregate: Array, count: int) -> Matrix:
-    """The P that copies each aggregate's value to its members."""
-    starts, is_member = np.zeros(len(aggregate) + 1, np.int32), aggregate >= 0
-    np.cumsum(is_member, out=starts[1:])
-    return from_parts(starts, aggregate[is_member].astype(np.int32, copy=False), np.ones(starts[-1]), count)
+    for start, stop, count in split(match, len(mass), 3 * work_of(parts(A))):
+        if start:
+            _renumber(start, stop, aggregate, start - before)
+            out.masses[before : before + count] = out.masses[start : start + count]
+        before += count
+    return out.masses[:before]
 
 
-@jit
-def _members(aggregate: Array, count: int) -> tuple[Array, Array]:
+@jit_rolled
+def follow(aggregate: Array, pairs: Array) -> None:
+    """Move each unknown on to the aggregate of its aggregate."""
+    for i in range(uint64(len(aggregate))):
+        if aggregate[i] >= 0:
+            aggregate[i] = pairs[uint64(aggregate[i])]
+
+
+@jit_rolled
+def _list(aggregate: Array, starts: Array, columns: Array) -> None:
+    starts[0] = used = uint64(0)
+    for i in range(uint64(len(aggregate))):
+        columns[used] = aggregate[i]
+        starts[i + ONE] = used = used + uint64(aggregate[i] >= 0)
+
+
+def copying(aggregate: Array, count: int, weight: float = 1.0) -> Matrix:
+    """The P that gives the members of each aggregate its value, times `weight`."""
+    starts, columns = pages.empty((2, len(aggregate) + 1), np.uint32)
+    _list(aggregate, starts, columns)
+    (values := pages.empty(int(starts[-1]))).fill(weight)
+    return from_parts(starts, columns[: len(values)], values, count)
+
+
+@jit_rolled
+def _link(aggregate: Array, first: Array, following: Array) -> None:
     """Linked lists: each aggregate's first member, and each member's next."""
-    first, following = np.full(count, -1, np.int32), np.empty(len(aggregate), np.int32)
     for i in range(len(aggregate) - 1, -1, -1):
         if aggregate[i] >= 0:
-            following[i], first[aggregate[i]] = first[aggregate[i]], i
-    return first, following
+            following[i], first[uint64(aggregate[i])] = first[uint64(aggregate[i])], i
 
 
-@jit
+@jit_rolled
 def _sum(
-    start: int, stop: int, room: Room, A: Parts, aggregate: Array, members: tuple[Array, Array]
+    start: int, stop: int, room: Room, row: Accumulator, A: Parts, aggregate: Array, first: Array, following: Array
 ) -> tuple[int, int]:
-    (starts, columns, values), (first, following) = A, members
-    row, used = accumulator(len(first), room.values), uint64(0)
-    for own in range(start, stop):
-        count, stamp, i = uint64(0), np.uint32(own + 1), first[own]
+    (starts, columns, values), used = A, uint64(0)
+    for own in range(uint64(start), uint64(stop)):
+        count, stamp, i = uint64(0), np.uint32(own + ONE), first[own]
         while i >= 0:
-            for e in range(starts[i], starts[i + 1]):
+            for e in range(starts[uint64(i)], starts[uint64(i) + ONE]):
                 if aggregate[columns[e]] >= 0:
                     count = add(row, count, stamp, np.uint32(aggregate[columns[e]]), values[e])
-            i = following[i]
-        if used + count > len(room.values):
-            return own, int64(used)
+            i = following[uint64(i)]
+        if used + count > uint64(len(room.values)):
+            return int64(own), int64(used)
         room.lengths[own], used = count, move_out(row, count, room, used)
     return stop, int64(used)
 
 
 def summed(A: Matrix, aggregate: Array, count: int) -> Matrix:
     """Pᵀ A P for the P of `copying`."""
-    arguments = parts(A), aggregate, _members(aggregate, count)
-    return built_by_rows(_sum, (count, count), A.dtype, 3 * A.nnz // 4, 3 * A.nnz, *arguments)
+    first, following = pages.empty(count, np.int32), pages.empty(len(aggregate), np.int32)
+    first.fill(-1)
+    _link(aggregate, first, following)
+
+    def rows(start: int, stop: int, room: Room) -> tuple[int, int]:
+        return _sum(start, stop, room, accumulator(count, A.dtype), parts(A), aggregate, first, following)
+
+    return built_by_rows(rows, (count, count), A.dtype, 3 * A.nnz // 4, 4 * A.nnz)
 
 
-@jit
+@jit_rolled
 def neighbourhoods(starts: Array, columns: Array) -> Array:
     """Each unknown's aggregate: a root with all its neighbours, and those beside them that found no root."""
-    aggregate, count = np.full(len(starts) - 1, _FREE, np.int32), 0
+    aggregate, count = np.full(len(starts) - 1, FREE, np.int32), 0
     for i in range(len(aggregate)):
-        row, is_root = columns[starts[i] : starts[i + 1]], aggregate[i] == _FREE
+        row, is_root = columns[starts[i] : starts[i + 1]], aggregate[i] == FREE
         for j in row if is_root else row[:0]:
-            is_root &= aggregate[j] == _FREE
+            is_root &= aggregate[j] == FREE
         if is_root:
             aggregate[i] = count
             for j in row:
@@ -132,6 +184,6 @@ def neighbourhoods(starts: Array, columns: Array) -> Array:
             count += 1
     rooted = aggregate.copy()
     for i in range(len(aggregate)):
-        for e in range(starts[i], starts[i + 1] if rooted[i] == _FREE else starts[i]):
+        for e in range(starts[i], starts[i + 1] if rooted[i] == FREE else starts[i]):
             aggregate[i] = max(aggregate[i], rooted[columns[e]])
     return aggregate

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
+from fns.kernels import pages
+from fns.kernels.compiling import Array, int64, jit_inlined, jit_rolled, uint64
 from fns.kernels.sparse import Parts
 from fns.kernels.sparse_products import ONE, Room
+from fns.preconditioners.multigrid.kernels.queues import Queues, empty_queues, join, leave
 
 UNDECIDED, FINE, COARSE = range(3)
 # Relaxation alone serves a row whose sum is this share of its diagonal.
@@ -18,100 +20,82 @@ class _Graph(NamedTuple):
     ends: Array
 
 
-class _Queues(NamedTuple):
-    """Doubly linked rings, one for each measure. The node `unknowns + m` heads the ring of measure m."""
-
-    following: Array
-    preceding: Array
-
-
-@jit_inlined
-def _leave(queues: _Queues, i: Any) -> None:
-    before, after = queues.preceding[i], queues.following[i]
-    queues.following[before], queues.preceding[after] = after, before
-
-
-@jit_inlined
-def _join(queues: _Queues, i: Any, head: Any) -> None:
-    last = queues.preceding[head]
-    queues.following[last], queues.preceding[i], queues.following[i], queues.preceding[head] = i, last, head, i
-
-
-@jit
-def _strong_graph(start: int, stop: int, A: Parts, share: float, limits: Array, state: Array) -> _Graph:
+@jit_rolled
+def _strong_graph(start: int, stop: int, A: Parts, share: float, limits: Array, state: Array, graph: _Graph) -> None:
     """Whom each of these rows depends on, among them. An entry is strong if it is at most its row's limit."""
-    starts, columns, values = A
-    graph = _Graph(np.zeros(stop - start + 1, np.uint32), np.empty(starts[stop] - starts[start] + 1, np.uint32))
-    used = uint64(0)
-    for i in range(uint64(start), uint64(stop)):
-        least = total = largest = 0.0
+    (starts, columns, values), first, count = A, uint64(start), uint64(stop - start)
+    graph.starts[0] = used = uint64(0)
+    for i in range(first, first + count):
+        least = total = diagonal = 0.0
         for e in range(starts[i], starts[i + ONE]):
             least, total = min(least, values[e]), total + values[e]
-            largest = values[e] if columns[e] == i else largest
-        is_coupled = least < 0 and total < _DOMINANT * largest
+            diagonal += values[e] * (columns[e] == i)
+        is_coupled = least < 0 and total < _DOMINANT * diagonal
         limit = limits[i] = share * least if is_coupled else -np.inf
         state[i] = UNDECIDED if is_coupled else FINE
         for e in range(starts[i], starts[i + ONE]):
-            j = int64(columns[e])
-            graph.ends[used] = j - start
-            used += uint64((values[e] <= limit) & (start <= j) & (j < stop))
-        graph.starts[i - uint64(start) + ONE] = used
-    return graph
+            graph.ends[used] = j = uint64(columns[e]) - first
+            used += uint64((values[e] <= limit) & (j < count))
+        graph.starts[i - first + ONE] = used
 
 
-@jit
-def _reversed(graph: _Graph) -> _Graph:
-    count, entries = len(graph.starts) - 1, graph.starts[-1]
-    starts, ends = np.zeros(count + 2, np.uint32), np.empty(entries, np.uint32)
-    for e in range(entries):
-        starts[graph.ends[e] + uint64(2)] += 1
+@jit_rolled
+def _reverse(graph: _Graph, out: _Graph) -> int:
+    """`out.starts` has one place to spare, and holds zeros. It returns the length of the longest row that is made."""
+    count, two, longest = uint64(len(graph.starts) - 1), ONE + ONE, 0
+    for e in range(graph.starts[count]):
+        out.starts[graph.ends[e] + two] += 1
     for i in range(count):
-        starts[i + 2] += starts[i + 1]
-    for i in range(uint64(count)):
+        longest = max(longest, int64(out.starts[i + two]))
+        out.starts[i + two] += out.starts[i + ONE]
+    for i in range(count):
         for e in range(graph.starts[i], graph.starts[i + ONE]):
             place = graph.ends[e] + ONE
-            ends[starts[place]] = i
-            starts[place] += 1
-    return _Graph(starts[:-1], ends)
+            out.ends[out.starts[place]] = i
+            out.starts[place] += 1
+    return longest
 
 
-@jit
-def choose_coarse(start: int, stop: int, A: Parts, share: float, limits: Array, states: Array) -> None:
-    """The first pass of Ruge and Stüben, for these rows on their own. It fills their `limits` and `states`.
-
-    The next coarse unknown is the one that most others depend on, where those that are fine already count twice.
-    """
-    needs = _strong_graph(start, stop, A, share, limits, states)
-    serves, state, count = _reversed(needs), states[start:stop], uint64(stop - start)
-    queue_of, top = np.empty(count, np.uint32), count
+@jit_rolled
+def _first_pass(needs: _Graph, serves: _Graph, queues: Queues, queue_of: Array, state: Array) -> None:
+    top = count = uint64(len(state))
     for i in range(count):
         queue_of[i] = count + serves.starts[i + ONE] - serves.starts[i]
-        top = max(top, uint64(queue_of[i]))
-    nodes = int64(count + uint64(2) * (top - count) + ONE)
-    queues = _Queues(np.arange(nodes, dtype=np.uint32), np.arange(nodes, dtype=np.uint32))
-    for i in range(count):
         if state[i] == UNDECIDED:
-            _join(queues, i, queue_of[i])
+            join(queues, i, uint64(queue_of[i]))
+            top = max(top, uint64(queue_of[i]))
     while top >= count:
         i = uint64(queues.following[top])
         if i == top:
             top -= ONE
             continue
-        _leave(queues, i)
+        leave(queues, i)
         state[i] = COARSE
         for e in range(serves.starts[i], serves.starts[i + ONE]):
             j = uint64(serves.ends[e])
             if state[j] != UNDECIDED:
                 continue
-            _leave(queues, j)
+            leave(queues, j)
             state[j] = FINE
             for f in range(needs.starts[j], needs.starts[j + ONE]):
-                k = needs.ends[f]
+                k = uint64(needs.ends[f])
                 if state[k] == UNDECIDED:
-                    _leave(queues, k)
+                    leave(queues, k)
                     queue_of[k] += 1
-                    _join(queues, k, queue_of[k])
+                    join(queues, k, uint64(queue_of[k]))
                     top = max(top, uint64(queue_of[k]))
+
+
+def choose_coarse(start: int, stop: int, A: Parts, share: float, limits: Array, states: Array) -> None:
+    """The first pass of Ruge and Stüben, for these rows on their own. It fills their `limits` and `states`.
+
+    The next coarse unknown is the one that most others depend on, where those that are fine already count twice.
+    """
+    count, ends = stop - start, pages.empty((2, int(A[0][stop] - A[0][start]) + 1), np.uint32)
+    starts = pages.zeros((3, count + 2), np.uint32)
+    needs, serves = _Graph(starts[0, :-1], ends[0]), _Graph(starts[1], ends[1])
+    _strong_graph(start, stop, A, share, limits, states, needs)
+    _first_pass(needs, serves, empty_queues(count, 2 * _reverse(needs, serves) + 1), starts[2], states[start:stop])
 
 
 @jit_inlined
@@ -134,16 +118,18 @@ def _keep_largest(room: Room, begin: Any, end: Any, most: int) -> Any:
     return begin + uint64(most)
 
 
-@jit
-def interpolate(start: int, stop: int, room: Room, A: Parts, limits: Array, index: Array, most: int) -> tuple[int, int]:
+@jit_rolled
+def interpolate(
+    start: int, stop: int, room: Room, place: Array, A: Parts, limits: Array, index: Array, most: int
+) -> tuple[int, int]:
     """Rows of P by "extended+i" interpolation. `index` numbers the coarse unknowns, and is negative elsewhere.
 
     A fine unknown takes its strong coarse neighbours. A strong fine neighbour is shared out among those and the unknown
     itself; if it depends on none of them, its own coarse neighbours are taken too.
+
+    `place` starts with zeros. It holds the place in `room`, counted from one, of each unknown that the row takes.
     """
-    starts, columns, values = A
-    # The place in `room` of each unknown that the present row takes, counted from one; otherwise zero.
-    place, used = np.zeros(len(index), np.uint32), uint64(0)
+    (starts, columns, values), used = A, uint64(0)
     for i in range(uint64(start), uint64(stop)):
         first, last, begin, limit = starts[i], starts[i + ONE], used, limits[i]
         spare = int64(len(room.values)) - int64(used) - int64(last - first)

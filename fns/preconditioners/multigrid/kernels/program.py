@@ -1,0 +1,140 @@
+"""A part of a multigrid cycle as a list of tasks, which a team of threads runs in one compiled call.
+
+Sweeps, residuals and transfers are all one operation on the slices of a block:
+
+    out = (source − matrix · x − links · x − near ⊙ (x one slice on or back)) ⊙ inverse
+
+with some terms left out. Its matrices lie in one `Store`, and its vectors in one work array.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fns.kernels import pages
+from fns.kernels.band import PlacedBand, solve_placed
+from fns.kernels.compiling import Array, jit_rolled, uint64
+from fns.kernels.simd import load, store, zero_rows
+from fns.kernels.slices import ONE, STEP, Sliced, plus_products
+from fns.kernels.team import finish_task, new_progress, next_task
+from fns.kernels.threads import SHARE_POINTS, for_each, split
+
+ABSENT, GIVEN, BAND = -1, -2, -3
+
+
+class Task(NamedTuple):
+    """`x`, `source` and `out` say where vectors begin in the work array, and the block lies `first` places into them.
+
+    A source may be the `GIVEN` vector. `matrix` and `links` are first slices in the store, and `near` and `inverse`
+    first values. A task that looks `ahead` takes its near terms from the next slice, and goes backwards. One that
+    `adds` has plus signs. If `matrix` is `BAND`, the task solves the coarsest level for the right-hand side `x`.
+    """
+
+    first: int
+    slices: int
+    matrix: int
+    x: int
+    out: int
+    source: int = ABSENT
+    links: int = ABSENT
+    near: int = ABSENT
+    inverse: int = ABSENT
+    ahead: bool = False
+    adds: bool = False
+
+
+_RECORD = np.dtype([(name, np.int64) for name in Task._fields])
+
+
+class Matrices(NamedTuple):
+    sliced: Sliced
+    plain: Array
+    band: PlacedBand
+
+
+class Store:
+    """It collects sliced matrices and plain arrays of values, and tells where each will lie once they are joined."""
+
+    def __init__(self) -> None:
+        self._matrices: list[tuple[int, int, Sliced]] = []
+        self._arrays: list[Array] = []
+        self._slices = self._entries = self._plain = 0
+
+    def add(self, A: Sliced) -> int:
+        self._matrices.append((self._slices, self._entries, A))
+        self._slices, self._entries = self._slices + len(A.starts), self._entries + int(A.starts[-1])
+        return self._matrices[-1][0]
+
+    def add_values(self, values: Array) -> int:
+        self._arrays.append(values)
+        self._plain += len(values)
+        return self._plain - len(values)
+
+    def joined(self, band: PlacedBand | None) -> Matrices:
+        dtype = self._arrays[0].dtype
+        starts, columns = pages.empty(self._slices, np.uint64), pages.empty(self._entries, np.uint32)
+        values, plain = pages.empty(self._entries, dtype), pages.empty(self._plain, dtype)
+
+        def copy(share: int) -> None:
+            for first_slice, first, A in self._matrices[share::2]:
+                count = int(A.starts[-1])
+                np.add(A.starts, np.uint64(first), out=starts[first_slice : first_slice + len(A.starts)])
+                columns[first : first + count], values[first : first + count] = A.columns[:count], A.values[:count]
+
+        for_each(copy, range(2), self._entries // 4)
+        np.concatenate(self._arrays, out=plain)
+        return Matrices(Sliced(starts, columns, values), plain, band or PlacedBand.empty(dtype))
+
+
+class _Work(NamedTuple):
+    """`flat` is `vectors` with one axis."""
+
+    given: Array
+    vectors: Array
+    flat: Array
+    for_band: Array
+
+
+@jit_rolled
+def _run(member: int, _: int, tasks: Array, steps: Array, progress: Array, matrices: Matrices, room: _Work) -> None:
+    (A, plain, band), given, work = matrices, room.given, room.vectors
+    step = 0
+    while step + 1 < len(steps):
+        claimed = next_task(progress, member, steps[step], steps[step + 1])
+        if claimed < 0:
+            step += 1
+            continue
+        task = tasks[claimed]
+        if task.matrix == BAND:
+            solve_placed(band, room.flat, task.x, task.out, len(room.flat) // len(work), room.for_band)
+        first, count, x, out = uint64(task.first), uint64(task.slices), uint64(task.x), uint64(task.out)
+        matrix, links, near, inverse = task.matrix, task.links, task.near, task.inverse
+        ahead, adds = task.ahead, task.adds
+        source, sources, begin = task.source, given if task.source == GIVEN else work, uint64(max(task.source, 0))
+        for k in range(count):
+            s = count - ONE - k if ahead else k
+            own = s * STEP
+            total = plus_products(zero_rows(work, work), A, uint64(matrix) + s, work, x)
+            if links != ABSENT:
+                total = plus_products(total, A, uint64(links) + s, work, x)
+            if near != ABSENT and k > 0:
+                beside = own + STEP if ahead else own - STEP
+                total = total + load(plain, uint64(near) + own) * load(work, x + first + beside)
+            value = zero_rows(work, work) if source == ABSENT else load(sources, begin + first + own)
+            value = value + total if adds else value - total
+            store(work, out + first + own, value if inverse == ABSENT else load(plain, uint64(inverse) + own) * value)
+        finish_task(progress)
+
+
+class Program:
+    """The tasks of one step do not depend on each other."""
+
+    def __init__(self, steps: Sequence[Sequence[Task]]) -> None:
+        self._tasks = np.array([task for step in steps for task in step], np.int64).view(_RECORD).ravel()
+        self._steps, self._team = np.cumsum([0, *map(len, steps)]), max(map(len, steps))
+
+    def run(self, matrices: Matrices, given: Array, work: Array) -> None:
+        room = _Work(given, work, work.reshape(-1), np.empty(len(matrices.band.places), matrices.band.factors.dtype))
+        progress = new_progress(len(self._tasks))
+        split(_run, self._team, self._team * SHARE_POINTS, self._tasks, self._steps, progress, matrices, room)

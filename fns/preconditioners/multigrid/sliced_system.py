@@ -1,0 +1,40 @@
+"""CG in the layout of the finest level of an algebraic cycle, where no vector has to be converted."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fns.concurrency import cached_property
+from fns.kernels.compiling import Array
+from fns.kernels.sliced_cg import SlicedCG
+from fns.kernels.slices import Layout, Sliced, sliced
+from fns.kernels.sparse import Matrix
+from fns.preconditioners.multigrid.cycle import Cycle
+
+_EPS = np.finfo(float).eps
+
+
+class SlicedSystem:
+    """For a real A. `layout` is for the caller's vectors, which may be in another order. The cycle works in `dtype`."""
+
+    def __init__(self, A: Matrix, cycle: Cycle, layout: Layout, dtype: Any) -> None:
+        self._A, self._cycle, self._layout, self._dtype = A, cycle, layout, dtype
+
+    @cached_property
+    def _sliced(self) -> Sliced:
+        own = self._cycle.levels[0].layout  # type: ignore[attr-defined]
+        return sliced(self._A, own, own, float)
+
+    def __call__(
+        self, b: Array, length: float, weights: Array | None, goes_on: Callable[[Array, Array], bool]
+    ) -> Array:
+        layout, cycle = self._layout, self._cycle if b.ndim == 1 else replace(self._cycle, linear=True)
+        placed = None if weights is None else layout.enter(weights, 1.0, float)
+        cg = SlicedCG(self._sliced, layout.blocks, layout.enter(b, 1 / length, float), placed, self._dtype)
+        while True:
+            plain, weighted, energy = cg.step(cycle.visit(cg.narrow))
+            is_spent = plain.max() < 2 * _EPS
+            if not (np.abs(energy) > 0).any() or not goes_on(plain * length, weighted * length) or is_spent:
+                return layout.leave(cg.x, length, float)
