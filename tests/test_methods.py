@@ -170,7 +170,7 @@ OTHERS = {
         True,
         20,
     ),
-    "islands": (lambda: diffusion(np.where(blobs((90, 90), 2) > 0.6, 1, 1e-5)), "classical_amg", True, 30),
+    "islands": (lambda: diffusion(np.where(blobs((90, 90), 2) > 0.6, 1, 1e-5)), "classical AMG", True, 30),
     "pores 3D": (lambda: pores((28, 28, 28)), "aggregation", False, 25),
     "L shape": (
         lambda: masked(laplacian((60, 60)), ~np.outer(line(60) < 0.5, line(60) < 0.5)),

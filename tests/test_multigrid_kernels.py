@@ -4,15 +4,19 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve_triangular
+from scipy.sparse.linalg import cg, spsolve_triangular
 from systems import network, noise
 
-from fns.kernels import sparse_products, threads
-from fns.kernels.lanes import LANES
-from fns.kernels.sparse import parts, product
+from fns.kernels import slices, sparse_products, threads
+from fns.kernels.simd import HEIGHT, LANES
+from fns.kernels.sliced_cg import SlicedCG
+from fns.kernels.sparse import parts
+from fns.kernels.ties import connected_regions
 from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
-from fns.preconditioners.multigrid.kernels import aggregation, downwind, lane_sweeps, merging, red_black, sparse_sweeps
+from fns.preconditioners.multigrid.kernels import aggregation, downwind, merging, red_black
 from fns.preconditioners.multigrid.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, STORE
+from fns.preconditioners.multigrid.kernels.splitting import splittings
+from fns.preconditioners.multigrid.stack import SlicedLevel, Stack
 
 SHAPES = [((9, 1, 12), ()), ((8, 1, 7), (0,)), ((5, 6, 8), (1, 2)), ((6, 7, 5), ()), ((700, 1, 300), (0, 2))]
 grids = pytest.mark.parametrize(("shape", "periodic"), SHAPES)
@@ -122,34 +126,85 @@ def test_downwind(shape, periodic, signs):
 
 def scattered(seed, size=300, dtype=float):
     rng = np.random.default_rng(seed)
-    A = sp.random_array((size, size), density=0.03, rng=rng, dtype=dtype) + sp.eye_array(size, k=1) / 3
+    A = sp.random_array((size, size), density=min(9 / size, 1), rng=rng, dtype=dtype) + sp.eye_array(size, k=1) / 3
     return sp.csr_array(A + sp.diags_array(2 * abs(A).sum(1) + 1))
 
 
+def dense(sliced, first_row, size):
+    rows, columns, values = slices.entries_of(sliced, first_row)
+    return sp.coo_array((values, (rows, columns)), (size, size)).toarray()
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_sparse_sweeps_are_gauss_seidel_within_a_block_and_links_hold_the_rest(dtype):
-    A, own = scattered(0, dtype=dtype), slice(50, 220)
-    block, links = sparse_sweeps.block_of(parts(A), abs(A.diagonal()), own.start, own.stop, dtype)
-    inside, b, (x, r) = A[own, own], noise(170).astype(dtype), np.empty((2, 170), dtype)
-    sparse_sweeps.forward(block, b, x, r)
-    first = spsolve_triangular(sp.tril(inside, format="csr"), b)
-    assert np.allclose(x, first) and np.allclose(r, b - inside @ first)
-    sparse_sweeps.backward(block, image := b.copy(), x, True)
-    assert np.allclose(x, first + spsolve_triangular(sp.triu(inside, format="csr"), r, lower=False))
-    assert np.allclose(image, inside @ x)
-    sparse_sweeps.add_links(links, 1.0, whole := noise(300).astype(dtype), out := np.zeros(300, dtype))
-    assert np.allclose(out[own], (A @ whole)[own] - inside @ whole[own])
+@pytest.mark.parametrize(("size", "blocks"), [(1, 1), (5, 2), (300, 1), (700, 3)])
+def test_a_splitting_adds_up_to_the_matrix_and_its_triangles_stay_in_their_block(size, blocks, dtype):
+    # So weak a diagonal has to grow where a row has links.
+    A, layout = scattered(0, size, dtype), slices.Layout.of(size, blocks)
+    A.setdiag(A.diagonal() / 20)
+    total, length = np.zeros((layout.size,) * 2, dtype), layout.size // blocks
+    for number, block in enumerate(splittings(A, abs(A.diagonal()), layout, dtype)):
+        first = number * length
+        lower, links, upper = (dense(part, first, layout.size) for part in block[:3])
+        own = slice(first, first + length)
+        for triangle, step in ((lower, -1), (upper, 1)):
+            rows, columns = triangle.nonzero()
+            assert (columns // length == number).all() and (np.sign(columns // HEIGHT - rows // HEIGHT) == step).all()
+        total += lower + links + upper
+        total[own, own] += np.diag(1 / block.inverse) + np.diag(block.before[HEIGHT:], -HEIGHT)
+        total[own, own] += np.diag(block.after[:-HEIGHT], HEIGHT)
+    assert np.allclose(total[np.ix_(layout.places, layout.places)], A.toarray())
 
 
-def test_lanes_sweep_as_single_vectors_do():
-    A, b = scattered(1), noise(300, LANES)
-    block, (x, r) = sparse_sweeps.block_of(parts(A), A.diagonal(), 0, 300, float)[0], np.empty((2, 300, LANES))
-    lane_sweeps.forward(block, b, x, r)
-    first = spsolve_triangular(sp.tril(A, format="csr"), b)
-    assert np.allclose(x, first) and np.allclose(r, b - product(parts(A), first.copy()))
-    lane_sweeps.backward(block, image := b.copy(), x, True)
-    assert np.allclose(x, first + spsolve_triangular(sp.triu(A, format="csr"), r, lower=False))
-    assert np.allclose(image, A @ x)
+@pytest.mark.parametrize(("dtype", "lanes"), [(float, ()), (complex, ()), (float, (LANES,))])
+@pytest.mark.parametrize("count", [1, 7])
+def test_a_stack_is_the_two_grid_cycle_with_hybrid_gauss_seidel(dtype, lanes, count, use_threads):
+    use_threads(count)
+    A, P = scattered(0, 700, dtype), scattered(1, 700)[:, ::9].tocsr()
+    fine, coarse, R = slices.Layout.of(700, 3), slices.Layout.of(78, 1), P.T.tocsr()
+    stack = Stack([SlicedLevel.of(A, abs(A.diagonal()), fine, dtype, (coarse, R, P))])
+    b, e = noise(700, *lanes).astype(dtype), noise(78, *lanes, seed=1).astype(dtype)
+
+    @threads.in_own_threads
+    def visit(stack):
+        work, r = stack.down(own := fine.enter(b, 1, dtype))
+        x, image = stack.up(own, work, coarse.enter(e, 1, dtype), with_product=True)
+        return r[coarse.places], x[fine.places], image[fine.places]
+
+    in_slice = fine.places.astype(int) // HEIGHT
+    order = np.subtract.outer(in_slice, in_slice) * np.equal.outer(in_slice // fine.depth, in_slice // fine.depth)
+    for own, M in ((stack, A.toarray()), (stack.adjoint(), A.conj().T.toarray())):
+        lower, upper = (M * ((step * order > 0) | np.eye(700, dtype=bool)) for step in (1, -1))
+        first = np.linalg.solve(lower, b)
+        x = first + P @ e + np.linalg.solve(upper, b - M @ (first + P @ e))
+        for found, expected in zip(visit(own), (R @ (b - M @ first), x, M @ x), strict=True):
+            assert np.allclose(found, expected)
+
+
+def test_sliced_cg_takes_the_steps_of_scipys(use_threads):
+    use_threads(5)
+    A, layout = sp.csr_array(network(np.exp(noise(20, 30))) + sp.eye_array(600) / 9), slices.Layout.of(600, 4)
+    b, weights = noise(600, LANES), np.exp(noise(600, seed=2))
+    b[:, 3] = 0
+    r, placed = (layout.enter(own, 1, float) for own in (b, weights))
+    own = SlicedCG(slices.sliced(A, layout, layout, float), 4, r, placed, float)
+    for _ in range(5):
+        plain, weighted, _ = threads.in_own_threads(own.step)(own.narrow.copy())
+    expected = np.stack([cg(A, column, maxiter=5, rtol=1e-30)[0] for column in b.T], 1)
+    assert np.allclose(own.x[layout.places], expected)
+    r = b - A @ expected
+    assert np.allclose([plain, weighted], np.linalg.norm([r, weights[:, None] * r], axis=1))
+
+
+@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_connected_regions_are_scipys(count, seed, use_threads, monkeypatch):
+    for limit in ("SHARE_POINTS", "PARALLEL_POINTS"):
+        monkeypatch.setattr(threads, limit, 50)
+    use_threads(count)
+    A = sp.random_array((400, 400), density=0.002, rng=np.random.default_rng(seed), format="csr")
+    labels = connected_components(A)[1]
+    first = np.unique(labels, return_index=True)[1][labels]
+    assert np.array_equal(threads.in_own_threads(connected_regions)(parts(A)), first)
 
 
 @pytest.mark.parametrize("count", [1, 5])
@@ -171,7 +226,8 @@ def test_sparse_products(count, use_threads, monkeypatch):
 
 def test_aggregates_are_connected_pairs_and_their_matrix_is_the_galerkin_product():
     A = network(np.exp(noise(20, 30)))
-    aggregate, mass = aggregation.pair_up(A, A.diagonal(), np.arange(600) < 7, 0.25, 0.1)
+    aggregate = np.where(np.arange(600) < 7, aggregation.LEFT_OUT, aggregation.FREE).astype(np.int32)
+    mass = aggregation.pair_up(A, A.diagonal(), aggregate, 0.25, 0.1)
     P = aggregation.copying(aggregate, len(mass))
     assert not P[:7].nnz and np.allclose(P.T @ A.diagonal(), mass) and 200 < len(mass) < 350
     assert connected_components((P @ P.T).multiply(A))[0] == len(mass) + 7

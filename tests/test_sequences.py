@@ -71,7 +71,7 @@ def test_elasticity_keeps_its_interpolation(monkeypatch):
     A = sp.csr_array(SUITED["nodal_amg"]())
     solver, b = fns.Solver(A, method="nodal_amg"), noise(A.shape[0])
     first = solver.solve(b).iterations
-    monkeypatch.setattr(nodal.kernels, "interpolation", None)
+    monkeypatch.setattr(nodal, "interpolation", None)
     solver.update(5 * A)
     result = solver.solve(b)
     assert result.iterations == first and "earlier" not in result.method and residual(5 * A, result.x, b) <= 1e-6

@@ -1,5 +1,6 @@
-"""Two changes to Numba's pipeline, which make kernels quicker to compile, and some of them quicker to run."""
+"""Changes to Numba's pipeline, which make kernels quicker to compile, and some of them quicker to run."""
 
+import gc
 from typing import Any
 
 from numba.core import ir, lowering, types
@@ -55,6 +56,16 @@ class _RolledLowering(_Lowering):
 
 class Pipeline(CompilerBase):
     lowering: type = _Lowering
+
+    def compile_extra(self, func: Any) -> Any:
+        """Collecting garbage, with all of torch's objects to look through, would take an eighth of the time."""
+        was_enabled = gc.isenabled()
+        try:
+            gc.disable()
+            return super().compile_extra(func)
+        finally:
+            if was_enabled:
+                gc.enable()
 
     def define_pipelines(self) -> list[Any]:
         manager = DefaultPassBuilder.define_nopython_pipeline(self.state)

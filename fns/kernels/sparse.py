@@ -1,14 +1,13 @@
 """Products with a CSR matrix, and what its graph says. Rows are sorted and hold no duplicates."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, Offsets, int64, jit_rolled, uint64
+from fns.kernels.compiling import Array, int64, jit_rolled, uint64
 from fns.kernels.rows import size_of
-from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row
 from fns.kernels.threads import SHARE_POINTS, split
 
 Matrix: TypeAlias = scipy.sparse.csr_array
@@ -177,27 +176,6 @@ def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool,
     return scale
 
 
-@jit_rolled
-def connected_regions(A: Parts) -> Array:
-    """For each unknown, the first unknown that non-zero entries join it to."""
-    starts, columns, values = A
-    first = np.arange(len(starts) - 1)
-    for i in range(len(first)):
-        for e in range(starts[i], starts[i + 1]):
-            if values[e] != 0:
-                a, b = first[i], first[columns[e]]
-                while a != first[a]:
-                    first[a] = first[first[a]]
-                    a = first[a]
-                while b != first[b]:
-                    first[b] = first[first[b]]
-                    b = first[b]
-                first[max(a, b)] = first[i] = min(a, b)
-    for i in range(len(first)):
-        first[i] = first[first[i]]
-    return first
-
-
 class Search(NamedTuple):
     """The unknowns in the order of a breadth-first search, and the most that lay at one distance."""
 
@@ -230,35 +208,3 @@ def breadth_first(A: Parts, longest_row: int) -> Search:
         queue[tail] = i
         tail += uint64(is_long[i])
     return Search(queue[:count].astype(np.int64), int64(widest))
-
-
-@jit_rolled
-def _list_entries(A: Parts, planes: Array, layout: GridLayout) -> int:
-    starts, columns, values = A
-    (n0, n1, n2), wraps = layout.shape, layout.periodic[2]
-    spread, count, lines = int(planes.shape[1] > 1), uint64(0), np.empty(len(planes), np.int64)
-    for line in range(n0 * n1):
-        for s in range(len(planes)):
-            lines[s] = neighbouring_row(layout, line // n1, line % n1, s)
-        for k in range(n2):
-            for s in range(len(planes)):
-                value, along = planes[s, uint64((line * n2 + k) * spread)], k + layout.offsets[s, 2]
-                if not 0 <= along < n2:
-                    along = along % n2 if wraps else -1
-                if value != 0 and along >= 0 and lines[s] >= 0:
-                    columns[count], values[count] = lines[s] + along, value
-                    count += uint64(1)
-            starts[line * n2 + k + 1] = count
-    return int(count)
-
-
-def from_stencil(planes: Array, offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Matrix:
-    """The matrix of the coefficients (offsets, points or 1), without zeros."""
-    points = int(np.prod(grid))
-    most = points * len(offsets)
-    index: Any = np.uint32 if most < NARROW_ENTRIES else np.int64
-    starts, columns, values = np.zeros(points + 1, index), np.empty(most, index), np.empty(most, planes.dtype)
-    count = _list_entries((starts, columns, values), planes, grid_layout(offsets, grid, periodic))
-    matrix = from_parts(starts, columns[:count], values[:count])
-    matrix.sum_duplicates()
-    return matrix

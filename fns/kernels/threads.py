@@ -6,7 +6,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -93,9 +93,18 @@ def in_own_threads(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def plain_tensors() -> AbstractContextManager[Any]:
+    """No gradients, and no inference tensors, which other threads and later solves could not write to.
+
+    It does nothing where it need not: a manager that Ctrl-C leaves open restores its state whenever it is collected.
+    """
+    if torch.is_inference_mode_enabled():
+        return _outside_inference()
+    return torch.no_grad() if torch.is_grad_enabled() else nullcontext()
+
+
 @contextmanager
-def plain_tensors() -> Iterator[None]:
-    """No gradients, and no inference tensors, which other threads and later solves could not write to."""
+def _outside_inference() -> Iterator[None]:
     with torch.inference_mode(False), torch.no_grad():
         yield
 

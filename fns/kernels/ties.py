@@ -1,22 +1,27 @@
-"""Joining the unknowns of a CSR matrix that are measured in the same unit, by union and find."""
+"""Joining the unknowns of a CSR matrix into groups, by union and find: regions, and those in the same unit."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_inlined, jit_rolled
+from fns.kernels.compiling import Array, jit_inlined, jit_rolled, uint64
 from fns.kernels.rows import size_of
-from fns.kernels.sparse import Parts
+from fns.kernels.sparse import Parts, work_of
+from fns.kernels.threads import split
 
 # An entry is strong if it is within this factor of its row's diagonal.
 _STRONG = 1e3
 # An entry takes part in a row's cancellation if the row's sum is this much smaller.
 _CANCELLED, _ROUNDING = 0.1, 1e-14
+_ONE = uint64(1)
 
 
 @jit_inlined
-def root(first: Array, i: int) -> int:
-    while first[i] != i:
-        first[i] = first[first[i]]
-        i = first[i]
+def root(first: Array, unknown: int) -> Any:
+    i = uint64(unknown)
+    while uint64(first[i]) != i:
+        first[i] = first[uint64(first[i])]
+        i = uint64(first[i])
     return i
 
 
@@ -25,36 +30,71 @@ def _is_strong(size: float, diagonal: float) -> bool:
     return size > 0 and diagonal / _STRONG <= size <= diagonal * _STRONG
 
 
-@jit_rolled
-def tie_unknowns(A: Parts, mirrored: Array, diagonal: Array, first: Array, loose: Array) -> None:
-    """Update `first`, which names the first unknown of each one's group. `diagonal` holds sizes.
+class _Rule(NamedTuple):
+    """`diagonal` holds sizes. Without it any entry is a tie."""
 
-    Without `loose`, a tie is a coupling that is strong both ways, or one that cancels the diagonal in its row's sum.
-    With it, a tie is any strong coupling between two loose unknowns.
-    """
-    starts, columns, values = A
-    for i in range(len(first)):
-        if len(loose) and not loose[i]:
+    mirrored: Array
+    diagonal: Array
+    loose: Array
+
+
+@jit_inlined
+def _is_tie(A: Parts, rule: _Rule, i: Any, e: Any) -> bool:
+    (starts, columns, values), (mirrored, diagonal, loose) = A, rule
+    size = size_of(values[e])
+    if not len(diagonal):
+        return size > 0
+    is_strong = _is_strong(size, diagonal[i])
+    if len(loose):
+        return is_strong and loose[columns[e]]
+    if is_strong and _is_strong(size_of(mirrored[e]), diagonal[columns[e]]):
+        return True
+    total = 0 * values[0]
+    for f in range(starts[i], starts[i + _ONE]):
+        total += values[f]
+    return min(size, diagonal[i]) > max(size_of(total) / _CANCELLED, _ROUNDING * diagonal[i])
+
+
+@jit_rolled
+def _join(start: int, stop: int, A: Parts, rule: _Rule, first: Array, waiting: Array) -> None:
+    """Among these rows, for those that are `waiting`. A row that reaches beyond them goes on waiting."""
+    (starts, columns, _), begin, count = A, uint64(start), uint64(stop - start)
+    for i in range(begin, begin + count):
+        if not waiting[i]:
             continue
-        total = 0 * values[0]
-        for e in range(starts[i], starts[i + 1]):
-            total += values[e]
-        cancelled = max(size_of(total) / _CANCELLED, _ROUNDING * diagonal[i])
-        if not diagonal[i] > cancelled:
-            cancelled = np.inf
-        own = root(first, i)
-        for e in range(starts[i], starts[i + 1]):
-            j, size = np.int64(columns[e]), size_of(values[e])
-            if first[j] == own:
-                continue
-            strong = _is_strong(size, diagonal[i])
-            if len(loose):
-                tied = strong and loose[j]
-            else:
-                tied = size > cancelled or (strong and _is_strong(size_of(mirrored[e]), diagonal[j]))
-            if tied:
+        own, waiting[i] = root(first, i), False
+        for e in range(starts[i], starts[i + _ONE]):
+            j = uint64(columns[e])
+            if j - begin >= count:
+                waiting[i] = True
+            elif j != i and uint64(first[j]) != own and _is_tie(A, rule, i, e):
                 other = root(first, j)
-                first[max(own, other)] = min(own, other)
-                own = min(own, other)
-    for i in range(len(first)):
-        first[i] = first[first[i]]
+                first[max(own, other)] = own = min(own, other)
+    for i in range(begin, begin + count):
+        first[i] = first[uint64(first[i])]
+
+
+def _joined(A: Parts, rule: _Rule, first: Array | None) -> Array:
+    size = len(A[0]) - 1
+    waiting = rule.loose.copy() if len(rule.loose) else np.ones(size, bool)
+    if first is None:
+        first = np.arange(size)
+        if len(split(_join, size, 2 * work_of(A), A, rule, first, waiting)) == 1:
+            return first
+    _join(0, size, A, rule, first, waiting)
+    return first
+
+
+def connected_regions(A: Parts) -> Array:
+    """For each unknown, the first unknown that non-zero entries join it to."""
+    return _joined(A, _Rule(A[2], np.zeros(0), np.zeros(0, bool)), None)
+
+
+def tied_groups(A: Parts, mirrored: Array, diagonal: Array) -> Array:
+    """The same for couplings that are strong both ways, or that cancel the diagonal in their row's sum."""
+    return _joined(A, _Rule(mirrored, diagonal, np.zeros(0, bool)), None)
+
+
+def tie_loose(A: Parts, diagonal: Array, first: Array, loose: Array) -> None:
+    """Join the groups `first` further, by any strong coupling between two `loose` unknowns."""
+    _joined(A, _Rule(A[2], diagonal, loose), first)

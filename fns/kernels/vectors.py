@@ -171,7 +171,7 @@ def project(basis: Tensor, w: Tensor) -> Array:
     if not runs_compiled(basis, w):
         return host(basis.conj() @ w)
     rows, vector = basis.numpy(), w.numpy()
-    return sum(split(lambda a, b: rows[:, a:b] @ vector[a:b].conj(), len(w), len(w))).conj()
+    return sum(split(lambda a, b: rows[:, a:b] @ vector[a:b].conj(), len(w), rows.size // 2 + len(w))).conj()
 
 
 def subtract_combination(w: Tensor, basis: Tensor, weights: Array) -> None:
@@ -181,7 +181,9 @@ def subtract_combination(w: Tensor, basis: Tensor, weights: Array) -> None:
         return
     rows, vector = basis.numpy(), w.numpy()
     factors = weights.astype(rows.dtype)
-    split(lambda a, b: np.subtract(vector[a:b], factors @ rows[:, a:b], out=vector[a:b]), len(w), len(w))
+    split(
+        lambda a, b: np.subtract(vector[a:b], factors @ rows[:, a:b], out=vector[a:b]), len(w), rows.size // 2 + len(w)
+    )
 
 
 def in_rows(x: Tensor) -> Tensor:

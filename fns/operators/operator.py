@@ -16,8 +16,8 @@ from fns.concurrency import cached_property
 from fns.kernels.compiling import TINY, Array, Offsets, host, portable, runs_compiled, trailing
 from fns.kernels.profile import LINKED, stencil_profile
 from fns.kernels.rows import off_diagonal_size
-from fns.kernels.sparse import from_stencil
 from fns.kernels.stencil import overlaps, stencil_sweep
+from fns.kernels.stencil_rows import from_stencil
 from fns.kernels.vectors import scaled
 from fns.operators.graph import Edges
 from fns.operators.sparse import ASSEMBLY_ROUNDING, SparseOperator
@@ -312,7 +312,12 @@ class Operator:
         if self.points <= TINY:
             return SparseOperator(self.tocsr())
         planes = host(self.coefficients[0]).reshape(len(self.offsets), -1)
-        return SparseOperator(from_stencil(planes, self.offsets, self.grid, self.periodic))
+        matrix = SparseOperator(from_stencil(planes, self.offsets, self.grid, self.periodic))
+        if not self.is_constant and all(n > radius for n, radius in zip(self.grid, self.radii, strict=True)):
+            vars(matrix)["diagonal"] = torch.from_numpy(planes[self.centre])[None]
+        if len(self.coefficients) == 1 and vars(self).get("hermitian"):
+            vars(matrix)["asymmetry"] = 0.0
+        return matrix
 
     def tocsr(self) -> scipy.sparse.csr_array:
         values, rows, columns = self.triplets()

@@ -7,7 +7,7 @@ import numpy as np
 from fns.kernels.compiling import Array, host
 from fns.kernels.profile import HEAVY, LINKED
 from fns.kernels.sparse import Matrix, from_parts
-from fns.kernels.ties import tie_unknowns
+from fns.kernels.ties import tie_loose, tied_groups
 from fns.operators.operator import MOST_FIELDS, Operator
 from fns.operators.sparse import SparseOperator
 from fns.reading.rows import PreparedRows
@@ -53,12 +53,12 @@ def _in_large_groups(first: Array) -> Array:
 
 
 def _labels(A: SparseOperator) -> Array | None:
-    first, diagonal = np.arange(A.points), np.abs(host(A.diagonal[0]))
-    tie_unknowns(A.parts, A.mirrored_sizes, diagonal, first, np.zeros(0, bool))
-    if not first.any():
+    diagonal = np.abs(host(A.diagonal[0]))
+    first = tied_groups(A.parts, A.mirrored_sizes, diagonal)
+    if not first.any() or np.bincount(first).max() > (1 - _LEAST_SHARE) * A.points:
         return None
     if not (placed := _in_large_groups(first)).all():
-        tie_unknowns(A.parts, A.mirrored_sizes, diagonal, first, ~placed)
+        tie_loose(A.parts, diagonal, first, ~placed)
         placed = _in_large_groups(first)
     labels = np.cumsum(placed & (first == np.arange(A.points)))[first] * placed
     # Unknowns that are tied to no neighbour, such as an immobile species, count as one more field.

@@ -9,7 +9,7 @@ from torch import Tensor
 from fns.kernels import pages
 from fns.kernels.compiling import Array
 from fns.kernels.profile import BALANCED, LINKED
-from fns.kernels.sparse import connected_regions
+from fns.kernels.ties import connected_regions
 from fns.operators.operator import AnyOperator
 
 

@@ -5,8 +5,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from fns.kernels.compiling import Array, jit
-from fns.kernels.sparse import Matrix, Parts, connected_regions, from_parts, parts
+from fns.kernels.sparse import Matrix, Parts, from_parts, parts
 from fns.kernels.threads import split
+from fns.kernels.ties import connected_regions
 
 
 @jit
@@ -29,7 +30,7 @@ def find_directions(K: Matrix, G: Matrix) -> Array | None:
         return None
     is_apart = np.empty(K.nnz, np.int8)
     split(_mark_apart, len(starts), K.nnz, parts(K), G.indices[starts], G.indices[starts + lengths - 1], is_apart)
-    sheet = np.unique(connected_regions((*parts(K)[:2], is_apart)), return_inverse=True)[1]
+    sheet = np.unique(connected_regions((*parts(K)[:2], 1.0 * is_apart)), return_inverse=True)[1]
     members = from_parts(np.arange(len(sheet) + 1), sheet, np.ones(len(sheet)), sheet.max() + 1)
     negative, positive = (
         members.T @ from_parts(*parts(K)[:2], 1.0 * own) @ members for own in (K.data < 0, K.data > 0)

@@ -12,8 +12,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fns.concurrency import cached_property
 from fns.kernels.compiling import Array, host
-from fns.kernels.sparse import Matrix, connected_regions, diagonal_of, parts
+from fns.kernels.sparse import Matrix, diagonal_of, parts
 from fns.kernels.sparse_products import scaled, submatrix, times
+from fns.kernels.ties import connected_regions
 from fns.operators.sparse import SparseOperator
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.block.algebra import ByBlocks, Composed, Scaling, Times, compact, grounded, relaxation

@@ -19,7 +19,7 @@ _DOMINANT = 5.0
 _WEAKEST_BOND = 0.25
 _LEAST_REDUCTION = 3.0
 # Constant pieces have too much energy, so their correction falls short.
-_OVER_CORRECTION = 1.4
+_OVER_CORRECTION = 1.5
 # In units of one over the entries per row, with which the bonds of a sound stencil fall.
 _LEAST_BOND = 0.8
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 52, 2.2
@@ -67,7 +67,7 @@ class Aggregates(Interpolated):
 
 
 class AggregatesOverClassical(Aggregates):
-    """For a real symmetric A. Aggregation is cheap on the finest level, and classical AMG spares the K-cycle below."""
+    """For a real symmetric A. Aggregation is cheap on the first `levels`; classical AMG spares the K-cycle below."""
 
     name = "aggregation over classical AMG"
     needs_k_cycle = False
@@ -110,8 +110,6 @@ class AggregationAMG(Preconditioner):
 
     def setup(self, system: LinearSystem) -> Inverse:
         if system.symmetric and system.facts.real and system.facts.is_m_matrix:
-            # Classical AMG fills in most below a 3D grid, so there it starts one level later.
-            levels = 2 if system.facts.is_seven_point else 1
-            return in_local_order(system, lambda own, *_: AggregatesOverClassical(own, levels))
+            return in_local_order(system, lambda own, *_: AggregatesOverClassical(own, levels=2))
         A = upwinded(system.matrix) if _has_central_differences(system) else system.matrix
         return in_local_order(system, lambda own, *_: Aggregates(own, system.symmetric), A)

@@ -39,9 +39,10 @@ _SCATTERED, _FAR = 0.1, 0.25
 _SAME_PATTERN = 0.25
 
 
-def _factored(A: Matrix, mass: Array, singular: bool) -> Inverse:
-    # Coarse functions that a support has cut can be dependent.
-    shifted = Matrix(A + scipy.sparse.diags_array((1e-9 if singular else 1e-12) * mass))
+def _factored(A: Matrix, mass: Array, singular: bool, dtype: Any) -> Inverse:
+    # Coarse functions that a support has cut can be dependent, and would blow up the rounding of the cycle.
+    is_rough = singular or np.finfo(dtype).bits < 64
+    shifted = Matrix(A + scipy.sparse.diags_array((1e-9 if is_rough else 1e-12) * mass))
     shifted.sort_indices()
     return Factored(symmetric_factors(shifted), slice(None))
 
@@ -100,7 +101,7 @@ class AlgebraicCycle(KCycle):
             if size <= _ALWAYS_DIRECT or (size <= _LARGEST_DIRECT and work <= space.direct_share * budget):
                 coarsest = ReorderedBand(A, np.maximum(np.abs(A.diagonal()), 1e-3 * mass), 1e-9 if singular else 1e-13)
             elif hermitian and A.dtype.kind != "c" and size <= min(largest_factored(), space.factored_share * finest):
-                coarsest = _factored(A, mass, singular)
+                coarsest = _factored(A, mass, singular, dtype)
             else:
                 space = space.coarser()
         cuts = [0, *sorted(twice & worth_two_visits(works)), len(levels)]

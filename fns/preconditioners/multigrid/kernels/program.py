@@ -15,6 +15,7 @@ import numpy as np
 from fns.kernels import pages
 from fns.kernels.band import PlacedBand, solve_placed
 from fns.kernels.compiling import Array, jit_rolled, uint64
+from fns.kernels.denormals import flush_denormals, restore_denormals
 from fns.kernels.simd import load, store, zero_rows
 from fns.kernels.slices import ONE, STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
@@ -99,7 +100,7 @@ class _Work(NamedTuple):
 @jit_rolled
 def _run(member: int, _: int, tasks: Array, steps: Array, progress: Array, matrices: Matrices, room: _Work) -> None:
     (A, plain, band), given, work = matrices, room.given, room.vectors
-    step = 0
+    step, mode = 0, flush_denormals()
     while step + 1 < len(steps):
         claimed = next_task(progress, member, steps[step], steps[step + 1])
         if claimed < 0:
@@ -125,6 +126,7 @@ def _run(member: int, _: int, tasks: Array, steps: Array, progress: Array, matri
             value = value + total if adds else value - total
             store(work, out + first + own, value if inverse == ABSENT else load(plain, uint64(inverse) + own) * value)
         finish_task(progress)
+    restore_denormals(mode)
 
 
 class Program:

@@ -1,0 +1,39 @@
+"""What decays away from a source passes through denormal numbers, for which x86 processors take many times as long."""
+
+import platform
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+# The bits of the control register that turn denormal results and operands into zeros.
+_AS_ZEROS = 0x8040
+_WORD = ir.IntType(32)
+
+
+def _transfer(builder: Any, instruction: str, value: Any) -> Any:
+    place = cgutils.alloca_once_value(builder, value)
+    if _IS_X86:
+        kind = ir.FunctionType(ir.VoidType(), [place.type])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}"), [place])
+    return builder.load(place)
+
+
+@intrinsic
+def flush_denormals(_: Any) -> Any:
+    """For this thread. It returns the mode for `restore_denormals`, which the kernel must call before it ends."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        mode = _transfer(builder, "stmxcsr", _WORD(0))
+        _transfer(builder, "ldmxcsr", builder.or_(mode, _WORD(_AS_ZEROS)))
+        return mode
+
+    return types.uint32(), generate
+
+
+@intrinsic
+def restore_denormals(_: Any, mode: Any) -> Any:
+    return types.uint32(types.uint32), lambda _, builder, __, values: _transfer(builder, "ldmxcsr", values[0])
