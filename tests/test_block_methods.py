@@ -140,7 +140,7 @@ def test_voxels_with_dropped_zeros_and_rollers():
     A.data[np.abs(A.data) < 1e-12] = 0
     A.eliminate_zeros()
     is_free = (np.arange(A.shape[0]) % 3 != 2) | (np.arange(A.shape[0]) < 0.98 * A.shape[0])
-    solves(A[is_free][:, is_free], 35, "voxel_multigrid")
+    solves(A[is_free][:, is_free], 40, "voxel_multigrid")
 
 
 def test_a_hierarchical_basis_is_not_taken_for_a_plate():

@@ -1,10 +1,11 @@
-"""Substitution with LAPACK's banded LU factors. Its own calls the BLAS once per column, which takes far longer."""
+"""Banded LU factors in LAPACK's form. Its own routines call the BLAS for each column, however short."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_inlined, jit_reordered
+from fns.kernels.compiling import Array, jit_inlined, jit_reordered, jit_rolled
+from fns.kernels.rows import size_of
 
 
 class PlacedBand(NamedTuple):
@@ -20,6 +21,30 @@ class PlacedBand(NamedTuple):
     def empty(dtype: Any) -> "PlacedBand":
         wide = np.promote_types(dtype, float)
         return PlacedBand(np.zeros(0, np.uint32), np.zeros(0), np.zeros((0, 1), wide), np.zeros(0, np.int32), 0)
+
+
+@jit_rolled
+def factor(start: int, stop: int, length: int, columns: Array, swaps: Array) -> None:
+    """In place and with partial pivoting, as `gbtrf`, for these independent systems of `length` unknowns."""
+    width, end = (columns.shape[1] - 1) // 3, stop * length
+    middle, reached = 2 * width, 0
+    for j in range(start * length, end):
+        below, best = min(width, end - 1 - j), 0
+        for k in range(1, below + 1):
+            best = k if size_of(columns[j, middle + k]) > size_of(columns[j, middle + best]) else best
+        swaps[j], pivot = j + best, columns[j, middle + best]
+        if pivot == 0:
+            continue
+        columns[j, middle + best], reached = columns[j, middle], max(reached, min(j + best + width, end - 1))
+        columns[j, middle], inverse = pivot, 1 / pivot
+        for k in range(1, below + 1):
+            columns[j, middle + k] *= inverse
+        for other in range(j + 1, reached + 1):
+            row = middle + j - other
+            value, columns[other, row + best] = columns[other, row + best], columns[other, row]
+            columns[other, row] = value
+            for k in range(1, below + 1):
+                columns[other, row + k] -= columns[j, middle + k] * value
 
 
 @jit_reordered

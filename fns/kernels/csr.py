@@ -133,7 +133,7 @@ def repeats_stencil(
 ) -> bool:
     """Whether each row holds just these values, in order, at the offsets that stay inside the grid."""
     layout = np.array(as_3d(grid, 1)), np.array([as_3d(offset, 0) for offset in offsets])
-    return all(split(_repeats, math.prod(grid[:-1]), math.prod(grid), *layout, values, indptr, indices, data))
+    return all(split(_repeats, math.prod(grid[:-1]), len(data) // 4, *layout, values, indptr, indices, data))
 
 
 @jit

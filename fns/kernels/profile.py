@@ -88,7 +88,7 @@ def stencil_profile(planes: Array, centre: int, links: Array, steps: Array) -> t
     return (
         sizes,
         kinds,
-        np.all(split(_of_planes, len(sizes), len(sizes), sizes, kinds, planes, centre, links, steps), 0),
+        np.all(split(_of_planes, len(sizes), planes.size // 2, sizes, kinds, planes, centre, links, steps), 0),
     )
 
 

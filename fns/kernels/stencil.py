@@ -190,5 +190,5 @@ def stencil_sweep(
     layout = grid_layout(offsets, grid, periodic)
     for b in range(len(xs)):
         arrays = out[b], xs[b], fs[b], ws[b % len(ws)], planes[b % len(planes)]
-        split(_sweep_rows, points // grid[-1], points, *arrays, layout, mode)
+        split(_sweep_rows, points // grid[-1], points * max(len(offsets) // 4, 1), *arrays, layout, mode)
     return torch.from_numpy(out.reshape(-1, *grid))

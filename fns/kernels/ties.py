@@ -39,37 +39,45 @@ class _Rule(NamedTuple):
 
 
 @jit_inlined
-def _is_tie(A: Parts, rule: _Rule, i: Any, e: Any) -> bool:
-    (starts, columns, values), (mirrored, diagonal, loose) = A, rule
-    size = size_of(values[e])
+def _is_plain_tie(rule: _Rule, i: Any, j: Any, e: Any, size: float) -> bool:
+    mirrored, diagonal, loose = rule
     if not len(diagonal):
         return size > 0
-    is_strong = _is_strong(size, diagonal[i])
-    if len(loose):
-        return is_strong and loose[columns[e]]
-    if is_strong and _is_strong(size_of(mirrored[e]), diagonal[columns[e]]):
-        return True
-    total = 0 * values[0]
-    for f in range(starts[i], starts[i + _ONE]):
-        total += values[f]
-    return min(size, diagonal[i]) > max(size_of(total) / _CANCELLED, _ROUNDING * diagonal[i])
+    return _is_strong(size, diagonal[i]) and (loose[j] if len(loose) else _is_strong(size_of(mirrored[e]), diagonal[j]))
+
+
+@jit_inlined
+def _cancelled(A: Parts, rule: _Rule, i: Any) -> float:
+    """The size above which an entry takes part in cancelling the diagonal."""
+    if len(rule.loose) or not len(rule.diagonal):
+        return np.inf
+    (starts, _, values), total = A, 0 * A[2][0]
+    for e in range(starts[i], starts[i + _ONE]):
+        total += values[e]
+    size = max(size_of(total) / _CANCELLED, _ROUNDING * rule.diagonal[i])
+    return size if size < rule.diagonal[i] else np.inf
 
 
 @jit_rolled
 def _join(start: int, stop: int, A: Parts, rule: _Rule, first: Array, waiting: Array) -> None:
     """Among these rows, for those that are `waiting`. A row that reaches beyond them goes on waiting."""
-    (starts, columns, _), begin, count = A, uint64(start), uint64(stop - start)
+    (starts, columns, values), begin, count = A, uint64(start), uint64(stop - start)
     for i in range(begin, begin + count):
         if not waiting[i]:
             continue
-        own, waiting[i] = root(first, i), False
+        own, waiting[i], cancelled = root(first, i), False, -1.0  # found when it is needed
         for e in range(starts[i], starts[i + _ONE]):
             j = uint64(columns[e])
             if j - begin >= count:
                 waiting[i] = True
-            elif j != i and uint64(first[j]) != own and _is_tie(A, rule, i, e):
-                other = root(first, j)
-                first[max(own, other)] = own = min(own, other)
+            elif j != i and uint64(first[j]) != own:
+                size = size_of(values[e])
+                is_tie = _is_plain_tie(rule, i, j, e, size)
+                if not is_tie and cancelled < 0:
+                    cancelled = _cancelled(A, rule, i)
+                if is_tie or size > cancelled:
+                    other = root(first, j)
+                    first[max(own, other)] = own = min(own, other)
     for i in range(begin, begin + count):
         first[i] = first[uint64(first[i])]
 

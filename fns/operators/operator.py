@@ -189,9 +189,12 @@ class Operator:
         for thinned in () if self.is_constant else (trailing(*(slice(None, None, n // 8 | 1) for n in self.grid)), ...):
             values = self.coefficients[trailing(*self.interior())][thinned]
             first = values[trailing(*(slice(1),) * self.dim)]
-            for plane, value in zip(values.unbind(1), first.unbind(1), strict=True):
-                if not _agree(plane, value.expand_as(plane), first.abs().amax()):
-                    return False
+            axes = tuple(range(2, values.ndim))
+            # The extremes of real values stand for all, and are quicker to find.
+            for some in [values] if values.is_complex() else [values.amin(axes, True), values.amax(axes, True)]:
+                for plane, value in zip(some.unbind(1), first.unbind(1), strict=True):
+                    if not _agree(plane, value.expand_as(plane), first.abs().amax()):
+                        return False
         return True
 
     def profile(self) -> tuple[Array, Array]:

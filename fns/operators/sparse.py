@@ -15,6 +15,7 @@ from fns.kernels.profile import sparse_profile
 
 # Assembly leaves differences of a few units in the last place between entries that are equal on paper.
 ASSEMBLY_ROUNDING = 1e-11
+_NEARLY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,11 @@ class SparseOperator:
     @property
     def hermitian(self) -> bool:
         return self.asymmetry <= ASSEMBLY_ROUNDING
+
+    @property
+    def nearly_hermitian(self) -> bool:
+        """As after local inverses in assembly. Refinement makes up for factors that take A as Hermitian."""
+        return self.asymmetry <= _NEARLY
 
     @cached_property
     def is_symmetric(self) -> bool:

@@ -17,9 +17,9 @@ from fns.reading.points import Points, find_points
 from fns.reading.regions import FloatingRegions, floating_regions
 from fns.reading.yee_grid import YeeGrid, find_yee_grid
 
-_MOST_CONSTRAINTS = 16
+_MOST_CONSTRAINTS, _MOST_SAMPLES = 16, 2048
 _LONGEST_PLANAR_FRONT, _PLANAR = 2000, 5.5
-_LARGE_JUMP, _TRIFLING_SHARE = 200, 0.02
+_LARGE_JUMP, _TRIFLING_SHARE, _WEAK_DIAGONAL = 200, 0.02, 0.1
 
 
 def _unabsorbed(sums: Array) -> Array:
@@ -37,6 +37,8 @@ class Facts:
     @cached_property
     def _sample(self) -> tuple[Array, Array]:
         diagonal, others = self.A.sample_rows()
+        step = len(diagonal) // _MOST_SAMPLES | 1
+        diagonal, others = diagonal[::step], np.ascontiguousarray(others[:, ::step])
         coupled = others.any(0)
         return (diagonal[coupled], others[:, coupled]) if coupled.any() else (diagonal, others)
 
@@ -55,6 +57,11 @@ class Facts:
         """Whether most row sums are negative enough, as in the Helmholtz equation, to make A indefinite."""
         side = max(self.stencil.grid) if self.stencil else self.A.points**0.5
         return self.A.points > 1 and float(np.quantile(self.relative_sums.real, 0.8)) < -0.25 / side**2
+
+    @cached_property
+    def is_damped(self) -> bool:
+        """Whether a mass term, as in a short time step, keeps every mode from being slow."""
+        return float(np.quantile(self.relative_sums.real, 0.02)) > _TRIFLING_SHARE / 2 and self.constant is None
 
     @cached_property
     def absorbing_sides(self) -> bool:
@@ -119,6 +126,10 @@ class Facts:
     def dominance(self) -> float:
         """The least share that the diagonal has of a row."""
         return float((np.abs(self._sample[0]) / self._sizes).min())
+
+    @property
+    def has_weak_diagonal(self) -> bool:
+        return self.dominance < _WEAK_DIAGONAL
 
     @property
     def pivots_on_diagonal(self) -> bool:
@@ -287,7 +298,7 @@ class Facts:
                 return band
             if 0.5 < band / self.A.points ** (2 / 3) < 1.5 and self.A.points > SMALL and self.is_seven_point:
                 return band
-            if not self.one_way:
+            if self.constraints is not None or not self.one_way:
                 return self.search.widest_front
             # Rows and columns as one graph, in which the order of the equations does not matter.
             both = scipy.sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")

@@ -50,6 +50,8 @@ def _asymmetry(A: SparseOperator, scale: Array) -> float:
 
 def row_scale(A: SparseOperator, sizes: Array) -> Array | None:
     """s such that diag(s) A is symmetric, or failing that, closer to it. None if A is best as it is."""
+    if A.nearly_hermitian:
+        return None
     if (scale := _symmetrising(A, sizes)) is not None:
         # The search starts from one over a diagonal entry, which would turn a complex symmetric operator.
         return None if np.abs(scale / scale[0] - 1).max() < _TOLERANCE else scale

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from fns.errors import InputError, Unsuitable
 from fns.kernels.compiling import Array
+from fns.kernels.sparse_products import submatrix
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
@@ -21,20 +22,20 @@ class BlockElimination(Inverse):
     def __init__(self, system: LinearSystem, rows: Array) -> None:
         A = system.matrix
         self._rows, self._core = rows, np.delete(np.arange(A.shape[0]), rows)
-        upper, lower = A[self._core], A[rows].toarray()
+        lower = A[rows].toarray()
         try:
-            self._inverse = system.preconditioner_for(upper[:, self._core])
+            self._inverse = system.preconditioner_for(submatrix(A, self._core, self._core))
         except InputError as error:
             raise Unsuitable(f"without its constraint rows, {error}") from error
-        self._columns, self._border = upper[:, rows].toarray(), lower[:, self._core]
+        self._columns, self._border = submatrix(A, self._core, rows).toarray(), lower.take(self._core, 1)
         self._responses = self._inverse @ self._columns
         self._schur = scipy.linalg.pinv(lower[:, rows] - self._border @ self._responses, check_finite=False)
         self.description = f"{len(rows)} constraint row(s) around {self._inverse.description}"
 
     def apply(self, r: Array) -> Array:
-        x, free = np.empty_like(r), self._inverse @ r[self._core]
+        x, free = np.empty_like(r), self._inverse @ r.take(self._core, mode="clip")
         x[self._rows] = self._schur @ (r[self._rows] - self._border @ free)
-        x[self._core] = free - self._responses @ x[self._rows]
+        x[self._core] = free - np.dot(self._responses, x[self._rows])
         return x
 
     def adjoint(self) -> "BlockElimination":

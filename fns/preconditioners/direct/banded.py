@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fns.concurrency import cached_property
 from fns.errors import Unsuitable
-from fns.kernels.band import PlacedBand, substitute
-from fns.kernels.compiling import Array
+from fns.kernels import pages
+from fns.kernels.band import PlacedBand, factor, substitute
+from fns.kernels.compiling import SMALL, Array
 from fns.kernels.threads import split
 from fns.preconditioners.base import NANOSECOND, Cost, Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
@@ -45,10 +46,14 @@ class BandedInverse(Inverse):
 
     def __init__(self, columns: Array, null_pivot: float = _NULL_PIVOT, systems: int = 1) -> None:
         self._width = width = columns.shape[1] // 2
-        storage = np.zeros((len(columns), 3 * width + 1), columns.dtype)
+        storage = pages.zeros((len(columns), 3 * width + 1), columns.dtype)
         storage[:, width:] = columns
-        factor = scipy.linalg.get_lapack_funcs("gbtrf", (storage,))
-        self._factors, self._swaps, _ = factor(storage.T, width, width, overwrite_ab=True)
+        if width <= _NARROW // 2 and len(columns) > SMALL:
+            self._factors, self._swaps = storage.T, np.empty(len(columns), np.int32)
+            split(factor, systems, storage.size * width, len(columns) // systems, storage, self._swaps)
+        else:
+            gbtrf = scipy.linalg.get_lapack_funcs("gbtrf", (storage,))
+            self._factors, self._swaps, _ = gbtrf(storage.T, width, width, overwrite_ab=True)
         pivots = self._factors[2 * width]
         pivots[~(np.abs(pivots) > null_pivot)] = 1
         self._adjoint, self._systems = False, systems
@@ -103,8 +108,8 @@ class ReorderedBand(Inverse):
                 self._order, rows, columns, width = order, place[rows], place[columns], narrower
         if 3 * width * A.shape[0] > _MOST_FILL * A.nnz + _TRIFLE:
             raise Unsuitable("its band is too wide")
-        bands = np.zeros((A.shape[0], 2 * width + 1), A.dtype)
-        bands[columns, width + rows - columns] = values
+        bands = pages.zeros((A.shape[0], 2 * width + 1), A.dtype)
+        bands.reshape(-1)[columns * np.int64(2 * width) + (width + rows)] = values
         self._band = BandedInverse(bands, null_pivot)
 
     def apply(self, r: Array) -> Array:

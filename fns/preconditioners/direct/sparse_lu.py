@@ -98,10 +98,10 @@ class PardisoLU(SparseLU):
         rows, balanced = (
             (ones, A) if row_scale is None else (row_scale, SparseOperator(scaled(matrix, row_scale, ones)))
         )
-        if not (balanced.hermitian or balanced.is_symmetric):
+        if not (balanced.nearly_hermitian or balanced.is_symmetric):
             rows, columns, stored, structure = ones, ones, matrix, Structure.GENERAL
         else:
-            structure = Structure.HERMITIAN if balanced.hermitian else Structure.SYMMETRIC
+            structure = Structure.HERMITIAN if balanced.nearly_hermitian else Structure.SYMMETRIC
             columns = 1 / power_of_two(np.sqrt(np.abs(host(balanced.diagonal[0]))))
             rows = rows * columns
             stored = scaled_upper_triangle(matrix, rows, columns)

@@ -83,7 +83,7 @@ class AggregatesOverClassical(Aggregates):
 
 
 def _has_central_differences(system: LinearSystem) -> bool:
-    return system.facts.real and not system.symmetric and not system.facts.is_m_matrix
+    return system.facts.real and not (system.symmetric or system.facts.is_m_matrix or system.facts.is_damped)
 
 
 class AggregationAMG(Preconditioner):
@@ -98,13 +98,14 @@ class AggregationAMG(Preconditioner):
         positive = _PER_POSITIVE_SHARE * facts.positive_share
         obstacles = (
             (_CENTRAL_DIFFERENCES, _has_central_differences(system)),
-            (_NEEDS_LINEAR_FUNCTIONS, facts.fourth_order or facts.points is not None),
+            (_NEEDS_LINEAR_FUNCTIONS, facts.fourth_order or facts.points is not None or facts.has_weak_diagonal),
             (_NEEDS_LINEAR_FUNCTIONS, facts.constant is not None or facts.positive_share > _HIGH_ORDER_SHARE),
             (_UNSYMMETRIC, not facts.symmetric),
             # On a grid, positive entries mean an anisotropy across the axes, which pairs of neighbours cannot follow.
             (positive, facts.stencil is not None and facts.symmetric),
         )
-        iterations = _FEWEST + positive + sum(more for more, applies in obstacles if applies)
+        extra = positive + sum(more for more, applies in obstacles if applies)
+        iterations = _FEWEST if facts.is_damped else _FEWEST + extra
         setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
         return Estimate(system.cost(setup, iteration, iterations), system.krylov)
 

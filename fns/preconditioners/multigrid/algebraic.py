@@ -31,6 +31,8 @@ _LARGEST_DIRECT, _ALWAYS_DIRECT = 6000, 64
 # A level that keeps more than this share of the unknowns is not worth making.
 _MOST_KEPT = 0.85
 _LEAST_DOMINANCE = 0.05
+# What Python spends on a visit of the K-cycle, however small the level.
+_WORK_OF_A_VISIT = 30_000
 # CG minimises the energy, in which rounding counts by its square.
 _WIDEST_SINGLE_CONTRAST = {"cg": 1e10, "fgmres": 1e6}
 # A numbering is scattered if this share of the entries couples unknowns that are this share of a block apart.
@@ -85,7 +87,7 @@ class AlgebraicCycle(KCycle):
         space, budget, coarsest = first, A.nnz, cast(Inverse | None, None)
         finest, self._spaces, self._entries, self._order = A.shape[0], list[Interpolated](), A.nnz, order
         while coarsest is None:
-            works.append(work_of(parts(A)))
+            works.append(work_of(parts(A)) + _WORK_OF_A_VISIT)
             if space is None or not 0 < (size := space.matrix.shape[0]) < _MOST_KEPT * A.shape[0]:
                 levels.append(SlicedLevel.of(A, mass, layout, dtype))
                 break

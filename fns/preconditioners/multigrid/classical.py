@@ -20,7 +20,7 @@ _WORK_PER_ROW = 6
 _SETUP_PER_UNKNOWN, _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _IN_3D = 270, 27, 3, 2
 # Nanoseconds for its many levels.
 _PYTHON = 2e6
-_CENTRAL_DIFFERENCES, _WEAK_DIAGONAL = 150, 0.1
+_CENTRAL_DIFFERENCES = 150
 _FEWEST, _PER_POSITIVE_SHARE, _NEEDS_MORE_THAN_CONSTANTS, _WITH_CONVECTION = 7, 25, 200, 30
 
 
@@ -57,7 +57,7 @@ class ClassicalAMG(Preconditioner):
         if not facts.real:
             return "A is complex"
         needs_more = facts.fourth_order or facts.points is not None or facts.constant is not None
-        needs_more |= facts.dominance < _WEAK_DIAGONAL
+        needs_more |= facts.has_weak_diagonal
         iterations = _FEWEST + _PER_POSITIVE_SHARE * facts.positive_share + _NEEDS_MORE_THAN_CONSTANTS * needs_more
         iterations += _WITH_CONVECTION * (not facts.symmetric and facts.is_m_matrix)
         iterations += _CENTRAL_DIFFERENCES * (
