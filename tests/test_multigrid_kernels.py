@@ -112,7 +112,7 @@ def test_downwind(shape, periodic, signs):
     P, coarse_shape = merged(shape, (1, 1, 1))
     downwind.restrict(0, coarse_shape[0], coarse := np.zeros(coarse_shape), b, image)
     np.testing.assert_allclose(coarse.ravel(), P.T @ (b - image).ravel(), atol=1e-12)
-    downwind.prolong(0, shape[0], fine := np.zeros(shape), coarse)
+    downwind.prolong(0, shape[0], fine := np.zeros(shape), coarse, 1.0)
     np.testing.assert_allclose(fine.ravel(), P @ coarse.ravel())
 
     order = np.arange(b.size).reshape(shape)[tuple(slice(None, None, sign) for sign in signs)].ravel()

@@ -4,23 +4,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, along, host, jit_reordered, runs_compiled
+from fns.kernels.compiling import Array, along, host, jit_reordered, runs_compiled, uint64
+from fns.kernels.threads import split
 
 _TINY = 1e-30
 
 
 @jit_reordered
-def _descend(e: Array, f: Array, direction: Array, image: Array, potential: Array) -> None:
+def _finish(start: int, stop: int, f: Array, direction: Array, image: Array, potential: Array) -> tuple[complex, float]:
     real = imaginary = size = f[0].real - f[0].real
-    for k in range(len(f)):
+    for k in range(uint64(start), uint64(stop)):
         image[k] = value = image[k] - potential[k] * direction[k]
         overlap = np.conj(value) * f[k]
         real, imaginary = real + overlap.real, imaginary + overlap.imag
         size += value.real * value.real + value.imag * value.imag
-    step = f.dtype.type(complex(real, imaginary) / (size + _TINY))
-    for k in range(len(f)):
+    return complex(real, imaginary), size
+
+
+@jit_reordered
+def _advance(start: int, stop: int, e: Array, f: Array, direction: Array, image: Array, step: complex) -> None:
+    for k in range(uint64(start), uint64(stop)):
         e[k] += step * direction[k]
         f[k] -= step * image[k]
+
+
+def _descend(e: Array, f: Array, direction: Array, image: Array, potential: Array) -> None:
+    overlap, size = np.sum(split(_finish, len(f), 3 * len(f), f, direction, image, potential), 0)
+    split(_advance, len(f), 3 * len(f), e, f, direction, image, f.dtype.type(overlap / (size + _TINY)))
 
 
 def shortest_step(f: Tensor, image: Tensor) -> Tensor:

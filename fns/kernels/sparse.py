@@ -1,12 +1,12 @@
 """Products with a CSR matrix, and what its graph says. Rows are sorted and hold no duplicates."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit_rolled, uint64
+from fns.kernels.compiling import Array, int64, jit_inlined, jit_rolled, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.threads import SHARE_POINTS, split
 
@@ -14,7 +14,7 @@ Matrix: TypeAlias = scipy.sparse.csr_array
 Parts = tuple[Array, Array, Array]
 # From this many entries on, indices have 64 bits.
 NARROW_ENTRIES = 2**31
-_ONE = uint64(1)
+_ONE, _SCRAMBLE = uint64(1), uint64(0x9E3779B97F4A7C15)
 _BLANK = Matrix((1, 1))
 
 
@@ -113,36 +113,43 @@ def mirrored_values(A: Parts) -> Array:
     return out
 
 
+@jit_inlined
+def _probe(i: Any) -> float:
+    """An entry between one and two of a vector that has no pattern."""
+    return 1 + int64(uint64(i) * uint64(i) * _SCRAMBLE >> uint64(40)) * 2.0**-24
+
+
 @jit_rolled
-def _probe_symmetry(start: int, stop: int, A: Parts, x: Array, conjugate: bool, sizes: Array) -> Array:
-    """These rows' terms of (A − Aᵀ) x, or of (A − Aᴴ) x."""
-    (starts, columns, values), out = A, np.zeros(len(x), A[2].dtype)
+def _probe_symmetry(start: int, stop: int, A: Parts, conjugate: bool, out: Array, sizes: Array) -> None:
+    """Add these rows' terms of (A − Aᵀ) x, or of (A − Aᴴ) x, to `out`."""
+    starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
-        total, size, own = 0 * values[0], 0.0, x[i]
+        total, size, own = 0 * values[0], 0.0, _probe(i)
         for e in range(starts[i], starts[i + _ONE]):
-            total, size = total + values[e] * x[columns[e]], size + size_of(values[e])
+            total, size = total + values[e] * _probe(uint64(columns[e])), size + size_of(values[e])
             out[columns[e]] -= (np.conj(values[e]) if conjugate else values[e]) * own
         out[i] += total
         sizes[i] = size
-    return out
-
-
-@jit_rolled
-def _worst_share(values: Array, sizes: Array) -> float:
-    worst = 0.0
-    for i in range(len(sizes)):
-        worst = max(worst, size_of(values[i]) / (sizes[i] + 1e-300))
-    return worst
 
 
 def asymmetry(A: Parts, conjugate: bool) -> float:
-    """About the largest difference between a row and its column, over the row's size. One random vector shows it."""
-    x, sizes = np.random.default_rng(0).random(len(A[0]) - 1) + 1, pages.empty(len(A[0]) - 1)
+    """About the largest difference between a row and its column, over the row's size. One vector x shows it."""
+    sizes = pages.empty(len(A[0]) - 1)
+
+    def terms(start: int, stop: int) -> Array:
+        _probe_symmetry(start, stop, A, conjugate, out := pages.zeros(len(sizes), A[2].dtype), sizes)
+        return out
+
+    def worst(start: int, stop: int) -> float:
+        total, own = first[start:stop], sizes[start:stop]
+        for other in others:
+            total += other[start:stop]
+        own += 1e-300
+        return float(np.divide(np.abs(total, out=total).real, own, out=own).max(initial=0))
+
     # Each share has a whole vector of its own, so there are few.
-    first, *others = split(_probe_symmetry, len(x), min(work_of(A), 4 * SHARE_POINTS), A, x, conjugate, sizes)
-    for other in others:
-        first += other
-    return _worst_share(first, sizes)
+    first, *others = split(terms, len(sizes), min(work_of(A), 4 * SHARE_POINTS))
+    return max(split(worst, len(sizes), 2 * len(sizes)))
 
 
 @jit_rolled

@@ -1,6 +1,7 @@
 """The matrix-free operator that every other layer works with."""
 
 import functools
+import itertools
 import math
 import threading
 from collections.abc import Mapping, Sequence
@@ -182,6 +183,25 @@ class Operator:
                     if (any(offset) or plane.is_complex()) and not _agree(*(field[thinned] for field in fields)):
                         return False
         return True
+
+    @cached_property
+    def circulates(self) -> bool:
+        """Whether the couplings round some cell are plainly larger one way than back, as in a vortex.
+
+        Then no scaling of the rows makes the operator symmetric (Kolmogorov's criterion).
+        """
+        if not self.is_star or self.is_constant or min(self.grid) < 3:
+            return False
+        cells = np.random.default_rng(0).integers(np.subtract(self.grid, 1), size=(64, self.dim))
+        planes, products = self.coefficients[0], []
+        for first, second in itertools.permutations((self.dim - 2, self.dim - 1)):
+            place, product = cells, np.ones(len(cells))
+            for axis, step in ((first, 1), (second, 1), (first, -1), (second, -1)):
+                offset = unit_offset(self.dim, axis, step)
+                product = product * np.abs(host(planes[self.offsets.index(offset)][tuple(place.T)]))
+                place = place + offset
+            products.append(product)
+        return bool((np.abs(products[0] - products[1]) > 1e-4 * sum(products)).any())
 
     @cached_property
     def uniform(self) -> bool:

@@ -27,7 +27,7 @@ class SparseOperator:
 
     matrix: scipy.sparse.csr_array
     device = torch.device("cpu")
-    is_constant = uniform = False
+    is_constant = uniform = circulates = False
 
     @property
     def points(self) -> int:

@@ -110,7 +110,7 @@ class Facts:
     @cached_property
     def symmetric(self) -> bool:
         """Whether A is Hermitian enough for CG, as after assembly in single precision or a trip through a file."""
-        if (np.abs(self._sample[0].imag) > 1e-6 * self._sizes).any():
+        if (np.abs(self._sample[0].imag) > 1e-6 * self._sizes).any() or self.A.circulates:
             return False
         return self.A.hermitian or (not self.A.is_constant and self.A.sparse.asymmetry <= 1e-6)
 

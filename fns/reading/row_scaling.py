@@ -48,18 +48,20 @@ def _asymmetry(A: SparseOperator, scale: Array) -> float:
     return float((np.abs(own - mirrored) / (own + mirrored + 1e-300)).mean())
 
 
-def row_scale(A: SparseOperator, sizes: Array) -> Array | None:
+def row_scale(A: AnyOperator, sizes: Array) -> Array | None:
     """s such that diag(s) A is symmetric, or failing that, closer to it. None if A is best as it is."""
-    if A.nearly_hermitian:
+    if not A.circulates and A.sparse.nearly_hermitian:
         return None
-    if (scale := _symmetrising(A, sizes)) is not None:
+    if not A.circulates and (scale := _symmetrising(A.sparse, sizes)) is not None:
         # The search starts from one over a diagonal entry, which would turn a complex symmetric operator.
         return None if np.abs(scale / scale[0] - 1).max() < _TOLERANCE else scale
-    negative = host(A.diagonal[0]).real < 0
-    signs = np.where(negative, -1.0, 1.0)
-    if sizes.max() > _UNEVEN * sizes.min() and _asymmetry(A, 1 / sizes) < _asymmetry(A, signs):
-        return signs / sizes
-    return signs if negative.any() and not negative.all() and not A.dtype.is_complex else None
+    negative = host(A.diagonal[0]).ravel().real < 0
+    if sizes.max() > _UNEVEN * sizes.min():
+        signs = np.where(negative, -1.0, 1.0)
+        if _asymmetry(A.sparse, 1 / sizes) < _asymmetry(A.sparse, signs):
+            return signs / sizes
+    is_mixed = negative.any() and not negative.all() and not A.dtype.is_complex
+    return np.where(negative, -1.0, 1.0) if is_mixed else None
 
 
 def common_turn(A: AnyOperator) -> complex | None:

@@ -80,7 +80,7 @@ class PreparedRows:
         may_hide_symmetry = not (inner.known_symmetric or inner.hermitian or inner.uniform)
         # A complex stencil is seldom needed as a matrix again, so that form is made of a copy and let go.
         examined = replace(inner) if isinstance(inner, Operator) and inner.dtype.is_complex else inner
-        scale = row_scale(examined.sparse, sizes.ravel()) if may_hide_symmetry else None
+        scale = row_scale(examined, sizes.ravel()) if may_hide_symmetry else None
         del examined
         if scale is None and inner.dtype.is_complex and not inner.uniform and (turn := common_turn(inner)):
             scale = np.full(inner.points, turn)

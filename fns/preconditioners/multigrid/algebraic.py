@@ -87,7 +87,7 @@ class AlgebraicCycle(KCycle):
         space, budget, coarsest = first, A.nnz, cast(Inverse | None, None)
         finest, self._spaces, self._entries, self._order = A.shape[0], list[Interpolated](), A.nnz, order
         while coarsest is None:
-            works.append(work_of(parts(A)) + _WORK_OF_A_VISIT)
+            works.append(work_of(parts(A)))
             if space is None or not 0 < (size := space.matrix.shape[0]) < _MOST_KEPT * A.shape[0]:
                 levels.append(SlicedLevel.of(A, mass, layout, dtype))
                 break
@@ -106,7 +106,7 @@ class AlgebraicCycle(KCycle):
                 coarsest = _factored(A, mass, singular, dtype)
             else:
                 space = space.coarser()
-        cuts = [0, *sorted(twice & worth_two_visits(works)), len(levels)]
+        cuts = [0, *sorted(twice & worth_two_visits(works, _WORK_OF_A_VISIT)), len(levels)]
         band = coarsest.placed(layout.places) if isinstance(coarsest, ReorderedBand) else None
         stacks = [Stack(levels[top:end], band if end == len(levels) else None) for top, end in itertools.pairwise(cuts)]
         accelerated = frozenset(range(1, len(stacks)))

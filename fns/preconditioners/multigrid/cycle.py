@@ -30,10 +30,9 @@ class Level(Protocol):
         """x after adding the next level's e and smoothing, and A x if asked."""
 
 
-def worth_two_visits(works: Sequence[float]) -> frozenset[int]:
-    return frozenset(
-        depth for depth, work in enumerate(works) if work * _VISITS_PER_LEVEL**depth < _WORK_MARGIN * works[0]
-    )
+def worth_two_visits(works: Sequence[float], per_visit: float) -> frozenset[int]:
+    costs = [(work + per_visit) * _VISITS_PER_LEVEL**depth for depth, work in enumerate(works)]
+    return frozenset(depth for depth, cost in enumerate(costs) if cost < _WORK_MARGIN * costs[0])
 
 
 @dataclass(frozen=True)

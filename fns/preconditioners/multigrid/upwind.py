@@ -3,6 +3,7 @@
 Whichever way the flow turns, one of the sweeps follows it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -26,6 +27,9 @@ _UP = tuple(opposite(signs) for signs in reversed(_DOWN))
 _SMALLEST = 1100
 # Upwinding diffuses more on a coarser grid, so its correction comes out too small.
 _OVERCORRECTION = 1.1
+# In cells: what Python spends on a level, however small.
+_WORK_OF_A_VISIT = 4000
+_WORK_PER_CELL = 2
 _THINNEST, _LEAST_DOMINANCE = 8, 0.05
 _SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN = 40, 15
 # Iterations: at best, by the share of positive entries beside the diagonal, and if there are any.
@@ -45,54 +49,72 @@ def _sides(shape: tuple[int, ...]) -> list[int]:
 
 @dataclass(frozen=True)
 class _Grid:
+    """Each thread takes the slab between two of the `edges`, which are even."""
+
     weights: downwind.Weights
     diagonal: Array
-    slabs: int
+    edges: list[int]
 
     @staticmethod
     def of(ties: _Ties, diagonal: Array) -> "_Grid":
-        sides = _sides(diagonal.shape)
-        used = dict(zip(sides, for_each(lambda side: ties[side] / diagonal, sides, diagonal.size), strict=True))
-        weights = downwind.Weights(*(np.ascontiguousarray(used.get(side, used[0])) for side in range(6)))
-        return _Grid(weights, diagonal, max(min(workers(diagonal.size), len(diagonal) // _THINNEST), 1))
+        sides, layers = _sides(diagonal.shape), len(diagonal)
+
+        def divided(side: int) -> Array:
+            return np.divide(ties[side], diagonal, out=pages.empty(diagonal.shape, diagonal.dtype))
+
+        used = dict(zip(sides, for_each(divided, sides, diagonal.size), strict=True))
+        slabs = max(min(workers(_WORK_PER_CELL * diagonal.size), layers // _THINNEST), 1)
+        edges = [*(layers * slab // slabs // 2 * 2 for slab in range(slabs)), layers]
+        return _Grid(downwind.Weights(*(used.get(side, used[0]) for side in range(6))), diagonal, edges)
 
     @property
     def work(self) -> int:
         return self.diagonal.size
 
-    @property
-    def _coarse_shape(self) -> list[int]:
-        return [(n + 1) // 2 for n in self.diagonal.shape]
+    def _in_slabs(self, job: Callable[[int, int], object]) -> None:
+        for_each(lambda ends: job(*ends), list(pairwise(self.edges)), _WORK_PER_CELL * self.work)
 
-    def _product(self, x: Array) -> Array:
-        out = pages.empty(x.shape, x.dtype)
-        split(downwind.product, len(x), x.size // 2, out, x, self.weights, self.diagonal)
-        return out
+    def _sweep(self, x: Array, b: Array, signs: tuple[int, ...], is_first: bool = False) -> None:
+        """Each slab sees the others as they were. Before the first sweep, x counts as zero."""
+        if is_first:
+            beside = dict.fromkeys(self.edges, (np.zeros(x.shape[1:], x.dtype),) * 2)
+        else:
+            keep = np.copy if len(self.edges) > 2 else np.asarray
+            beside = {edge: (keep(x[edge - 1]), keep(x[edge % len(x)])) for edge in self.edges}
 
-    def _sweep(self, x: Array, b: Array, signs: tuple[int, ...]) -> None:
-        """Each thread takes a slab, and sees the others as they were."""
-        edges, keep = (
-            np.linspace(0, len(x), self.slabs + 1).astype(int).tolist(),
-            np.copy if self.slabs > 1 else np.asarray,
-        )
-        slabs = [downwind.Slab(low, high, keep(x[low - 1]), keep(x[high % len(x)])) for low, high in pairwise(edges)]
-        for_each(lambda slab: downwind.sweep(x, b, self.weights, self.diagonal, signs, slab), slabs, x.size)
+        def sweep(low: int, high: int) -> None:
+            if is_first:
+                x[low:high] = 0
+            slab = downwind.Slab(low, high, beside[low][0], beside[high][1])
+            downwind.sweep(x, b, self.weights, self.diagonal, signs, slab)
+
+        self._in_slabs(sweep)
 
     def down(self, b: Array) -> tuple[Array, Array]:
-        b, x = b.reshape(self.diagonal.shape), pages.zeros(self.diagonal.shape, self.diagonal.dtype)
+        b, (x, image) = b.reshape(self.diagonal.shape), pages.empty((2, *self.diagonal.shape), self.diagonal.dtype)
         for signs in _DOWN:
-            self._sweep(x, b, signs)
-        coarse = pages.zeros(self._coarse_shape, x.dtype)
-        split(downwind.restrict, len(coarse), x.size // 4, coarse, b, self._product(x))
+            self._sweep(x, b, signs, is_first=signs is _DOWN[0])
+        coarse = pages.empty([(n + 1) // 2 for n in x.shape], x.dtype)
+
+        def restrict(low: int, high: int) -> None:
+            downwind.product(low, high, image, x, self.weights, self.diagonal)
+            downwind.restrict(low // 2, (high + 1) // 2, coarse, b, image)
+
+        self._in_slabs(restrict)
         return x.ravel(), coarse.ravel()
 
     def up(self, b: Array, x: Array, e: Array | None, with_product: bool) -> tuple[Array, Array | None]:
         assert e is not None
         b, x = b.reshape(self.diagonal.shape), x.reshape(self.diagonal.shape)
-        split(downwind.prolong, len(x), x.size // 4, x, (e * e.dtype.type(_OVERCORRECTION)).reshape(self._coarse_shape))
+        coarse, gain = e.reshape([(n + 1) // 2 for n in x.shape]), x.dtype.type(_OVERCORRECTION)
+        split(downwind.prolong, len(x), x.size // 2, x, coarse, gain)
         for signs in _UP:
             self._sweep(x, b, signs)
-        return x.ravel(), self._product(x).ravel() if with_product else None
+        if not with_product:
+            return x.ravel(), None
+        image = pages.empty(x.shape, x.dtype)
+        split(downwind.product, len(x), x.size, image, x, self.weights, self.diagonal)
+        return x.ravel(), image.ravel()
 
     def adjoint(self) -> "_Grid":
         ties = [weights * self.diagonal for weights in self.weights]
@@ -120,8 +142,17 @@ def _halved(ties: _Ties, surplus: Array, axis: int) -> tuple[_Ties, Array]:
 
 
 def _diagonal(ties: _Ties, surplus: Array) -> Array:
-    diagonal = sum((ties[side] for side in _sides(surplus.shape)), surplus)
-    return np.ascontiguousarray(np.where(diagonal > 0, diagonal, 1))
+    diagonal = pages.empty(surplus.shape, surplus.dtype)
+
+    def add_up(start: int, stop: int) -> None:
+        own = diagonal[start:stop]
+        own[:] = surplus[start:stop]
+        for side in _sides(surplus.shape):
+            own += ties[side][start:stop]
+        own[~(own > 0)] = 1
+
+    split(add_up, len(diagonal), 2 * diagonal.size)
+    return diagonal
 
 
 def _matrix(ties: _Ties, surplus: Array) -> scipy.sparse.csr_array:
@@ -134,15 +165,22 @@ def _upwinded_ties(A: Operator, dtype: type) -> tuple[_Ties, Array, Array]:
     """The ties with the least added diffusion that leaves none negative, the row sums, and the coupled cells."""
     shape = A.grid if A.dim == 3 else (A.grid[0], 1, A.grid[1])
     planes = host(A.per_point().coefficients[0]).reshape(-1, *shape)
-    ties = [np.zeros(0)] * 6
-    for side, (axis, step) in zip(_sides(shape), ((a, s) for a in range(A.dim) for s in (-1, 1)), strict=True):
-        ties[side] = np.negative(planes[A.offsets.index(unit_offset(A.dim, axis, step))], dtype=dtype)
-    for side in _sides(shape)[::2]:
-        if min(ties[side].min(), ties[side + 1].min()) < 0:
-            added = -np.minimum(ties[side], _mirrored(ties, side)).clip(max=0)
-            ties[side], ties[side + 1] = ties[side] + added, ties[side + 1] + np.roll(added, -1, side // 2)
-    surplus = planes.sum(0)
-    return ties, surplus.astype(dtype), surplus != planes[A.centre]
+    sides, steps = _sides(shape), [unit_offset(A.dim, axis, step) for axis in range(A.dim) for step in (-1, 1)]
+    ties = [pages.empty(shape, dtype) if side in sides else np.zeros(0) for side in range(6)]
+    surplus, coupled = pages.empty(shape, dtype), pages.empty(shape, bool)
+
+    def read(start: int, stop: int) -> list[float]:
+        own = planes[:, start:stop]
+        surplus[start:stop] = total = own.sum(0, out=pages.empty(own.shape[1:], own.dtype))
+        np.not_equal(total, own[A.centre], out=coupled[start:stop])
+        pairs = zip(sides, map(A.offsets.index, steps), strict=True)
+        return [np.negative(own[plane], out=ties[side][start:stop], casting="same_kind").min() for side, plane in pairs]
+
+    least = np.min(split(read, shape[0], planes.size), 0).reshape(-1, 2).min(1)
+    for side in np.array(sides[::2])[least < 0].tolist():
+        added = -np.minimum(ties[side], _mirrored(ties, side)).clip(max=0)
+        ties[side], ties[side + 1] = ties[side] + added, ties[side + 1] + np.roll(added, -1, side // 2)
+    return ties, surplus, coupled
 
 
 def _is_even(ties: _Ties, coupled: Array) -> bool:
@@ -170,7 +208,7 @@ class UpwindCycle(KCycle):
         if surplus.size > 8 * _SMALLEST:
             raise Unsuitable("its grid is too thin")
         coarsest = ReorderedBand(_matrix(ties, surplus), None, 1e-6 if singular else 1e-13)
-        accelerated = worth_two_visits([level.work for level in levels])
+        accelerated = worth_two_visits([level.work for level in levels], _WORK_OF_A_VISIT)
         super().__init__(levels, coarsest, accelerated, hermitian=False, linear=linear, dtype=dtype)
         self.description = f"upwind multigrid on {len(levels) + 1} grids, Gauss–Seidel from all corners"
 

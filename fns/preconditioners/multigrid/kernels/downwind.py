@@ -50,7 +50,7 @@ def _add_across(out: Array, x: Array, weights: Weights, i: int, j: int, before: 
 
 @jit_inlined
 def _add_along(out: Array, line: Array, weights: Array, step: int) -> None:
-    first, end = int(step < 0), -1 if step > 0 else 0
+    first, end = np.int64(step < 0), -1 if step > 0 else 0
     target, factors, source = out[first:], weights[first:], line[1 - first :]
     for k in range(len(line) - 1):
         target[k] += factors[k] * source[k]
@@ -92,16 +92,17 @@ def product(start: int, stop: int, out: Array, x: Array, weights: Weights, diago
             for k in range(len(line)):
                 total[k] = 0
             _add_across(total, x, weights, i, j, x[i - 1, j], x[(i + 1) % len(x), j])
-            _add_along(total, line, weights.before2[i, j], -1)
-            _add_along(total, line, weights.after2[i, j], 1)
+            _add_along(total, line, weights.before2[i, j], np.int64(-1))
+            _add_along(total, line, weights.after2[i, j], np.int64(1))
             for k in range(len(line)):
                 total[k] = sizes[k] * (line[k] - total[k])
 
 
 @jit
 def restrict(start: int, stop: int, coarse: Array, b: Array, image: Array) -> None:
-    """Add each merged cell's total of b − image."""
+    """Each merged cell's total of b − image."""
     n0, n1, n2 = b.shape
+    coarse[start:stop] = 0
     for i in range(2 * start, min(2 * stop, n0)):
         for j in range(n1):
             out, source, taken = coarse[i >> 1, j >> 1], b[i, j], image[i, j]
@@ -112,12 +113,12 @@ def restrict(start: int, stop: int, coarse: Array, b: Array, image: Array) -> No
 
 
 @jit
-def prolong(start: int, stop: int, x: Array, coarse: Array) -> None:
+def prolong(start: int, stop: int, x: Array, coarse: Array, gain: float) -> None:
     for i in range(start, stop):
         for j in range(x.shape[1]):
             line, source = x[i, j], coarse[i >> 1, j >> 1]
             for k in range(len(line) // 2):
-                line[2 * k] += source[k]
-                line[2 * k + 1] += source[k]
+                line[2 * k] += gain * source[k]
+                line[2 * k + 1] += gain * source[k]
             if len(line) % 2:
-                line[-1] += source[-1]
+                line[-1] += gain * source[-1]
