@@ -1,5 +1,7 @@
 """The wave models, on media and absorbing layers that are assembled with SciPy."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -230,3 +232,31 @@ def test_varied_media_are_reciprocal_and_absorb(grid, seed):
 def test_a_designed_region_is_slower_than_its_uniform_background(grid, seed):
     speed = designed_speed(grid, np.random.default_rng(seed))
     assert 0.4 < speed.min() < 1 and (speed[[0, -1]] == 1).all() and speed.max() == 1
+
+
+def seismic(stencil, grid=(22, 26, 30), width=6):
+    """Acoustics round a fast body, with a free surface and a PML that is not symmetrised."""
+    z, y, x = (place / n for place, n in zip(np.indices(grid), grid, strict=True))
+    speed = np.where((z - 0.5) ** 2 + (y - 0.45) ** 2 + (x - 0.5) ** 2 < 0.04, 2.5, 1 + z + 0.1 * np.sin(5 * x))
+    slopes = {27: ([1.0, -1], [0, -1]), 19: ([-1 / 24, 9 / 8, -9 / 8, 1 / 24], [1, 0, -1, -2])}[stencil]
+    share = 0.09 * (stencil == 27)
+    means = [sp.diags_array([share, 1 - 2 * share, share], offsets=[-1, 0, 1], shape=(n, n)) for n in grid]
+    A = -functools.reduce(sp.kron, means) @ sp.diags_array((0.8 / speed.ravel()) ** 2)
+    for axis, n in enumerate(grid):
+        places = np.arange(n), np.arange(n + 1) - 0.5
+        depths = (np.maximum((width - t) * (axis > 0), t + 1 + width - n).clip(0) / width for t in places)
+        cells, faces = (sp.diags_array(1 / (1 + 3j * depth**2)) for depth in depths)
+        D = sp.diags_array(slopes[0], offsets=slopes[1], shape=(n + 1, n))
+        A = A + functools.reduce(sp.kron, [*means[:axis], cells @ D.T @ faces @ D, *means[axis + 1 :]])
+    return sp.csr_array(A)
+
+
+@pytest.mark.parametrize("stencil", [27, 19])
+@pytest.mark.parametrize(("method", "most"), [("learned_standing_waves", 14), ("fast_diagonalisation", 22)])
+@pytest.mark.parametrize("conjugate", [False, True])
+def test_wide_stencils_in_an_unsymmetrised_matched_layer(stencil, method, most, conjugate):
+    A = seismic(stencil).conj() if conjugate else seismic(stencil)
+    b = A @ noise(A.shape[0])
+    result = fns.solve(A, b, method=method, maxiter=most)
+    assert np.linalg.norm(b - A @ result.x) <= 1e-6 * np.linalg.norm(b)
+    assert method == "fast_diagonalisation" or "PML" in result.method

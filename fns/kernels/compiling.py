@@ -6,6 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba import extending
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -19,6 +20,8 @@ Box = tuple[Any, ...]
 # Casts for indices in kernels, where the type checker cannot follow Numba.
 int64: Any = np.int64
 uint64: Any = np.uint64
+# Likewise: a kernel calls an intrinsic without the first argument of its definition.
+intrinsic: Any = extending.intrinsic
 Offsets = tuple[tuple[int, ...], ...]
 
 # Up to this many unknowns, NumPy reads a matrix in no time, and a first solve is spared compiling for that.

@@ -6,7 +6,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from fns.kernels.compiling import intrinsic
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 # The bits of the control register that turn denormal results and operands into zeros.

@@ -48,8 +48,8 @@ def descend(
     """
     if step is None and runs_compiled(e, f, direction, bent, potential):
         arrays = [host(own) for own in (e, f, direction, bent)]
-        for own in zip(*(array.reshape(len(array), -1) for array in arrays), strict=True):
-            _descend(*own, host(potential).ravel())
+        for error, left, step_along, image_of in zip(*(own.reshape(len(own), -1) for own in arrays), strict=True):
+            _descend(error, left, step_along, image_of, host(potential).ravel())
         return torch.from_numpy(arrays[0]), torch.from_numpy(arrays[1])
     image = bent - potential * direction
     step = shortest_step(f, image) if step is None else step

@@ -9,7 +9,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from fns.kernels.compiling import intrinsic
 
 HEIGHT, LANES = 8, 16
 _INDEX, _SHORT = ir.IntType(64), ir.IntType(32)

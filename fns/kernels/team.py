@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from fns.kernels.compiling import Array, jit_inlined
+from fns.kernels.compiling import Array, intrinsic, jit_inlined
 from fns.kernels.pool import give_way
 
 # Counters lie a cache line apart.

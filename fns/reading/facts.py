@@ -70,11 +70,17 @@ class Facts:
         if A is None or self.real or A.is_constant or min(A.grid) < 12:
             return False
         for axis in range(A.dim):
-            layers = torch.tensor([2, A.grid[axis] - 3], device=A.device)
+            depth = min(max(A.radii[axis], 2), A.grid[axis] // 2)
+            layers = torch.tensor([depth, A.grid[axis] - 1 - depth], device=A.device)
             sums = A.coefficients[0].index_select(axis + 1, layers).sum(0)
             if (sums.imag.abs() > 0.1 * sums.real.abs()).double().mean() < 0.4:
                 return False
         return True
+
+    @property
+    def absorption_sign(self) -> float:
+        """That of the imaginary part of κ², which depends on the convention for time."""
+        return -float(np.copysign(1, self.relative_sums.imag.sum()))
 
     @cached_property
     def trapping(self) -> float:
@@ -278,8 +284,10 @@ class Facts:
             used = dict(zip((offset for offset in A.offsets if any(offset)), self._sample[1] != 0, strict=True))
             returned = sum(np.sum(rows & used.get(opposite(offset), False)) for offset, rows in used.items())
             return bool(returned < 0.8 * np.count_nonzero(self._sample[1]))
-        stride = self.A.entries // 4096 | 1
-        there, back = self.A.sparse.matrix.data[::stride] != 0, self.A.sparse.mirrored_sizes[::stride] != 0
+        matrix, some = self.A.sparse.matrix, np.arange(0, self.A.entries, self.A.entries // 4096 | 1)
+        if self.constraints is not None:
+            some = some[~np.isin(np.searchsorted(matrix.indptr, some, "right") - 1, self.constraints)]
+        there, back = matrix.data[some] != 0, self.A.sparse.mirrored_sizes[some] != 0
         return bool(np.sum(there & ~back) > 0.1 * np.sum(there))
 
     @cached_property
@@ -298,7 +306,7 @@ class Facts:
                 return band
             if 0.5 < band / self.A.points ** (2 / 3) < 1.5 and self.A.points > SMALL and self.is_seven_point:
                 return band
-            if self.constraints is not None or not self.one_way:
+            if not self.one_way:
                 return self.search.widest_front
             # Rows and columns as one graph, in which the order of the equations does not matter.
             both = scipy.sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")

@@ -4,8 +4,9 @@ import numpy as np
 
 from fns.kernels.compiling import Array, host
 from fns.kernels.sparse import balancing_scale
-from fns.operators.operator import AnyOperator
+from fns.operators.operator import AnyOperator, Operator
 from fns.operators.sparse import SparseOperator
+from fns.reading.stretching import volumes
 
 # Convection is also a row scaling of diffusion, but one whose range grows exponentially with the Péclet number.
 _WIDEST_RANGE = 1e12
@@ -55,6 +56,8 @@ def row_scale(A: AnyOperator, sizes: Array) -> Array | None:
     if not A.circulates and (scale := _symmetrising(A.sparse, sizes)) is not None:
         # The search starts from one over a diagonal entry, which would turn a complex symmetric operator.
         return None if np.abs(scale / scale[0] - 1).max() < _TOLERANCE else scale
+    if isinstance(A, Operator) and A.dtype.is_complex and (scale := volumes(A)) is not None:
+        return scale
     negative = host(A.diagonal[0]).ravel().real < 0
     if sizes.max() > _UNEVEN * sizes.min():
         signs = np.where(negative, -1.0, 1.0)

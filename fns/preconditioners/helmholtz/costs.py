@@ -60,4 +60,6 @@ def passes_cost(system: LinearSystem, factor: float) -> Cost:
     hardness = min(_LEAST_HARDNESS + path / _LONG_PATH + trapped, _MOST_HARDNESS)
     band = _ON_THE_BAND * min(facts.wavenumber, _LARGEST_WAVENUMBER) ** 2 * (path / _USUAL_PATH) ** 0.5
     iteration = _OUTSIDE_THE_BAND + factor * (band + _PYTHON / system.unknowns) * hardness**0.65
+    if len(facts.A.grid) == 3:  # with few points per wavelength, the band is most of the grid
+        iteration *= max(facts.wavenumber, 1) ** 4
     return wave_cost(system, _SETUP, iteration, max(_ITERATIONS * hardness**0.5, 2 * facts.trapping))

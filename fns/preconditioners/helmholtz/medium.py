@@ -27,16 +27,29 @@ def wave_box(grid: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(transforms.fast_length(n + min(_GAP, n // 4)) for n in grid)
 
 
-def scale_and_wavenumber(A: Operator) -> tuple[Tensor, Tensor]:
-    """The scale (1, *grid), and κ²h²(1 + iγ) at each point. Points on the sides copy their inner neighbours."""
-    require(A.dtype.is_complex, 'this model is for complex Helmholtz operators with absorbing sides; use model="auto"')
-    scale = local_scale(A) / (2 * A.dim)
-    squared = multiply(A.row_sums[0], -1 / scale[0])
-    for axis, (n, radius) in enumerate(zip(A.grid, A.radii, strict=True)):
+def _with_inner_values(field: Tensor, radii: tuple[int, ...]) -> Tensor:
+    """Points whose rows are cut off by a side copy their inner neighbours, in place."""
+    for axis, (n, radius) in enumerate(zip(field.shape, radii, strict=True)):
         if n > 2 * radius:
-            squared.narrow(axis, 0, radius).copy_(squared.narrow(axis, radius, 1))
-            squared.narrow(axis, n - radius, radius).copy_(squared.narrow(axis, n - radius - 1, 1))
-    return scale, squared
+            field.narrow(axis, 0, radius).copy_(field.narrow(axis, radius, 1))
+            field.narrow(axis, n - radius, radius).copy_(field.narrow(axis, n - radius - 1, 1))
+    return field
+
+
+def _scale(A: Operator) -> Tensor:
+    """For a wider stencil it is the second moment, with which long waves have their true speed everywhere."""
+    if A.is_star or A.dim == 1:
+        return local_scale(A) / (2 * A.dim)
+    reach = A.coefficients.new_tensor(A.offsets).square().sum(1) / (2 * A.dim)
+    moments = _with_inner_values((reach @ A.coefficients[0].flatten(1)).abs().view(A.grid), A.radii)[None]
+    return torch.where(moments > 0, moments, A.diagonal.abs())
+
+
+def scale_and_wavenumber(A: Operator) -> tuple[Tensor, Tensor]:
+    """The scale (1, *grid), and κ²h²(1 + iγ) at each point."""
+    require(A.dtype.is_complex, 'this model is for complex Helmholtz operators with absorbing sides; use model="auto"')
+    scale = _scale(A)
+    return scale, _with_inner_values(multiply(A.row_sums[0], -1 / scale[0]), A.radii)
 
 
 def wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:

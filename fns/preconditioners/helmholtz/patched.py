@@ -1,7 +1,5 @@
 """The patch as a method: its direct solve, and then fast diagonalisation."""
 
-import math
-
 import torch
 
 from fns.kernels.compiling import Array
@@ -46,5 +44,5 @@ class Patched(Preconditioner):
     def setup(self, system: LinearSystem) -> InTurn:
         patch, fit = system.remembered(find_patch), system.remembered(separable_fit)
         assert not isinstance(patch, str) and not isinstance(fit, str)
-        sign = -math.copysign(1, system.facts.relative_sums.imag.sum())
-        return InTurn(patch.A, patch.inverse(sign), SeparableInverse(patch.A, fit, definite=False))
+        first = patch.inverse(system.facts.absorption_sign)
+        return InTurn(patch.A, first, SeparableInverse(patch.A, fit, definite=False))

@@ -5,49 +5,43 @@ their own, and a second step mends the layers. In 2D they are a thin frame, whic
 fast diagonalisation for the same layers round a stratified, damped medium.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from fns.correctors.base import add
-from fns.kernels.compiling import Array, along, host, trailing
+from fns.errors import Unsuitable
+from fns.kernels.compiling import along, trailing
 from fns.kernels.vectors import multiply
-from fns.operators.operator import Operator, unit_offset
+from fns.operators.operator import Operator
 from fns.preconditioners.direct.subset import SubsetInverse, rows_of
 from fns.preconditioners.inverse import Approximation, Inverse
-from fns.preconditioners.transform.axis import Axis
 from fns.preconditioners.transform.fast_diagonalisation import SeparableInverse
-from fns.preconditioners.transform.fit import SeparableFit
+from fns.preconditioners.transform.fit import fit_separable
+from fns.preconditioners.transform.stratified import stratified
+from fns.reading.stretching import Margins, find_layers
 from fns.transforms import fast_length
 
-Margins = list[tuple[int, int]]
-_STRETCHED = 2e-3
 # The limits of the sponge's width in points, and its strength.
 _NARROWEST, _WIDEST, _STRENGTH = 16, 80, 1.5
-
-
-def _couplings(A: Operator, axis: int) -> list[int]:
-    return [A.offsets.index(unit_offset(A.dim, axis, step)) for step in (-1, 1)]
-
-
-def _middle_line(A: Operator, axis: int) -> Array:
-    """The coefficients (offsets, n) along this axis through the middle of the grid."""
-    index = (slice(None) if other == axis else n // 2 for other, n in enumerate(A.grid))
-    return host(A.coefficients[0][(slice(None), *index)])
-
-
-def _stretch_ratios(A: Operator, axis: int) -> Array:
-    """The couplings (2, n) along an axis over those across it: 1/s², for any density and scaling of the rows."""
-    line = _middle_line(A, axis).astype(complex)
-    across = line[_couplings(A, axis - 1 if axis else 1)].sum(0)
-    return line[_couplings(A, axis)] / np.where(across == 0, np.inf, across)
+_LEAST_DAMPING = 0.03
+# With this spread of κ² in the layers, they are what converges last.
+_WITH_BODIES = 0.25
 
 
 def _widths_for_pad(margins: Margins) -> list[int]:
     return [width for sides in reversed(margins) for width in sides]
+
+
+class _Mending(NamedTuple):
+    """`factor` takes each of A's rows to those that `inverse` is for."""
+
+    inverse: Inverse
+    factor: Tensor | None = None
+    steps: int = 1
 
 
 @dataclass(frozen=True)
@@ -60,20 +54,8 @@ class PML:
 
     @staticmethod
     def of(A: Operator) -> "PML | None":
-        has_neighbours = {(0, 1), (0, -1), (1, 0), (-1, 0)} <= set(A.offsets)
-        if not (A.is_star or has_neighbours):
-            return None
-        widths, total = [], 0.0
-        for axis, n in enumerate(A.grid):
-            ratio = _stretch_ratios(A, axis).sum(0)
-            phases = np.angle(ratio * ratio[n // 2].conjugate())
-            plain = np.abs(phases) < _STRETCHED
-            # The outermost rows lack a neighbour, which can look like a stretch.
-            low, high = (width * (width > 1) for width in (int(plain.argmax()), int(plain[::-1].argmax())))
-            widths.append((low, high))
-            total -= bool(low) * phases[low - 1] + bool(high) * phases[-high]
-        fits = all(n - sum(sides) >= max(4, n // 4) for n, sides in zip(A.grid, widths, strict=True))
-        return PML(A, widths, math.copysign(1, total)) if fits and np.any(widths) else None
+        layers = find_layers(A)
+        return layers and PML(A, *layers)
 
     @property
     def inner(self) -> tuple[slice, ...]:
@@ -102,59 +84,32 @@ class PML:
             damping = damping + along(depth.square(), axis, squared.ndim)
         return squared + squared.real * damping * (1j * self.sign * _STRENGTH)
 
-    def _frame(self) -> tuple[Inverse, Tensor | None]:
+    def _frame(self) -> _Mending:
         outside = np.ones(self.A.grid, bool)
         outside[self.inner] = False
         points = np.flatnonzero(outside)
-        return SubsetInverse(self.A, points, rows_of(self.A, points)), None
+        return _Mending(SubsetInverse(self.A, points, rows_of(self.A, points)))
 
-    def _second_difference(self, axis: int) -> Array:
-        """The bands (n, 3) along an axis, stretched in the layers as A's are."""
-        A, part = self.A, self.inner[axis]
-        ties, middle = _stretch_ratios(A, axis), _middle_line(A, axis)[:, A.grid[axis] // 2]
-        ties[:, part] = np.median(ties[:, part].real)
-        ties *= middle[_couplings(A, axis - 1 if axis else 1)].sum() / (middle.sum() - middle[A.centre]) * A.dim * 2
-        ties[0, 0], ties[1, -1] = ties[1, 0], ties[0, -1]
-        bands = np.stack([-ties[0], ties.sum(0), -ties[1]], 1)
-        bands[0, 0] = bands[-1, 2] = 0
-        return bands
-
-    def _strata(self, squared: Array) -> tuple[int, Array]:
-        """The axis along which κ² varies most in the layers, and for each plane across it, a damped mean of κ²."""
-        # The outermost rows also hold what leaks through the sides.
-        in_layers = np.pad(squared[1:-1, 1:-1, 1:-1], 1, "edge")
-        in_layers[self.inner] = np.nan
-        found = []
-        for axis in range(3):
-            planes = np.ma.masked_invalid(np.moveaxis(in_layers, axis, 0)[:, ::3, ::3].reshape(self.A.grid[axis], -1))
-            found.append((planes.mean(1).filled(planes.mean()), planes.std(1).filled(0)))
-        axis = int(np.argmin([spread.mean() for _, spread in found]))
-        mean, spread = found[axis]
-        return axis, mean + 1j * self.sign * (0.7 * spread + 0.03 * np.abs(mean))
-
-    def _stratified_medium(self) -> tuple[Inverse, Tensor]:
-        """The inverse of the reference, and the factor that takes each of A's rows to the reference's."""
-        A, lines = self.A, [self._second_difference(axis) for axis in range(3)]
-        own = A.coefficients[:, _couplings(A, 0)[0]] + A.coefficients[:, _couplings(A, 0)[1]]
-        factor = along(torch.from_numpy(lines[0][:, ::2].sum(1)).to(own), 0, 3) / own
-        line, squared = self._strata(host(-(A.row_sums * factor)[0].real))
-        ones = [np.tile(np.array([0, 1 + 0j, 0]), (n, 1)) for n in A.grid]
-        axes = {axis: Axis(ones[axis], lines[axis], False, 0.0) for axis in range(3) if axis != line}
-        first, second = axes
-        axes[second] = axes[first] if axes[first].equals(axes[second]) else axes[second]
-        bands = np.stack([lines[line] - squared[:, None] * ones[line], ones[line], ones[line], 0 * ones[line]])
-        fit = SeparableFit(line, axes, bands, 0.0, 0.0)
-        return SeparableInverse(replace(A, periodic=(False,) * 3), fit, definite=False), factor
+    def _stratified_medium(self) -> _Mending:
+        A = self.A.in_precision(torch.float64).to(torch.device("cpu"))
+        if (fit := fit_separable(A)) is None:
+            raise Unsuitable("the modes of its PML are nearly parallel")
+        reference = stratified(A, fit, self.sign, _LEAST_DAMPING, without=self.inner)
+        factor = torch.from_numpy(reference.factor[None]).to(self.A.coefficients)
+        steps = 2 if reference.spread > _WITH_BODIES else 1
+        return _Mending(SeparableInverse(A, reference.fit, definite=False), factor, steps)
 
     def around(self, solve: Approximation, description: str, margins: Margins) -> tuple[Approximation, str]:
         """An approximate inverse of A, from one for the grid with its sponge."""
         A, inner = self.A, trailing(*self.inner)
-        mend, factor = self._frame() if A.dim == 2 else self._stratified_medium()
+        mend, factor, steps = self._frame() if A.dim == 2 else self._stratified_medium()
         to_grid = np.subtract(_widths_for_pad(self.widths), _widths_for_pad(margins)).tolist()
 
         def apply(r: Tensor) -> Tensor:
             e = nn.functional.pad(solve(nn.functional.pad(r[inner], _widths_for_pad(margins))), to_grid)
-            left = A.residual(e, r)
-            return add(e, mend.with_gradient(left if factor is None else multiply(left, factor, overwrite=True)))
+            for _ in range(steps):
+                left = A.residual(e, r)
+                e = add(e, mend.with_gradient(left if factor is None else multiply(left, factor, overwrite=True)))
+            return e
 
         return apply, f"{description}, PML by {mend.description}"

@@ -10,10 +10,11 @@ from fns.kernels.vectors import multiply
 from fns.kernels.windows import padding
 from fns.operators.operator import Operator
 from fns.preconditioners.helmholtz.medium import scale_and_wavenumber, turns_per_point, typical_row, wavenumber_range
-from fns.preconditioners.helmholtz.pml import PML, Margins
+from fns.preconditioners.helmholtz.pml import PML
 from fns.preconditioners.helmholtz.standing_band import StandingBand
 from fns.preconditioners.inverse import Approximation
 from fns.preconditioners.transform.boundaries import boundary_with
+from fns.reading.stretching import Margins
 
 
 def _sides(A: Operator, row: Tensor, scale: Tensor) -> tuple[str, ...]:

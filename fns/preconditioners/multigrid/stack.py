@@ -166,7 +166,7 @@ class Stack:
         upper, links, lower = (self._turned(layout, [block[k] for block in level.blocks]) for k in range(3))
         for block, *triangles in zip(level.blocks, lower, links, upper, strict=True):
             before, inverse, after = (plain[first:][: layout.depth * HEIGHT] for first in block[3:])
-            blocks.append(Splitting(*triangles, np.roll(after, HEIGHT), inverse, np.roll(before, -HEIGHT)))  # type: ignore[call-arg]
+            blocks.append(Splitting._make([*triangles, np.roll(after, HEIGHT), inverse, np.roll(before, -HEIGHT)]))
         if level.below is None:
             return SlicedLevel(layout, blocks)
         R, P = map(self._matrix, level.transfers, (level.below.size // HEIGHT, layout.size // HEIGHT))

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse
 
+from fns.concurrency import cached_property
 from fns.errors import Unsuitable
 from fns.kernels import pages
 from fns.kernels.compiling import NUMPY_TYPES, Array, host
@@ -71,6 +72,10 @@ class _Grid:
     def work(self) -> int:
         return self.diagonal.size
 
+    @cached_property
+    def _coarse_shape(self) -> list[int]:
+        return [(n + 1) // 2 for n in self.diagonal.shape]
+
     def _in_slabs(self, job: Callable[[int, int], object]) -> None:
         for_each(lambda ends: job(*ends), list(pairwise(self.edges)), _WORK_PER_CELL * self.work)
 
@@ -94,7 +99,7 @@ class _Grid:
         b, (x, image) = b.reshape(self.diagonal.shape), pages.empty((2, *self.diagonal.shape), self.diagonal.dtype)
         for signs in _DOWN:
             self._sweep(x, b, signs, is_first=signs is _DOWN[0])
-        coarse = pages.empty([(n + 1) // 2 for n in x.shape], x.dtype)
+        coarse = pages.empty(self._coarse_shape, x.dtype)
 
         def restrict(low: int, high: int) -> None:
             downwind.product(low, high, image, x, self.weights, self.diagonal)
@@ -106,7 +111,7 @@ class _Grid:
     def up(self, b: Array, x: Array, e: Array | None, with_product: bool) -> tuple[Array, Array | None]:
         assert e is not None
         b, x = b.reshape(self.diagonal.shape), x.reshape(self.diagonal.shape)
-        coarse, gain = e.reshape([(n + 1) // 2 for n in x.shape]), x.dtype.type(_OVERCORRECTION)
+        coarse, gain = e.reshape(self._coarse_shape), x.dtype.type(_OVERCORRECTION)
         split(downwind.prolong, len(x), x.size // 2, x, coarse, gain)
         for signs in _UP:
             self._sweep(x, b, signs)

@@ -20,6 +20,7 @@ from fns.preconditioners.linear_system import NO_GRID, NOT_ON_THE_CPU, LinearSys
 from fns.preconditioners.transform import tridiagonal
 from fns.preconditioners.transform.axis import band_columns
 from fns.preconditioners.transform.fit import SeparableFit, fit_separable
+from fns.preconditioners.transform.stratified import stratified
 from fns.transforms import SeparableTransform
 
 # Nanoseconds per unknown, without pivoting and with it.
@@ -29,6 +30,8 @@ _LOCAL_SHARE, _LOCAL_POINTS = 0.01, 4
 # Iterations: for a local defect; for a wider one, at best and by the root of the misfit; and for each obstacle.
 _LOCAL, _FEWEST, _PER_MISFIT, _LEAST_ELLIPTIC_MISFIT = 5, 8, 400, 1e-3
 _MOST_FOR_ISOLATED_POINTS, _SEVERAL_COMPONENTS, _PER_SIDE_OF_A_PATCH, _WITHOUT_ABSORPTION = 100, 100, 1.5, 5
+# For waves that scatter: the most iterations per radian of their path, up to the length at which phases drift apart.
+_PER_RADIAN, _SHORT_PATH = 0.3, 90
 
 
 def is_tridiagonal(A: Operator, fit: SeparableFit) -> bool:
@@ -107,9 +110,9 @@ def _times(matrix: Array, x: Array, axis: int) -> Array:
 
 
 class SeparableInverse(Inverse):
-    """`definite` says that A needs no pivoting. With `windowed`, the reference is scaled to A's own diagonal."""
+    """`definite` says that A needs no pivoting. The solve is multiplied by the windows `before` and `after` it."""
 
-    def __init__(self, A: Operator, fit: SeparableFit, definite: bool, windowed: bool = False) -> None:
+    def __init__(self, A: Operator, fit: SeparableFit, definite: bool, before: Any = None, after: Any = None) -> None:
         self._grid, self._line_axis = A.grid, fit.line_axis
         sides = tuple(fit.axes[a].side if a in fit.axes else "" for a in range(A.dim))
         self._transform = SeparableTransform(sides, A.grid)
@@ -120,10 +123,7 @@ class SeparableInverse(Inverse):
             if own.analysis is not None is not own.synthesis
         }
         weights = functools.reduce(np.kron, [np.stack([own.m, own.k]) for own in modes.values()])
-        self._before: Any = None
-        self._after: Any = None
-        if windowed:
-            self._before = self._after = np.sqrt(np.abs(fit.diagonal() / host(A.diagonal[0])))
+        self._before, self._after = before, after
         for a, axis in fit.axes.items():
             scale = axis.mass[:, axis.centre]
             if axis.side and np.abs(scale - scale[0]).max() <= 1e-14 * abs(scale[0]):
@@ -189,6 +189,12 @@ def _is_local(system: LinearSystem, fit: SeparableFit) -> bool:
     return fit.share < _LOCAL_SHARE and system.facts.isolated_points <= _LOCAL_POINTS
 
 
+def _scatters(system: LinearSystem, fit: SeparableFit) -> bool:
+    """Whether A holds waves in 3D that leave through its sides, in a medium that is far from stratified."""
+    facts = system.facts
+    return len(facts.A.grid) == 3 and facts.oscillatory and facts.absorbing_sides and not _is_local(system, fit)
+
+
 class FastDiagonalisation(Preconditioner):
     """Exact if the operator is separable, and otherwise a preconditioner."""
 
@@ -208,6 +214,9 @@ class FastDiagonalisation(Preconditioner):
             iterations += 0 if facts.points is None else _SEVERAL_COMPONENTS
         else:
             iterations = _FEWEST + _PER_MISFIT * math.sqrt(fit.misfit)
+            if _scatters(system, fit):
+                path = facts.wavenumber * max(facts.A.grid)
+                iterations = min(iterations, _FEWEST + _PER_RADIAN * path) * max(path / _SHORT_PATH, 1) ** 1.5
             iterations *= _WITHOUT_ABSORPTION if facts.real and facts.oscillatory else 1
         if isinstance(patch, Patch):
             iterations += _PER_SIDE_OF_A_PATCH * math.prod(high + 1 - low for low, high in patch.box) ** 0.5
@@ -220,4 +229,10 @@ class FastDiagonalisation(Preconditioner):
     def setup(self, system: LinearSystem) -> SeparableInverse:
         facts, fit = system.facts, system.remembered(separable_fit)
         assert facts.stencil is not None and not isinstance(fit, str)
-        return SeparableInverse(facts.stencil, fit, facts.elliptic, facts.elliptic and not _is_local(system, fit))
+        if _scatters(system, fit):
+            fit, factor, _ = stratified(facts.stencil, fit, facts.absorption_sign)
+            return SeparableInverse(facts.stencil, fit, definite=False, before=factor)
+        if not facts.elliptic or _is_local(system, fit):
+            return SeparableInverse(facts.stencil, fit, facts.elliptic)
+        window = np.sqrt(np.abs(fit.diagonal() / host(facts.stencil.diagonal[0])))
+        return SeparableInverse(facts.stencil, fit, True, window, window)

@@ -8,6 +8,7 @@ rows by a function per axis become part of these matrices. All estimates are med
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,17 +41,18 @@ class SeparableFit:
         modes, transforms = zip(*(axis.cost for axis in self.axes.values()), strict=True)
         return sum(modes), sum(transforms)
 
-    def diagonal(self) -> Array:
+    def _on_the_grid(self, of_rows: Callable[[Array], Array]) -> Array:
         dim, total = len(self.axes) + 1, np.zeros(())
-        pairs = [
-            [along(bands[:, axis.centre], a, dim) for bands in (axis.mass, axis.stiffness)]
-            for a, axis in self.axes.items()
-        ]
+        pairs = [[along(of_rows(own), a, dim) for own in (axis.mass, axis.stiffness)] for a, axis in self.axes.items()]
         for band, factors in zip(self.bands, itertools.product(*pairs), strict=True):
-            total = total + functools.reduce(
-                np.multiply, factors, along(band[:, band.shape[1] // 2], self.line_axis, dim)
-            )
+            total = total + functools.reduce(np.multiply, factors, along(of_rows(band), self.line_axis, dim))
         return total
+
+    def diagonal(self) -> Array:
+        return self._on_the_grid(lambda bands: bands[:, bands.shape[1] // 2])
+
+    def row_sums(self) -> Array:
+        return self._on_the_grid(lambda bands: bands.sum(1))
 
 
 def _inner_positions(A: Operator, axis: int) -> Array:
