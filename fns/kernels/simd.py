@@ -88,7 +88,8 @@ def load(_: Any, array: Any, first: Any) -> Any:
     kind = _rows_of(array)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, kind.vector), align=4, typ=kind.vector)
+        place = _address(context, builder, array, values[0], values[1], kind.vector)
+        return builder.load(place, align=4, typ=kind.vector)
 
     return kind(array, types.uint64), generate
 

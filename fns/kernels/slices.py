@@ -46,9 +46,8 @@ class Layout:
         depth = max(-(-rows // (blocks * HEIGHT)), min(rows, _SHORTEST_RUN)) | 1
         firsts = np.arange(blocks)[:, None] * depth * HEIGHT + np.arange(HEIGHT)
         places = pages.empty((blocks * HEIGHT, depth), np.uint32)
-        np.add(
-            firsts.reshape(-1, 1).astype(np.uint32), np.arange(0, depth * HEIGHT, HEIGHT, dtype=np.uint32), out=places
-        )
+        steps = np.arange(0, depth * HEIGHT, HEIGHT, dtype=np.uint32)
+        np.add(firsts.reshape(-1, 1).astype(np.uint32), steps, out=places)
         return Layout(blocks, depth, places.ravel()[:rows], places.ravel()[rows:])
 
     @property

@@ -190,7 +190,7 @@ class Operator:
 
         Then no scaling of the rows makes the operator symmetric (Kolmogorov's criterion).
         """
-        if not self.is_star or self.is_constant or min(self.grid) < 3:
+        if not self.is_star or self.is_constant or min(self.grid) < 3 or vars(self).get("hermitian"):
             return False
         cells = np.random.default_rng(0).integers(np.subtract(self.grid, 1), size=(64, self.dim))
         planes, products = self.coefficients[0], []

@@ -1,5 +1,6 @@
 """Sequences of solves: `update` and `history` against a loop that sets up anew and starts from the last x."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -29,13 +30,16 @@ def pressure(n: int, steps: int) -> Steps:
     return [(None if step else A, shapes @ np.sin(rates * step + np.arange(12))) for step in range(steps)]
 
 
-def wave_inversion(n: int, steps: int) -> Steps:
-    """The speed approaches a rougher medium, a twentieth of the remaining way in each step."""
+def wave_inversion(n: int, steps: int, bounded: bool = False) -> Steps:
+    """At one frequency, the speed approaches a rougher medium, a twentieth of the remaining way in each step.
+
+    If it is `bounded` by the first one's least speed, a tenth of the points stop on the way, which no history foresees.
+    """
     rng = stream("test", n)
     start, change = 1.5 + 0.2 * np.tanh(blobs((n, n), rng, n / 8)), 0.05 * blobs((n, n), rng, n / 30)
     source = point_source(wave_operator(start), rng).numpy().ravel()
-    speeds = (np.maximum(start + (1 - 0.95**step) * change, start.min()) for step in range(steps))
-    return [(wave_operator(speed).tocsr(), source) for speed in speeds]
+    speeds = (np.maximum(start + (1 - 0.95**step) * change, bounded * start.min()) for step in range(steps))
+    return [(wave_operator(speed, 10 * speed.min() / start.min()).tocsr(), source) for speed in speeds]
 
 
 def topology_optimisation(n: int, steps: int) -> Steps:
@@ -81,6 +85,7 @@ def _remembering(steps: Steps) -> int:
 SEQUENCES: dict[str, tuple[Callable[[int, int], Steps], int, int]] = {
     "pressure, one A": (pressure, 400, 40),
     "wave inversion": (wave_inversion, 191, 30),
+    "wave inversion, with a bound": (functools.partial(wave_inversion, bounded=True), 191, 30),
     "topology optimisation": (topology_optimisation, 128, 30),
     "unrelated": (unrelated, 511, 12),
 }

@@ -6,7 +6,7 @@ from fns.preconditioners.direct.superlu import suits_dissection
 from fns.reading.facts import Facts
 
 # Loading MKL takes longer than SuperLU does for fewer unknowns than this.
-FEWEST_FOR_PARDISO = 2000
+FEWEST_FOR_PARDISO, _FEWEST_IN_A_PLANE = 2000, 3500
 # A graph with fewer entries per row is nearly a tree, and fills in little however wide its fronts are.
 _TREE_LIKE = 4
 # The factors' entries: per entry of A, and per square of the front.
@@ -22,7 +22,8 @@ _SOLVE_PER_UNKNOWN, _SOLVE_PER_ENTRY = 60, 5
 
 
 def uses_pardiso(facts: Facts) -> bool:
-    return facts.A.points >= FEWEST_FOR_PARDISO and facts.A.entries < 2**31 and pardiso.is_installed()
+    is_small = facts.A.points < FEWEST_FOR_PARDISO or (facts.A.points < _FEWEST_IN_A_PLANE and facts.planar)
+    return not is_small and facts.A.entries < 2**31 and pardiso.is_installed()
 
 
 def _front(facts: Facts) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import SuperLU
 
 from fns.errors import Unsuitable
 from fns.kernels.compiling import Array, host
@@ -18,6 +19,7 @@ from fns.memory import memory_limit
 from fns.operators.sparse import SparseOperator
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.costs import direct_cost, factor_bytes, uses_pardiso
+from fns.preconditioners.direct.many_columns import COLUMNS_AT_ONCE, solve_rows
 from fns.preconditioners.direct.pardiso import Pardiso, Structure
 from fns.preconditioners.direct.scaling import equilibrating_scales, power_of_two, scaled_upper_triangle
 from fns.preconditioners.direct.superlu import Singular, best_settings, beyond_superlu, superlu_factors
@@ -44,7 +46,10 @@ class SparseLU(Inverse):
     def apply(self, r: Array) -> Array:
         """r may also hold one right-hand side per row."""
         x, order = r * self._before, slice(None) if self._order is None else self._order
-        x[..., order] = self._factors.solve(x[..., order].T, "H" if self._adjoint else "N").T
+        if x.ndim == 2 and len(x) >= COLUMNS_AT_ONCE and isinstance(self._factors, SuperLU) and not self._adjoint:
+            x[:, order] = solve_rows(self._factors, x[:, order])
+        else:
+            x[..., order] = self._factors.solve(x[..., order].T, "H" if self._adjoint else "N").T
         x *= self._after
         return x
 

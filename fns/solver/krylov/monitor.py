@@ -13,8 +13,9 @@ _DIVERGED = 1e8
 # Fixing values can leave a residual far above ‖b‖ on the other rows, so the first one may be large, but not this large.
 _LARGEST = 1e40
 # Krylov methods often start slowly, so each gets a share of the alternative's time, set-up included, before its rate
-# counts. The larger one holds in the first half of the iterations that it was expected to take.
-_GRACE, _GRACE_ON_SCHEDULE = 0.15, 0.2
+# counts. The largest holds in the first half of the iterations that it was expected to take, and the
+# smallest if it has not halved the residual in twice their number.
+_GRACE, _GRACE_ON_SCHEDULE, _GRACE_WITHOUT_PROGRESS = 0.15, 0.2, 0.04
 # The residual of CG often rises for some steps.
 _ENOUGH_TO_JUDGE = 8
 _FREE = Cost(0, 0, 0)
@@ -127,6 +128,8 @@ class Monitor:
         cost, alternative, done = self._patience.cost, self._patience.alternative, len(self._best)
         spent = cost.of(done)
         grace = _GRACE if done >= cost.iterations / 2 else _GRACE_ON_SCHEDULE
+        if done >= 2 * cost.iterations and self._best[-1] > 0.5 * self._best[0]:
+            grace = _GRACE_WITHOUT_PROGRESS
         if done < min(max(cost.iterations / 2, 4), _ENOUGH_TO_JUDGE) or cost.setup + spent < grace * alternative:
             return False
         # A method that keeps promising to finish soon is believed less and less.

@@ -14,23 +14,17 @@ from fns.preconditioners.base import Cost, Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.sparse_lu import SparseLUMethod
 from fns.preconditioners.inverse import Inverse, UsersInverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.solver.krylov.monitor import Monitor, Patience, Stop
-from fns.solver.options import DEFAULT_MAXITER
 from fns.solver.planning.choice import Choice
 from fns.solver.planning.reuse import Kept, Reuse
 
-# Beside a cheaper way out, a method is not given hundreds of iterations to show that it has stalled.
-_EARLY_STALL = (60, 0.9)
-# What slows one iteration down tends to slow the next one too.
-_DOUBT = 2.0
-# A second try in double precision with FGMRES is thought to cost this many times the first.
-_CAREFUL = 3
 # What a set-up raises when A is not what it was taken for.
 _BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 # No iteration costs fewer nanoseconds per unknown. Beside an exact method that does, the others are asked only if
 # it fails, because asking would take a tenth of the solve.
 _CHEAPEST_ITERATION = 100
 FEWEST_TOGETHER = 4
+# Estimates are for the default tolerance.
+_USUAL_DECADES = 6
 # What a column costs among others that each have a thread, over what it costs alone.
 _SIDE_BY_SIDE = 0.7
 _ASKED_FIRST = (Tier.EXACT, Tier.OWN, Tier.LAST_RESORT)
@@ -66,7 +60,9 @@ class Plan:
         self._reuse: Reuse | None = None
         self._used: Entry | None = None
         self._record = 0, 0.0
+        self._solves, self._per_solve = 0, dict[Entry, float]()
         self.kept: Entry | None = None
+        self.preferred: Entry | None = None
         if self._earlier is not None and self._take_over(self._earlier):
             return
         self._ask([method for method in self._unasked if method.tier in _ASKED_FIRST])
@@ -95,6 +91,23 @@ class Plan:
         self._used, self._record = entry, (iterations, decades)
         if entry is self.kept and self._reuse is not None:
             self._reuse.record(iterations, decades)
+
+    def amortise(self) -> None:
+        """Note one more solve of a sequence. As many again are expected, which may pay for a dearer set-up."""
+        if (used := self._used) is None or used is self.kept or used.estimate.exact:
+            return
+        self._solves, (iterations, decades) = self._solves + 1, self._record
+        if self._solves == 1:
+            self._per_solve = {used: used.estimate.cost.of(iterations * _USUAL_DECADES / max(decades, 1))}
+            return
+        self.ask_the_rest()
+
+        def seconds(entry: Entry) -> float:
+            cost, is_set_up = entry.estimate.cost, (entry.method, entry.wide) in self._inverses
+            each = self._per_solve.get(entry, max(cost.of(cost.iterations), self.seconds[entry] - cost.setup))
+            return each + (0 if is_set_up else cost.setup / self._solves)
+
+        self.preferred = min((own for own in self.seconds if not own.is_last_resort), key=seconds, default=None)
 
     @property
     def renewal(self) -> float:
@@ -209,55 +222,3 @@ class Plan:
             raise InputError(f"the method {name!r} does not suit A: {reason}")
         remedy = self.why_no_hand_over if self.choice.fallback else "leave fallback on, and SuperLU will solve it"
         raise InputError(f"no method suits A among those that fns has; {remedy}")
-
-
-class Turns:
-    """One solve's way through a plan: always the method with the least estimated time left."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._waiting = plan, dict(plan.seconds)
-        self._known, self._left_once = set(self._waiting), set[Entry]()
-
-    def next(self) -> tuple[Entry, Patience] | None:
-        self._waiting |= {entry: seconds for entry, seconds in self._plan.seconds.items() if entry not in self._known}
-        self._known.update(self._waiting)
-        if not self._waiting:
-            return None
-        entry = min(self._waiting, key=self._waiting.__getitem__)
-        del self._waiting[entry]
-        # The last resort must not find the iterations used up.
-        most = 0.99 * DEFAULT_MAXITER if any(other.is_last_resort for other in self._waiting) else math.inf
-        if entry is self._plan.kept:
-            cost = entry.estimate.cost
-            return entry, Patience(*_EARLY_STALL, cost, self._plan.renewal, most)
-        if entry in self._left_once or not self._waiting:
-            return entry, Patience(most=most)
-        window, factor = _EARLY_STALL if self._plan.facts.elliptic else (Patience.window, Patience.factor)
-        return entry, Patience(window, factor, entry.estimate.cost, min(self._doubted().values()), most)
-
-    def _doubted(self) -> dict[Entry, float]:
-        return {entry: seconds * (1 if entry.estimate.exact else _DOUBT) for entry, seconds in self._waiting.items()}
-
-    def prefer_the_last_resort(self) -> None:
-        self._waiting |= {entry: -1.0 for entry in self._waiting if entry.is_last_resort}
-
-    def keep_only_the_last_resort(self) -> None:
-        self._known.update(self._plan.seconds)
-        self._waiting = {entry: seconds for entry, seconds in self._waiting.items() if entry.is_last_resort}
-
-    def failed(self, entry: Entry, monitor: Monitor, iterations: int) -> None:
-        """A slow method waits its turn again; one that broke down may have a more careful form."""
-        estimate, plan = entry.estimate, self._plan
-        plan.ask_the_rest()
-        if entry is plan.kept:
-            plan.give_up_kept()
-        elif monitor.stop is Stop.SLOW:
-            self._left_once.add(entry)
-            seconds = estimate.cost.of(iterations + min(monitor.iterations_left(), 1e9))
-            self._waiting = self._doubted() | {entry: seconds}
-            if entry in plan.seconds:
-                plan.seconds = plan.seconds | {entry: seconds}
-        elif plan.choice.model is None and (estimate.accelerate, estimate.precision) != ("fgmres", torch.float64):
-            careful = replace(estimate, accelerate="fgmres", precision=torch.float64, exact=False)
-            wide = estimate.precision != torch.float64
-            self._waiting[Entry(entry.method, careful, wide)] = _CAREFUL * estimate.cost.total

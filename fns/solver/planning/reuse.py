@@ -15,7 +15,7 @@ from fns.reading.facts import Facts
 
 # An inverse is kept as it is while the diagonal has changed by less than this share of itself, and the phase of a wave
 # across the grid by less than this many radians.
-_MOST_CHANGE, _MOST_PHASE = 0.3, 0.5
+_MOST_CHANGE, _MOST_PHASE = 0.3, 2.0
 _LONGEST_REST = 16
 _PATTERN_FACTS = ("points", "search", "constant")
 

@@ -14,8 +14,9 @@ from fns.solver.krylov.iterate import cycle, iterate
 from fns.solver.krylov.monitor import Monitor, Patience, Stop
 from fns.solver.krylov.target import EPS, Residuals, Target
 from fns.solver.planning.choice import Choice
-from fns.solver.planning.plan import Entry, Turns
+from fns.solver.planning.plan import Entry
 from fns.solver.planning.system import System
+from fns.solver.planning.turns import Turns
 from fns.solver.running import diagnosis, hand_over, lagging
 from fns.solver.running.diagnosis import Verdict
 
