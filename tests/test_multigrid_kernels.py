@@ -188,7 +188,7 @@ def test_sliced_cg_takes_the_steps_of_scipys(use_threads):
     r, placed = (layout.enter(own, 1, float) for own in (b, weights))
     own = SlicedCG(slices.sliced(A, layout, layout, float), 4, r, placed, float)
     for _ in range(5):
-        plain, weighted, _ = threads.in_own_threads(own.step)(own.narrow.copy())
+        plain, weighted = threads.in_own_threads(own.step)(own.narrow.copy())
     expected = np.stack([cg(A, column, maxiter=5, rtol=1e-30)[0] for column in b.T], 1)
     assert np.allclose(own.x[layout.places], expected)
     r = b - A @ expected

@@ -61,8 +61,13 @@ def jit_rolled(function: Callable[..., Any]) -> Any:
     return jit(function, pipeline_class=RolledPipeline)
 
 
+def jit_called(function: Callable[..., Any]) -> Any:
+    """For a helper with long loops that only kernels call."""
+    return jit(function, no_cpython_wrapper=True)
+
+
 def jit_inlined(function: Callable[..., Any]) -> Any:
-    """For a helper that only kernels call. Its loops are unrolled or not as theirs are."""
+    """For a short one. Its loops are unrolled or not as theirs are."""
     return jit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=RolledPipeline)
 
 

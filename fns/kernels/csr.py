@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit, jit_rolled, uint64
+from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit, jit_called, jit_rolled, uint64
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
@@ -44,7 +44,7 @@ def _fill(start: int, stop: int, out: Array, slots: Array, indptr: Array, indice
     return FINE
 
 
-@jit
+@jit_called
 def _clear(values: Array, first: int, last: int) -> None:
     for k in range(uint64(first), uint64(last)):
         values[k] = 0
@@ -153,6 +153,8 @@ def holds_only(plane: Array, box: tuple[slice, ...], value: complex) -> bool:
     """Whether plane[box] equals `value` everywhere; it stops at the first difference."""
     if plane.size <= SMALL:
         return bool((plane[box] == value).all())
+    if (plane[box][tuple(slice(None, None, n // 8 | 1) for n in plane.shape)] != value).any():
+        return False  # without compiling
     missing = 3 - plane.ndim
     low = np.array([0] * missing + [side.start for side in box])
     high = np.array([1] * missing + [side.stop for side in box])

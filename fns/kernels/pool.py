@@ -18,9 +18,10 @@ from numba import types
 from fns.concurrency import ProcessLock
 from fns.kernels.compiling import Array, jit
 from fns.kernels.foreign_threads import BLAS_THREADS
+from fns.kernels.x86 import pause
 
-# A look takes half a microsecond.
-_LOOKS_FOR_WORK, _LOOKS_FOR_RESULT, _LOOKS_FOR_THE_GIL = 5000, 4000, 20
+# A look takes about two microseconds, or a quarter of that without its pauses.
+_LOOKS_FOR_WORK, _LOOKS_FOR_RESULT, _LOOKS_FOR_THE_GIL, _PAUSES = 2500, 1500, 20, 64
 give_way = types.ExternalFunction("sched_yield", types.int32()) if hasattr(os, "sched_yield") else jit(lambda: 0)
 
 
@@ -31,6 +32,8 @@ def _watch(raised: Array, watched: Array, seen: int, looks: int, linger: int) ->
     for _ in range(looks):
         if watched[0] != seen:
             break
+        for _ in range(_PAUSES):
+            pause()
         give_way()
     for _ in range(linger):
         give_way()

@@ -81,16 +81,17 @@ class SlicedCG:
     """From x = 0 and the residual r, which it overwrites. The preconditioner works on `narrow`, in `dtype`."""
 
     def __init__(self, A: Sliced, blocks: int, r: Array, weights: Array | None, dtype: Any) -> None:
-        self._A, self._blocks, self._weights = A, blocks, np.zeros(0) if weights is None else weights
+        self._A, self._blocks, self._weights = A, blocks, np.zeros(0, dtype) if weights is None else weights
         self.x, self.narrow = pages.zeros(r.shape), pages.empty(r.shape, dtype)
         self.narrow[:] = r
         self._vectors = _Vectors(self.x, r, pages.zeros(r.shape), self.narrow, pages.zeros(r.shape, dtype))
         self._sums = np.zeros(((_WEIGHTED + 1) * blocks * HEIGHT, *r.shape[1:]))
 
-    def step(self, z: Array) -> tuple[Array, Array, Array]:
-        """Along the preconditioned residual z. It returns ‖r‖, ‖weights ⊙ r‖ and the direction's energy, by lanes."""
+    def step(self, z: Array) -> tuple[Array, Array] | None:
+        """Along the preconditioned residual z. It returns ‖r‖ and ‖weights ⊙ r‖ by lanes, or None on a breakdown."""
         blocks = self._blocks
         arguments = blocks, new_progress((_ADVANCE + 1) * blocks), self._A, self._vectors, z, self._weights, self._sums
         split(lambda member, _: _step(member, *arguments), blocks, blocks * SHARE_POINTS)
         totals = self._sums.reshape(_WEIGHTED + 1, blocks * HEIGHT, -1).sum(1)
-        return np.sqrt(totals[_PLAIN]), np.sqrt(totals[_WEIGHTED]), totals[_CURVATURE]
+        plain, weighted = np.sqrt(totals[_PLAIN:])
+        return (plain, weighted) if any(abs(energy) > 0 for energy in totals[_CURVATURE].tolist()) else None

@@ -14,7 +14,18 @@ import torch
 from torch import Tensor
 
 from fns.kernels import pages
-from fns.kernels.compiling import NUMPY_TYPES, Array, Box, Offsets, as_3d, host, jit, jit_inlined, runs_compiled
+from fns.kernels.compiling import (
+    NUMPY_TYPES,
+    Array,
+    Box,
+    Offsets,
+    as_3d,
+    host,
+    jit,
+    jit_called,
+    jit_inlined,
+    runs_compiled,
+)
 from fns.kernels.threads import split
 
 _PRODUCT, _RESIDUAL, _RELAXATION = range(3)
@@ -85,7 +96,7 @@ class _TorchProduct(torch.autograd.Function):
         return (full if coefficients.is_complex() else full.real), grad_x, None
 
 
-@jit
+@jit_called
 def _add_three(out: Array, x: Array, coefficients: Array, s: int, target: int, source: int, n: int) -> None:
     """The offsets −1, 0 and +1 along one row, in a single pass."""
     t, u, one, spread = np.uint64(target), np.uint64(source), np.uint64(1), int(coefficients.shape[1] > 1)
@@ -106,7 +117,7 @@ def _add_three(out: Array, x: Array, coefficients: Array, s: int, target: int, s
     out[last] = out[last] + coefficients[s, last * spread] * x[end - 1] + coefficients[s + 1, last * spread] * x[end]
 
 
-@jit
+@jit_called
 def _add_one(out: Array, x: Array, coefficients: Array, s: int, target: int, source: int, n: int, shift: int) -> None:
     t, u = np.uint64(target + max(-shift, 0)), np.uint64(source + max(shift, 0))
     count = np.uint64(max(n - abs(shift), 0))

@@ -11,11 +11,12 @@ from numba import types
 
 from fns.kernels.compiling import Array, intrinsic, jit_inlined
 from fns.kernels.pool import give_way
+from fns.kernels.x86 import pause
 
 # Counters lie a cache line apart.
 _SPACING = 8
 # Looks before a waiting thread lets others have its core, and before it takes tasks that are not meant for it.
-_SPINS, _PATIENCE = 2000, 2200
+_SPINS, _PATIENCE = 500, 700
 
 
 def _counter(context: Any, builder: Any, array: Any, values: Any) -> Any:
@@ -60,6 +61,7 @@ def next_task(progress: Array, member: int, first: int, last: int) -> int:
                 if _read(progress, (task + 1) * _SPACING) == 0 and _count(progress, (task + 1) * _SPACING) == 0:
                     return task
         looks += 1
+        pause()
         if looks > _SPINS:
             give_way()
     return -1

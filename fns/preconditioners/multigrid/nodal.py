@@ -17,6 +17,8 @@ from fns.preconditioners.multigrid.kernels.nodal import interpolation
 from fns.reading.points import Points
 
 _SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ELASTICITY_ITERATIONS, _PLATE_ITERATIONS = 40, 4, 14, 30
+# Without voids, second visits to small levels save fewer iterations than they cost.
+_SMALL_LEVEL, _ONE_MATERIAL = 8000, 100
 
 
 def nearest_neighbours(A: Matrix) -> Matrix:
@@ -28,20 +30,26 @@ def nearest_neighbours(A: Matrix) -> Matrix:
 
 
 class NodalCoarseSpace(Interpolated):
-    """`graph` says which unknowns are neighbours; None takes all that A couples."""
+    """`graph` says which unknowns are neighbours; None takes all that A couples.
+
+    A level with fewer unknowns than `fewest_twice` is visited once for each visit to the one above.
+    """
 
     name = "nodal AMG"
     # Thin members lose their rotations on the coarsest levels, so the direct solve takes over early.
-    direct_share, needs_k_cycle, ignores_values = 0.7, True, True
+    direct_share, ignores_values = 0.7, True
 
-    def __init__(self, A: Matrix, mass: Array, points: Points, graph: Matrix | None = None) -> None:
+    def __init__(
+        self, A: Matrix, mass: Array, points: Points, graph: Matrix | None = None, fewest_twice: float = 0
+    ) -> None:
         P, kept = interpolation(A if graph is None else graph, points.point, points.component, points.table())
         super().__init__(A, mass, P)
-        self._points = points.among(kept)
+        self._points, self._fewest_twice = points.among(kept), fewest_twice
+        self.needs_k_cycle = len(kept) >= fewest_twice
         self._graph = None if graph is None else galerkin_product(self.restriction, graph, self.prolongation)
 
     def coarser(self) -> "NodalCoarseSpace":
-        return NodalCoarseSpace(self.matrix, self.mass, self._points, self._graph)
+        return NodalCoarseSpace(self.matrix, self.mass, self._points, self._graph, self._fewest_twice)
 
 
 class NodalAMG(Preconditioner):
@@ -64,7 +72,8 @@ class NodalAMG(Preconditioner):
     def setup(self, system: LinearSystem) -> Inverse:
         def first(A: Matrix, mass: Array, order: Array | slice) -> NodalCoarseSpace:
             if points := system.facts.points:
-                return NodalCoarseSpace(A, mass, points.among(order))
+                fewest = min(_SMALL_LEVEL, A.shape[0] / 10) if system.facts.contrast < _ONE_MATERIAL else 0
+                return NodalCoarseSpace(A, mass, points.among(order), fewest_twice=fewest)
             scalar = Points(np.arange(system.unknowns), np.zeros(system.unknowns, int))
             return NodalCoarseSpace(A, mass, scalar, nearest_neighbours(A))
 

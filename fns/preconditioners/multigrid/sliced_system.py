@@ -31,10 +31,9 @@ class SlicedSystem:
         self, b: Array, length: float, weights: Array | None, goes_on: Callable[[Array, Array], bool]
     ) -> Array:
         layout, cycle = self._layout, self._cycle if b.ndim == 1 else replace(self._cycle, linear=True)
-        placed = None if weights is None else layout.enter(weights, 1.0, float)
+        placed = None if weights is None else layout.enter(weights, 1.0, self._dtype)
         cg = SlicedCG(self._sliced, layout.blocks, layout.enter(b, 1 / length, float), placed, self._dtype)
-        while True:
-            plain, weighted, energy = cg.step(cycle.visit(cg.narrow))
-            is_spent = plain.max() < 2 * _EPS
-            if not (np.abs(energy) > 0).any() or not goes_on(plain * length, weighted * length) or is_spent:
-                return layout.leave(cg.x, length, float)
+        while sizes := cg.step(cycle.visit(cg.narrow)):
+            if not goes_on(sizes[0] * length, sizes[1] * length) or max(sizes[0].tolist()) < 2 * _EPS:
+                break
+        return layout.leave(cg.x, length, float)

@@ -15,11 +15,11 @@ import numpy as np
 from fns.kernels import pages
 from fns.kernels.band import PlacedBand, solve_placed
 from fns.kernels.compiling import Array, jit_rolled, uint64
-from fns.kernels.denormals import flush_denormals, restore_denormals
 from fns.kernels.simd import load, store, zero_rows
 from fns.kernels.slices import ONE, STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
 from fns.kernels.threads import SHARE_POINTS, for_each, split
+from fns.kernels.x86 import flush_denormals, restore_denormals
 
 ABSENT, GIVEN, BAND = -1, -2, -3
 

@@ -18,6 +18,7 @@ START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
 _SLICE_CELLS, _PRODUCT_CELLS = 4096, 1024
 # Typed as the variables in their place are, because each literal would compile the transfers once more.
 _NOT_HALVED, _INWARD, _OUTWARD = (0, 0, 0), np.True_, np.False_
+_REDS, _BLACKS = np.int64(0), np.int64(1)
 # Unsigned indices spare a test for negative ones on every access, and let the loops vectorise.
 _ONE = np.uint64(1)
 
@@ -151,6 +152,16 @@ def _weight(omega: Any, diagonal: Any) -> Any:
 
 
 @jit_inlined
+def _before(cells: Array, cell: int) -> int:
+    """`np.searchsorted`, which takes long to compile."""
+    low, high = 0, len(cells)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if cells[middle] < cell else (low, middle)
+    return low
+
+
+@jit_inlined
 def _defect(
     r: Array, place: int, x: Array, b: Array, A: Coefficients, layout: Layout, colour: int, span: Any, omega: Any
 ) -> None:
@@ -172,7 +183,7 @@ def _defect(
         else:
             for k in range(cells):
                 r[at + k] = b[c + k]
-        for link in range(np.searchsorted(A.cells, own), np.searchsorted(A.cells, own + count)):
+        for link in range(_before(A.cells, own), _before(A.cells, own + count)):
             r[len(r) - count + A.cells[link] - own] += A.links[link] * x[A.partners[link]]
     if omega != 0:
         for k in range(cells):
@@ -203,9 +214,9 @@ def _pass(
             if not first + slope * s <= index < end - slope * s or not (layout.wraps or 0 <= index < slices):
                 continue
             layers = index % slices * layout.thickness, min((index % slices + 1) * layout.thickness, shape[0])
-            reds, blacks = _span(layout, layers, 0), _span(layout, layers, 1)
+            reds, blacks = _span(layout, layers, _REDS), _span(layout, layers, _BLACKS)
             if stage == START:
-                _clear(x, layout, layers, 1)
+                _clear(x, layout, layers, _BLACKS)
                 if len(plain):
                     _colour_in(plain, b, unit, layout, layers)
                 for k in range(np.uint64(origins[0] + reds[0]), np.uint64(origins[0] + reds[1])):

@@ -1,4 +1,4 @@
-"""What decays away from a source passes through denormal numbers, for which x86 processors take many times as long."""
+"""Instructions that matter for speed on x86 processors. Elsewhere these do nothing."""
 
 import platform
 from typing import Any
@@ -25,7 +25,10 @@ def _transfer(builder: Any, instruction: str, value: Any) -> Any:
 
 @intrinsic
 def flush_denormals(_: Any) -> Any:
-    """For this thread. It returns the mode for `restore_denormals`, which the kernel must call before it ends."""
+    """What decays away from a source passes through denormal numbers, which take many times as long.
+
+    It returns the mode for `restore_denormals`, which the kernel must call before it ends.
+    """
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         mode = _transfer(builder, "stmxcsr", _WORD(0))
@@ -38,3 +41,16 @@ def flush_denormals(_: Any) -> Any:
 @intrinsic
 def restore_denormals(_: Any, mode: Any) -> Any:
     return types.uint32(types.uint32), lambda _, builder, __, values: _transfer(builder, "ldmxcsr", values[0])
+
+
+@intrinsic
+def pause(_: Any) -> Any:
+    """In a waiting loop, which would otherwise take half the speed of a thread that shares its core."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [])
+        if _IS_X86:
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
+        return context.get_dummy_value()
+
+    return types.void(), generate
