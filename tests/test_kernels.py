@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.linalg
 import scipy.ndimage
 import scipy.sparse as sp
 import torch
@@ -15,7 +16,7 @@ from systems import diffusion, laplacian, noise
 import fns
 from fns import transforms
 from fns.correctors.pointwise_network import PointwiseNetwork
-from fns.kernels import fft
+from fns.kernels import band, fft
 from fns.kernels.convolution import convolve
 from fns.kernels.rows import bounded_inverse, off_diagonal_size
 from fns.kernels.stencil import stencil_sweep
@@ -161,3 +162,16 @@ def test_threaded_solve_matches_scipy_residual(two_threads):
         result = fns.solve(A, b, accelerate=accelerate)
         assert result.residuals[-1] == pytest.approx(np.linalg.norm(b - A @ result.x) / np.linalg.norm(b), rel=1e-6)
     assert torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("width", [1, 2, 5])
+def test_the_banded_factors_are_lapacks(width, dtype):
+    rng, size = np.random.default_rng(width), 60
+    columns = np.zeros((size, 3 * width + 1), dtype)
+    columns[:, width:] = rng.standard_normal((size, 2 * width + 1)) * (1 + 1j if dtype is complex else 1)
+    for j in range(width):  # outside the matrix
+        columns[j, : 2 * width - j] = columns[-1 - j, 2 * width + 1 + j :] = 0
+    expected, pivots, _ = scipy.linalg.get_lapack_funcs("gbtrf", (columns,))(columns.T, width, width)
+    band.factor(0, 1, size, columns, swaps := np.empty(size, np.int32))
+    assert np.array_equal(swaps, pivots) and np.allclose(columns.T, expected)

@@ -23,6 +23,7 @@ from systems import (
 )
 
 import fns
+from fns.evaluation.benchmark.problems import entry
 from fns.evaluation.benchmark.sequences import SEQUENCES, sequences_table
 from fns.preconditioners.multigrid import nodal
 
@@ -164,3 +165,33 @@ def test_the_choice_knows_the_number_of_right_hand_sides():
 def test_the_benchmarks_sequences_run():
     table = sequences_table(repeats=1, shrink=8)
     assert [row[0] for row in table.rows] == list(SEQUENCES) and all(float(row[-1]) > 0 for row in table.rows)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("seed", range(3))
+def test_many_columns_through_superlus_factors(dtype, seed):
+    rng = np.random.default_rng(seed)
+    A = sp.random_array((150, 150), density=0.04, rng=rng, dtype=dtype)
+    A += sp.eye_array(150).tocsr()[rng.permutation(150)]
+    b = noise(150, 70, seed=seed).astype(dtype)
+    result = fns.solve(A, b, method="sparse_lu")
+    assert "block" in result.method and np.allclose(result.x, np.linalg.solve(A.toarray(), b))
+
+
+def test_a_sequence_with_one_matrix_moves_on_to_a_dearer_set_up():
+    A = entry("porous", 260, 260).build().A
+    solver, plain = fns.Solver(A, history=2), fns.Solver(A)
+    for step in range(30):
+        result = solver.solve(b := noise(A.shape[0], seed=step))
+    assert result.method.startswith("classical_amg") and residual(A, result.x, b) <= 1e-6
+    assert [plain.solve(b).method[:15] for _ in range(5)] == ["aggregation_amg"] * 5
+
+
+def test_after_updates_a_smooth_sequence_still_uses_a_long_history():
+    A, change, b = laplacian((30, 40)), sp.diags_array(np.abs(noise(1200))), noise(1200, seed=1)
+    solver = fns.Solver(A, history=5)
+    for step in range(9):
+        solver.update(A + (0.2 + 0.01 * step) * change)
+        result = solver.solve(b, rtol=1e-12)
+    # Four terms of the Taylor series in the step leave about 0.01⁴ times a modest constant.
+    assert result.residuals[0] < 1e-6

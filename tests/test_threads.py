@@ -145,6 +145,13 @@ HARD_TIMES = {
             assert k % 30 or settings() == before
         print(solver.solve(b).converged and settings() == before and threading.active_count() <= 4)
     """,
+    "OpenBLAS between solves": """
+        square, products = np.random.default_rng(0).random((400, 400)), []
+        for _ in range(10):
+            products.append(square @ square)
+            assert solver.solve(b).converged and settings() == before
+        print(all(np.allclose(own, np.einsum("ij,jk", square, square)) for own in products))
+    """,
     "forks": """
         stop, statuses = threading.Event(), []
         def work():

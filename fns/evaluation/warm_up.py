@@ -14,6 +14,7 @@ from fns.errors import InputError
 from fns.evaluation.benchmark.problems import entry
 from fns.kernels.compiling import Array
 from fns.operators.sparse import SparseOperator
+from fns.preconditioners.direct.many_columns import COLUMNS_AT_ONCE
 from fns.reading.constant import find_constant
 from fns.solver.planning.choice import methods
 from fns.solver.solver import Solver
@@ -21,6 +22,7 @@ from fns.solver.spsolve import spsolve
 
 # Vectors must be this long for the loop to use its own kernels.
 _SIDE_2D, _SIDE_3D, _STEPS = 132, 26, 3
+_FEW_ROWS = 500
 
 
 def _family(name: str, *grid: int) -> Callable[[], Any]:
@@ -42,6 +44,11 @@ def _turned(A: Any) -> Any:
     return phases @ A @ phases.conj()
 
 
+def _ring() -> Any:
+    size = _SIDE_2D**2
+    return sp.diags_array([-1.0, -1, 2.1, -1, -1], offsets=[1 - size, -1, 0, 1, size - 1], shape=(size, size))
+
+
 def _bordered() -> Any:
     A = _family("recirculating ε=1e-2")()
     ones = np.ones((A.shape[0], 1))
@@ -56,6 +63,9 @@ SYSTEMS: dict[str, Callable[[], Any]] = {
     "diffusion with jumps": functools.partial(_diffusion, 1e9),
     "3D diffusion": functools.partial(_diffusion, 10, 3),
     "Poisson": _family("Poisson"),
+    "damped Poisson": lambda: _family("Poisson")() * (1 + 0.1j),
+    "ring": _ring,
+    "damped ring": lambda: _ring() * (1 + 0.1j),
     "porous": _POROUS,
     "porous, with fixed rows": lambda: _with_fixed_rows(_POROUS()),
     "porous, with jumps": lambda: _POROUS() + sp.diags_array(1e9 * (np.arange(_POROUS().shape[0]) % 7 == 0)),
@@ -71,6 +81,7 @@ SYSTEMS: dict[str, Callable[[], Any]] = {
     "pure advection": lambda: sp.tril(_POROUS()),
     "two species": _family("two reacting species"),
     "elasticity": _family("topology optimisation", 100, 100),
+    "elasticity on a roller": lambda: _family("elasticity", 100, 100)()[1:, 1:],
     "bone": _family("bone", 26, 26, 26),
     "plate": lambda: _POROUS() @ _POROUS(),
     "polar": _family("polar"),
@@ -80,6 +91,7 @@ SYSTEMS: dict[str, Callable[[], Any]] = {
     "waves": _family("heterogeneous Helmholtz"),
     "3D waves": _family("waves, variable density", *_CUBE),
     "photonics": _family("photonic design region"),
+    "waves, with fixed rows": lambda: _with_fixed_rows(_POROUS() - (0.1 + 0.01j) * sp.eye_array(_POROUS().shape[0])),
     "one dimension": lambda: sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(20_000,) * 2),
 }
 
@@ -112,6 +124,9 @@ def warm_up(name: str) -> None:
     for _ in range(2):
         solver.solve(b[:, 0].copy(), check=False)
         solver.update(A)
+    if name in ("diffusion", "waves"):
+        some = slice(_FEW_ROWS)
+        Solver(A[some, some], method="sparse_lu").solve(np.tile(b[some], COLUMNS_AT_ONCE), check=False)
     if name == "diffusion":
         spsolve(A, b[:, 0])
         find_constant(SparseOperator(A))  # as for high-order elements

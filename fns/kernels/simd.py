@@ -173,7 +173,7 @@ def is_nonzero(_: Any, rows: Any) -> Any:
 
 
 def _folded(builder: Any, value: Any, kind: Rows, combine: Any) -> Any:
-    for distance in (HEIGHT // 2, HEIGHT // 4, HEIGHT // 8):
+    for distance in (2**k for k in range(HEIGHT.bit_length() - 1)):
         partners = [k ^ distance * kind.per_row for k in range(value.type.count)]
         value = combine(value, _shuffled(builder, value, partners))
     return value

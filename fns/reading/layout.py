@@ -31,10 +31,10 @@ def _constant_stencil(
     for option, offsets in plain_layouts(len(indptr) - 1, steps, grid):
         middle = np.ravel_multi_index([n // 2 for n in option], option)
         values = data[indptr[middle] : indptr[middle + 1]].copy()
-        usable = len(values) == len(offsets) and np.isfinite(values).all() and values.all()
         # A look at one other row spares most systems the compiling of the kernel.
         other = np.ravel_multi_index([n // 3 for n in option], option)
-        usable = usable and np.array_equal(values, data[indptr[other] : indptr[other + 1]])
+        repeats = np.array_equal(values, data[indptr[other] : indptr[other + 1]])
+        usable = repeats and len(values) == len(offsets) and np.isfinite(values).all() and values.all()
         if usable and csr.repeats_stencil(indptr, indices, data, option, offsets, values):
             dim = len(option)
             return Operator(offsets, torch.from_numpy(values).view(1, -1, *(1,) * dim), option, (False,) * dim)

@@ -29,8 +29,9 @@ class Turns:
         self._known.update(self._waiting)
         if not self._waiting:
             return None
-        is_preferred = self._plan.preferred in self._waiting and self._plan.preferred not in self._left_once
-        entry = (is_preferred and self._plan.preferred) or min(self._waiting, key=self._waiting.__getitem__)
+        entry = self._plan.preferred
+        if entry is None or entry not in self._waiting or entry in self._left_once:
+            entry = min(self._waiting, key=self._waiting.__getitem__)
         del self._waiting[entry]
         # The last resort must not find the iterations used up.
         most = 0.99 * DEFAULT_MAXITER if any(other.is_last_resort for other in self._waiting) else math.inf
