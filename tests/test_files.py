@@ -13,10 +13,14 @@ import scipy.sparse as sp
 from systems import diffusion, laplacian, noise, residual
 
 from fns.commands.solve import main
-from fns.formats.files import read_array, read_matrix, read_system
+from fns.formats.files import read_array, read_system
 
 A, B = diffusion(np.exp(noise(5, 6))), noise(30)
 A = sp.csr_array((A + A.T) / 2)
+
+
+def read_matrix(path):
+    return read_system(path, with_b=False)[0]
 
 
 def market(matrix, **options):

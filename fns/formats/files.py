@@ -119,10 +119,6 @@ def _stored_b(variables: Variables, rows: int) -> Variable | None:
     return None
 
 
-def read_matrix(path: Path) -> Any:
-    return read_system(path, with_b=False)[0]
-
-
 def read_array(path: Path, decimal: str | None = None, column: int | None = None, rows: int | None = None) -> Array:
     """A dense array: a right-hand side for that many `rows`, or a field of coefficients. `column` counts from 1."""
     from_text = []

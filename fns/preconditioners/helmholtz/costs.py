@@ -5,14 +5,14 @@ import math
 from fns.preconditioners.base import Cost
 from fns.preconditioners.helmholtz.pml import PML
 from fns.preconditioners.linear_system import NO_GRID, LinearSystem
-from fns.preconditioners.transform.fast_diagonalisation import find_patch
+from fns.preconditioners.transform.fast_diagonalisation import find_patch, separable_fit
 
 # A box that stands out may hold a metal or a large jump in density, which only a patch takes in its stride.
 _BESIDE_A_PATCH = 3
 # The terms take the coefficient under the derivative for smooth, which holds up to about this contrast.
 _MILD_DENSITY = 3
-# For a PML. In 3D: nanoseconds per unknown for set-up and iteration, and the factor on the iterations.
-_PML_SETUP_3D, _PML_ITERATION_3D, _PML_SLOWDOWN_3D = 60, 70, 2
+# For a PML. In 3D: nanoseconds per unknown for set-up and iteration, and two factors on the iterations.
+_PML_SETUP_3D, _PML_ITERATION_3D, _PML_SLOWDOWN_3D, _BODIES_IN_THE_PML = 60, 70, 2, 3
 # In 2D: the sponge's factor on an iteration, the nanoseconds of one more product, and those per point of the frame.
 _SPONGE, _PRODUCT, _FRAME_SOLVE, _FRAME_SETUP, _PML_SLOWDOWN_2D = 1.3, 5, 75, 1700, 1.4
 # For inner iterations: nanoseconds per unknown, and of Python.
@@ -44,6 +44,8 @@ def wave_cost(system: LinearSystem, setup: float, iteration: float, iterations: 
     if (pml := system.remembered(_find_pml)) is None:
         return system.cost(setup, iteration, iterations)
     if pml.A.dim == 3:
+        fit = system.remembered(separable_fit)
+        iterations *= _BODIES_IN_THE_PML if not isinstance(fit, str) and pml.holds_bodies(fit) else 1
         return system.cost(setup + _PML_SETUP_3D, iteration + _PML_ITERATION_3D, _PML_SLOWDOWN_3D * iterations)
     frame = system.unknowns - math.prod(part.stop - part.start for part in pml.inner)
     iteration = _SPONGE * iteration + _PRODUCT + _FRAME_SOLVE * frame / system.unknowns

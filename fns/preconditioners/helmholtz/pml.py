@@ -20,8 +20,8 @@ from fns.operators.operator import Operator
 from fns.preconditioners.direct.subset import SubsetInverse, rows_of
 from fns.preconditioners.inverse import Approximation, Inverse
 from fns.preconditioners.transform.fast_diagonalisation import SeparableInverse
-from fns.preconditioners.transform.fit import fit_separable
-from fns.preconditioners.transform.stratified import stratified
+from fns.preconditioners.transform.fit import SeparableFit, fit_separable
+from fns.preconditioners.transform.stratified import Reference, stratified
 from fns.reading.stretching import Margins, find_layers
 from fns.transforms import fast_length
 
@@ -90,11 +90,17 @@ class PML:
         points = np.flatnonzero(outside)
         return _Mending(SubsetInverse(self.A, points, rows_of(self.A, points)))
 
+    def _reference(self, A: Operator, fit: SeparableFit) -> Reference:
+        return stratified(A, fit, self.sign, _LEAST_DAMPING, without=self.inner)
+
+    def holds_bodies(self, fit: SeparableFit) -> bool:
+        return self._reference(self.A, fit).spread > _WITH_BODIES
+
     def _stratified_medium(self) -> _Mending:
         A = self.A.in_precision(torch.float64).to(torch.device("cpu"))
         if (fit := fit_separable(A)) is None:
             raise Unsuitable("the modes of its PML are nearly parallel")
-        reference = stratified(A, fit, self.sign, _LEAST_DAMPING, without=self.inner)
+        reference = self._reference(A, fit)
         factor = torch.from_numpy(reference.factor[None]).to(self.A.coefficients)
         steps = 2 if reference.spread > _WITH_BODIES else 1
         return _Mending(SeparableInverse(A, reference.fit, definite=False), factor, steps)
