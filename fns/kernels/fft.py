@@ -20,7 +20,8 @@ try:
 except ImportError:
     ducc = None
 
-_WORK_PER_VALUE = 3
+# So many bytes of a transform are as much work as one grid point of a stencil's product.
+_BYTES_PER_POINT = 3
 
 
 def _target(x: Array, overwrite: bool) -> Array:
@@ -29,7 +30,7 @@ def _target(x: Array, overwrite: bool) -> Array:
 
 def _in_threads(transform: Callable[..., Array], x: Array, axes: tuple[int, ...], out: Array) -> Array:
     """ducc0's own threads would have to be woken, and would then compete with ours."""
-    points = _WORK_PER_VALUE * x.size * (1 + (x.dtype.kind == "c"))
+    points = x.nbytes // _BYTES_PER_POINT
     if workers(points) == 1:
         return transform(x, axes=axes, out=out)
     others = [a for a in range(x.ndim) if a not in axes and x.shape[a] >= 8 * workers(points)]
