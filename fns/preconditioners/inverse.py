@@ -31,6 +31,8 @@ class OwnLayout(Protocol):
 class OwnCG(Protocol):
     """CG that a method runs itself, for a real b of one column, or of `LANES` if the method has a `block_share`."""
 
+    pays_for_one: bool
+
     def __call__(
         self, b: Array, length: float, weights: Array | None, goes_on: Callable[[Array, Array], bool]
     ) -> Array:

@@ -14,6 +14,8 @@ from fns.kernels.sparse import Matrix
 from fns.preconditioners.multigrid.cycle import Cycle
 
 _EPS = np.finfo(float).eps
+# With rows this long, a sliced copy of A saves one vector less time than it takes to make.
+_LONG_ROWS = 30
 
 
 class SlicedSystem:
@@ -21,6 +23,7 @@ class SlicedSystem:
 
     def __init__(self, A: Matrix, cycle: Cycle, layout: Layout, dtype: Any) -> None:
         self._A, self._cycle, self._layout, self._dtype = A, cycle, layout, dtype
+        self.pays_for_one = A.nnz < _LONG_ROWS * A.shape[0]
 
     @cached_property
     def _sliced(self) -> Sliced:

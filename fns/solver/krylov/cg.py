@@ -27,7 +27,7 @@ def cg_cycle(
     length, size = norms(b, weights)
     if not length > 0:
         return torch.zeros_like(b)
-    if own_cg := getattr(M, "own_cg", None):
+    if (own_cg := getattr(M, "own_cg", None)) and own_cg.pays_for_one:
         flat = None if weights is None else host(weights).ravel()
         e = own_cg(host(b).ravel(), length, flat, lambda _, sizes: monitor.record(float(sizes[0]) / unit))
         return torch.from_numpy(e).view_as(b)

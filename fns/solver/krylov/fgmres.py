@@ -14,7 +14,7 @@ from fns.preconditioners.inverse import Approximation
 from fns.solver.krylov.monitor import Monitor
 
 # The restart length is what fits in this much memory. On the CPU only the part that is used gets touched.
-_BASIS_BYTES = 1.5e9
+_BASIS_BYTES = 1e9
 _SHORTEST, _LONGEST = 10, 2500
 # Most solves end within this many steps, and so small a basis comes from memory that is in use already.
 _FIRST_ROOM = 16
