@@ -21,6 +21,8 @@ _NODAL_REDUCTION, _MOST_NODAL_STEPS = 0.05, 8
 _SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _PER_UNKNOWN_FOR_WAVES = 600, 50, 80
 # Iterations. A guide that runs into a PML stretched beyond `_MILD` makes the nodal operator nearly indefinite.
 _FOR_DIFFUSION, _FOR_WAVES, _MILD = 18, 30, 25
+# In cells. On a larger grid, waves take more iterations.
+_USUAL_SIDE = 55
 
 
 def _layered_or_any(system: LinearSystem, block: object) -> LinearOperator:
@@ -61,6 +63,7 @@ class CurlCurl(Preconditioner):
             return Estimate(system.cost(_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _FOR_DIFFUSION))
         guide = find_waveguide(system)
         slowdown = 1 if isinstance(guide, str) else max(guide.stretch(grid) / _MILD, 1) ** 0.7
+        slowdown *= max((system.unknowns / 3) ** (1 / 3) / _USUAL_SIDE, 1) ** 1.3
         return Estimate(system.cost(_SETUP_PER_UNKNOWN, _PER_UNKNOWN_FOR_WAVES, _FOR_WAVES * slowdown))
 
     def setup(self, system: LinearSystem) -> Composed:
