@@ -11,15 +11,15 @@ from fns.preconditioners.direct import pardiso
 
 MATRICES = {
     "definite": lambda: laplacian((110, 100)),
-    "indefinite": lambda: laplacian((50, 60)) - 1.3 * sp.eye_array(3000),
-    "complex symmetric": lambda: waves(smooth_speed((50, 60)), matched=True),
+    "indefinite": lambda: laplacian((60, 64)) - 1.3 * sp.eye_array(3840),
+    "complex symmetric": lambda: waves(smooth_speed((60, 64)), matched=True),
     "symmetric but for its rows": lambda: (
-        sp.diags_array(np.exp(noise(3000) * (1 + 1j))) @ waves(smooth_speed((50, 60)))
+        sp.diags_array(np.exp(noise(3840) * (1 + 1j))) @ waves(smooth_speed((60, 64)))
     ),
-    "Hermitian": lambda: laplacian((50, 60)) + 0.3j * (sp.eye_array(3000, k=1) - sp.eye_array(3000, k=-1)),
-    "general": lambda: upwind((50, 60), 0.01) * (1 + 2j),
+    "Hermitian": lambda: laplacian((60, 64)) + 0.3j * (sp.eye_array(3840, k=1) - sp.eye_array(3840, k=-1)),
+    "general": lambda: upwind((60, 64), 0.01) * (1 + 2j),
     "saddle point": lambda: stokes(np.exp(blobs((60, 60))))[:-1, :-1],
-    "out of order": lambda: sp.csr_array(upwind((50, 60), 0.1))[np.random.default_rng(0).permutation(3000)],
+    "out of order": lambda: sp.csr_array(upwind((60, 64), 0.1))[np.random.default_rng(0).permutation(3840)],
 }
 
 
@@ -43,20 +43,20 @@ def test_forward_and_transposed(kind, engine):
 
 
 def test_a_contradiction_is_found_and_a_consistent_system_solved(engine):
-    signs = sp.diags_array(np.sign(noise(3000)))  # they hide the floating region
-    A = signs @ network(np.ones((50, 60))) @ signs
-    assert error(A @ fns.solve(A, A @ noise(3000, seed=1), method="sparse_lu").x, A @ noise(3000, seed=1)) < 1e-6
+    signs = sp.diags_array(np.sign(noise(3840)))  # they hide the floating region
+    A = signs @ network(np.ones((60, 64))) @ signs
+    assert error(A @ fns.solve(A, A @ noise(3840, seed=1), method="sparse_lu").x, A @ noise(3840, seed=1)) < 1e-6
     with pytest.raises(fns.ConvergenceError, match="singular"):
-        fns.spsolve(A, signs @ np.ones(3000))
+        fns.spsolve(A, signs @ np.ones(3840))
 
 
 def test_superlu_stands_in_when_mkl_cannot_be_loaded(monkeypatch):
     monkeypatch.setattr(pardiso, "library", lambda: None)
-    assert fns.solve(laplacian((50, 60)), noise(3000), method="sparse_lu").method.startswith("handed over to SuperLU")
+    assert fns.solve(laplacian((60, 64)), noise(3840), method="sparse_lu").method.startswith("handed over to SuperLU")
 
 
 def test_an_unsymmetric_floating_region(engine):
-    A = upwind((50, 60), 0.1)
+    A = upwind((60, 64), 0.1)
     A = A - sp.diags_array(A.sum(1))
-    b = A @ noise(3000)
+    b = A @ noise(3840)
     assert error(A @ fns.solve(A, b, method="sparse_lu").x, b) < 1e-8

@@ -1,5 +1,6 @@
 """`update`, `history`, and blocks of right-hand sides."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -189,9 +190,8 @@ def test_a_sequence_with_one_matrix_moves_on_to_a_dearer_set_up():
 
 def test_after_updates_a_smooth_sequence_still_uses_a_long_history():
     A, change, b = laplacian((30, 40)), sp.diags_array(np.abs(noise(1200))), noise(1200, seed=1)
-    solver = fns.Solver(A, history=5)
-    for step in range(9):
+    solvers, starts = [fns.Solver(A, history=length) for length in (3, 5)], []
+    for step, solver in itertools.product(range(9), solvers):
         solver.update(A + (0.2 + 0.01 * step) * change)
-        result = solver.solve(b, rtol=1e-12)
-    # Four terms of the Taylor series in the step leave about 0.01⁴ times a modest constant.
-    assert result.residuals[0] < 1e-6
+        starts.append(solver.solve(b, rtol=1e-12).residuals[0])
+    assert starts[-1] < starts[-2] / 20

@@ -75,8 +75,12 @@ def test_matches_the_direct_solve(name, learned):
     A, model = MEDIA[name], f"helmholtz_{2 + name.startswith('3D')}d" if learned else "auto"
     b = noise(A.shape[0]) + 1j * noise(A.shape[0], seed=1)
     result, expected = fns.solve(A, b, model=model, rtol=1e-9, fallback=False), spla.spsolve(A, b)
-    assert "low band" in result.method and "then" not in result.method
-    assert result.method.startswith("learned (helmholtz") or not (learned or name.startswith("3D"))
+    assert "then" not in result.method
+    if name == "3D unsymmetric layer" and not learned:  # on so small a grid, the stratified reference is faster
+        assert result.method.startswith("fast_diagonalisation")
+    else:
+        assert "low band" in result.method
+        assert result.method.startswith("learned (helmholtz") or not (learned or name.startswith("3D"))
     np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
 
 

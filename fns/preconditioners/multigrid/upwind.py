@@ -81,11 +81,12 @@ class _Grid:
 
     def _sweep(self, x: Array, b: Array, signs: tuple[int, ...], is_first: bool = False) -> None:
         """Each slab sees the others as they were. Before the first sweep, x counts as zero."""
-        if is_first:
+        if len(self.edges) == 2:  # round a periodic axis, a single slab sees its own new values
+            beside = dict.fromkeys(self.edges, (x[-1], x[0]))
+        elif is_first:
             beside = dict.fromkeys(self.edges, (np.zeros(x.shape[1:], x.dtype),) * 2)
         else:
-            keep = np.copy if len(self.edges) > 2 else np.asarray
-            beside = {edge: (keep(x[edge - 1]), keep(x[edge % len(x)])) for edge in self.edges}
+            beside = {edge: (x[edge - 1].copy(), x[edge % len(x)].copy()) for edge in self.edges}
 
         def sweep(low: int, high: int) -> None:
             if is_first:
