@@ -192,6 +192,6 @@ def test_after_updates_a_smooth_sequence_still_uses_a_long_history():
     A, change, b = laplacian((30, 40)), sp.diags_array(np.abs(noise(1200))), noise(1200, seed=1)
     solvers, starts = [fns.Solver(A, history=length) for length in (3, 5)], []
     for step, solver in itertools.product(range(9), solvers):
-        solver.update(A + (0.2 + 0.01 * step) * change)
+        solver.update(A + (0.2 + 0.05 * step) * change)
         starts.append(solver.solve(b, rtol=1e-12).residuals[0])
     assert starts[-1] < starts[-2] / 20
