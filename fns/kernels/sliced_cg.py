@@ -58,7 +58,8 @@ def _step(
                 store(direction, s * STEP, load(z, s * STEP) - share * load(direction, s * STEP))
         elif stage == _MULTIPLY:
             for s in slices:
-                own, product = load(direction, s * STEP), plus_products(zero_rows(x, x), A, s, direction, uint64(0))
+                own = load(direction, s * STEP)
+                product = plus_products(zero_rows(x, x), A, s, direction, uint64(0), np.False_)
                 store(image, s * STEP, product)
                 first, second = first + own * product, second + own * load(r, s * STEP)
             store(sums, (_CURVATURE * blocks + block) * HEIGHT, first)

@@ -122,12 +122,17 @@ def sliced(A: Matrix, rows: Layout, columns: Layout, dtype: Any) -> Sliced:
 
 
 @jit_inlined
-def plus_products(total: Any, A: Sliced, s: Any, x: Array, base: Any) -> Any:
-    """`total` plus slice s of A times the vector that begins at x[base]."""
-    e, end = A.starts[s], A.starts[s + ONE]
+def plus_products(total: Any, A: Sliced, s: Any, x: Array, base: Any, backwards: bool) -> Any:
+    """`total` plus slice s of A times the vector that begins at x[base].
+
+    Where the slices are taken `backwards`, so are their entries, or the processor would not fetch them ahead.
+    """
+    e, end, step = A.starts[s], A.starts[s + ONE], STEP
+    if backwards:
+        e, end, step = end - STEP, e - STEP, uint64(0) - STEP
     while e != end:
         total = total + load(A.values, e) * gather(x, base, A.columns, e)
-        e += STEP
+        e += step
     return total
 
 

@@ -116,9 +116,9 @@ def _run(member: int, _: int, tasks: Array, steps: Array, progress: Array, matri
         for k in range(count):
             s = count - ONE - k if ahead else k
             own = s * STEP
-            total = plus_products(zero_rows(work, work), A, uint64(matrix) + s, work, x)
+            total = plus_products(zero_rows(work, work), A, uint64(matrix) + s, work, x, ahead != 0)
             if links != ABSENT:
-                total = plus_products(total, A, uint64(links) + s, work, x)
+                total = plus_products(total, A, uint64(links) + s, work, x, ahead != 0)
             if near != ABSENT and k > 0:
                 beside = own + STEP if ahead else own - STEP
                 total = total + load(plain, uint64(near) + own) * load(work, x + first + beside)
