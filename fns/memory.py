@@ -3,25 +3,10 @@
 import functools
 import math
 import os
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
+
+from fns import cgroups
 
 _MIB = 2**20
-
-
-def cgroup_limits(root: Path) -> Iterator[int]:
-    """Containers, systemd and most Slurm clusters set these. The limit of every enclosing group holds too."""
-    with suppress(OSError, ValueError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-            own = Path(group.lstrip("/"))
-            for folder in (own, *own.parents):
-                with suppress(OSError, ValueError):  # "max" is no number
-                    yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
 
 
 @functools.cache
@@ -30,7 +15,7 @@ def _machine_memory() -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf
         physical = 16 * 2**30
-    return min([physical, *cgroup_limits(Path("/"))])
+    return min([physical, *cgroups.memory_limits()])
 
 
 def _slurm_memory() -> float:

@@ -11,6 +11,7 @@ import pkgutil
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
+from fns.concurrency import delaying_forks
 from fns.errors import InputError, require
 
 
@@ -45,6 +46,10 @@ _registered: dict[tuple[str, str], type] = {}
 
 @functools.cache
 def _built_in(package: str) -> dict[str, type]:
+    return delaying_forks(lambda: _import_parts(package))
+
+
+def _import_parts(package: str) -> dict[str, type]:
     found = {}
     for entry in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
         for value in vars(importlib.import_module(entry.name)).values():
@@ -58,6 +63,10 @@ def loaded_subclasses(base: type) -> Iterator[type]:
     for kind in list[type](base.__subclasses__()):
         yield kind
         yield from loaded_subclasses(kind)
+
+
+def is_built_in(part: object) -> bool:
+    return type(part).__module__.startswith(f"{__package__}.")
 
 
 def _own_name(kind: type) -> str:
@@ -142,8 +151,8 @@ def _settings_of(part: Part) -> dict[str, Any]:
     given = {**dict(zip(list(inspect.signature(kind.__init__).parameters)[1:], arguments, strict=False)), **keywords}
     if len(given) < len(arguments) + len(keywords) or not _is_plain(given) or {"name", "module"} & given.keys():
         return {"name": part.name, NOT_STORED: True}
-    is_built_in = _built_in(kind.package).get(_own_name(kind)) is kind
-    return {**({} if is_built_in else {"module": kind.__module__}), "name": _own_name(kind), **given}
+    is_listed = _built_in(kind.package).get(_own_name(kind)) is kind
+    return {**({} if is_listed else {"module": kind.__module__}), "name": _own_name(kind), **given}
 
 
 def described(base: type[Part], settings: Any) -> dict[str, Any]:

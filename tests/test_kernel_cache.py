@@ -48,6 +48,12 @@ def test_folders_that_cannot_be_written_are_passed_over(folders):
     assert [comes_from_disk(1), comes_from_disk(1)] == [False, False]
 
 
+def test_the_cache_of_another_installation_stays(folders):
+    (other := folders[0].with_name("kernels-" + "0" * 16)).mkdir(parents=True)
+    os.utime(other, (0, 0))
+    assert not comes_from_disk(1) and other.is_dir()
+
+
 def test_a_change_to_any_file_with_a_kernel_changes_the_folder(tmp_path):
     package = shutil.copytree(ROOT / "fns", tmp_path / "fns", ignore=shutil.ignore_patterns("__pycache__", "*.json"))
     paths = [path for path in package.rglob("*.py") if "@jit" in path.read_text() or "njit" in path.read_text()]

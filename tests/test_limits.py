@@ -6,25 +6,33 @@ import scipy.sparse.linalg as spla
 from systems import SUITED, noise, residual, saddle_point
 
 import fns
-from fns import memory
-from fns.kernels import sparse
+from fns import cgroups, memory
+from fns.kernels import sparse, threads
 from fns.preconditioners.direct import superlu as direct
 
 
 @pytest.mark.parametrize(
-    ("groups", "files", "expected"),
+    ("groups", "files", "memory", "cores"),
     [
-        ("0::/job/step", {"job/memory.max": "5000", "job/step/memory.max": "max"}, [5000]),
-        ("0::/", {"memory.max": "7000"}, [7000]),
-        ("3:cpu:/a\n4:memory:/docker/a", {"memory/memory.limit_in_bytes": "9000"}, [9000]),
-        ("damaged", {}, []),
+        ("0::/job/step", {"job/memory.max": "5000", "job/step/memory.max": "max"}, [5000], []),
+        ("0::/", {"memory.max": "7000", "cpu.max": "max 100000"}, [7000], []),
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "5000 100000"}, [], [1, 3]),
+        ("3:cpu:/a\n4:memory:/docker/a", {"memory/memory.limit_in_bytes": "9000"}, [9000], []),
+        ("3:cpu,cpuacct:/a", {"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, [], [4]),
+        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, [], []),
+        ("damaged", {}, [], []),
     ],
 )
-def test_limits_of_control_groups(groups, files, expected, tmp_path):
+def test_limits_of_control_groups(groups, files, memory, cores, tmp_path):
     for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": v for k, v in files.items()}}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert list(memory.cgroup_limits(tmp_path)) == expected
+    assert list(cgroups.memory_limits(tmp_path)) == memory and list(cgroups.cpu_limits(tmp_path)) == cores
+
+
+def test_a_cpu_quota_limits_the_threads(monkeypatch):
+    monkeypatch.setattr(threads, "_CPU_QUOTAS", [1])
+    assert threads.usable_cores() == 1
 
 
 @pytest.mark.parametrize("job", [{"MEM_PER_NODE": "400"}, {"MEM_PER_CPU": "100", "CPUS_ON_NODE": "4"}])

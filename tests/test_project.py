@@ -21,7 +21,7 @@ from fns.models.files import SHIPPED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "version", "registry", "user_modules", "concurrency", "memory"},
+    {"errors", "version", "registry", "user_modules", "concurrency", "cgroups", "memory"},
     {"kernels"},
     {"operators", "transforms"},
     {"reading"},

@@ -110,11 +110,6 @@ def test_the_callers_defaults_neither_matter_nor_change():
         assert torch.empty(1).is_meta and np.geterr()["under"] == "raise"
 
 
-def test_solves_without_torchs_private_test_for_batches(monkeypatch):
-    monkeypatch.delattr(torch._C._functorch, "is_legacy_batchedtensor")
-    assert fns.spsolve([[2.0]], [1.0]).tolist() == [0.5]
-
-
 PREAMBLE = """
 import atexit, os, random, signal, threading, time, numpy as np, threadpoolctl, torch, fns
 fns.kernels.threads.usable_cores = lambda: 64

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_inlined, jit_reordered, jit_rolled
+from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
 from fns.kernels.rows import size_of
 
 
@@ -23,7 +23,7 @@ class PlacedBand(NamedTuple):
         return PlacedBand(np.zeros(0, np.uint32), np.zeros(0), np.zeros((0, 1), wide), np.zeros(0, np.int32), 0)
 
 
-@jit_rolled
+@jit
 def factor(start: int, stop: int, length: int, columns: Array, swaps: Array) -> None:
     """In place and with partial pivoting, as `gbtrf`, for these independent systems of `length` unknowns."""
     width, end = (columns.shape[1] - 1) // 3, stop * length

@@ -2,6 +2,7 @@
 
 Numba's own cache misses a change to a callee in another file, and its index can point to a file that was never
 written. Here a name says what a file holds, so no file can be stale, and a failed read or write only costs compiling.
+Nothing is ever deleted, because another installation may be reading it.
 """
 
 import functools
@@ -9,21 +10,18 @@ import hashlib
 import logging
 import os
 import pickle
-import shutil
 import sys
-import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, compiler_lock, serialize
 
 NOTICES = logging.getLogger("fns.compiling")
+# What the use of a private name raises once Numba has moved or changed it.
+CHANGED_INTERNALS = (ImportError, AttributeError, TypeError)
 _PACKAGE = Path(__file__).parents[1]
-# Folders of other sources may serve another installation, so they are kept for a while.
-_KEPT_SECONDS = 7 * 86400
 
 
 def sources_digest(package: Path) -> str:
@@ -46,16 +44,8 @@ def _folders() -> list[Path]:
     return [root / name for root in roots]
 
 
-def _make(folder: Path) -> None:
-    if not folder.is_dir():
-        folder.mkdir(parents=True, exist_ok=True)
-        for other in folder.parent.glob("kernels-" + "[0-9a-f]" * 16):
-            if time.time() - other.stat().st_mtime > _KEPT_SECONDS:
-                shutil.rmtree(other, ignore_errors=True)
-
-
 def _write(path: Path, contents: bytes) -> None:
-    _make(path.parent)
+    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(f".{uuid.uuid4().hex}")
     try:
         partial.write_bytes(hashlib.sha256(contents).digest() + contents)
@@ -86,42 +76,56 @@ def _tell_once() -> None:
     NOTICES.warning("fns is compiling kernels for this kind of system, once; `fns-compile` does so for all kinds")
 
 
-class KernelCache(caching.NullCache):
-    def __init__(self, function: Any) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
+class KernelCache:
+    """It replaces a dispatcher's own cache, through Numba's internals. Where those fail, nothing is cached."""
+
+    def __init__(self, function: Any, replaced: Any) -> None:
+        self._name, self._replaced = f"{function.__module__}.{function.__qualname__}", replaced
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._replaced, name)
 
     def _paths(self, signature: Any, codegen: Any) -> list[Path]:
         key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:24]
         return [folder / f"{self._name}-{key}.nbc" for folder in _folders()]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
-        for path in self._paths(sig, target_context.codegen()):
-            if contents := _read(path):
-                return numba.core.compiler.CompileResult._rebuild(target_context, *pickle.loads(contents))
+        with suppress(*CHANGED_INTERNALS):
+            from numba.core.compiler import CompileResult
+
+            target_context.refresh()
+            for path in self._paths(sig, target_context.codegen()):
+                if contents := _read(path):
+                    return CompileResult._rebuild(target_context, *pickle.loads(contents))
         _tell_once()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        if data.library.has_dynamic_globals:
-            return
-        contents = serialize.dumps(data._reduce())
-        for path in self._paths(sig, data.codegen):
-            with suppress(OSError):  # a full disk, a quota or a read-only folder
-                return _write(path, contents)
+        with suppress(*CHANGED_INTERNALS):
+            from numba.core.serialize import dumps
+
+            if data.library.has_dynamic_globals:
+                return
+            contents = dumps(data._reduce())
+            for path in self._paths(sig, data.codegen):
+                with suppress(OSError):  # a full disk, a quota or a read-only folder
+                    return _write(path, contents)
 
 
 def cached(dispatcher: Any) -> Any:
-    """The kernel with this cache. Should Numba drop the hooks that it needs, kernels are compiled in each process."""
-    if hasattr(dispatcher, "_cache") and hasattr(numba.core.compiler.CompileResult, "_rebuild"):
-        dispatcher._cache = KernelCache(dispatcher.py_func)
+    """Give a kernel this cache."""
+    with suppress(*CHANGED_INTERNALS):
+        dispatcher._cache = KernelCache(dispatcher.py_func, dispatcher._cache)
     return dispatcher
 
 
-if hasattr(os, "register_at_fork"):
-    # A child that is forked in the middle of a compilation would wait for that to end, for ever. The lock under
-    # Numba's wrapper is used, because the wrapper also reports to listeners.
-    _compiling = getattr(compiler_lock.global_compiler_lock, "_lock", compiler_lock.global_compiler_lock)
-    os.register_at_fork(
-        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
-    )
+# A child that is forked in the middle of a compilation would wait for that to end, for ever. The lock under Numba's
+# wrapper is used, because the wrapper also reports to listeners.
+with suppress(*CHANGED_INTERNALS):
+    from numba.core.compiler_lock import global_compiler_lock
+
+    _compiling = global_compiler_lock._lock
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
+        )

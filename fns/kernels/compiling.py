@@ -12,7 +12,6 @@ from torch import Tensor
 
 from fns.kernels import pages
 from fns.kernels.cache import cached
-from fns.kernels.pipeline import Pipeline, RolledPipeline
 
 Array = NDArray[Any]
 # An index into the grid axes of an array.
@@ -43,7 +42,6 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     By default sums keep their order, so that a stencil residual has the same bits as SciPy's `b - A @ x`.
     """
     options["no_cfunc_wrapper"] = True  # nothing calls them from C, and it takes time to compile
-    options.setdefault("pipeline_class", Pipeline)
     return cached(numba.njit(nogil=True, error_model="numpy", **options)(function))
 
 
@@ -56,19 +54,14 @@ def jit_fused(function: Callable[..., Any]) -> Any:
     return jit(function, fastmath={"contract"})
 
 
-def jit_rolled(function: Callable[..., Any]) -> Any:
-    """For short loops, as over the rows of a sparse matrix. Unrolled, they take half as long again."""
-    return jit(function, pipeline_class=RolledPipeline)
-
-
 def jit_called(function: Callable[..., Any]) -> Any:
     """For a helper with long loops that only kernels call."""
     return jit(function, no_cpython_wrapper=True)
 
 
 def jit_inlined(function: Callable[..., Any]) -> Any:
-    """For a short one. Its loops are unrolled or not as theirs are."""
-    return jit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=RolledPipeline)
+    """For a short helper that only kernels call."""
+    return jit(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def runs_compiled(*tensors: Tensor | None) -> bool:

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit, jit_called, jit_rolled, uint64
+from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit, jit_called, uint64
 from fns.kernels.threads import split
 
 FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
 _SHORT_ROW, _IN_CACHE = 100, 512
 
 
-@jit_rolled
+@jit
 def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indices: Array, data: Array) -> None:
     n = len(indptr) - 1
     for row in range(start * stride, min(stop * stride, n), stride):
@@ -21,7 +21,7 @@ def _mark(start: int, stop: int, seen: Array, stride: int, indptr: Array, indice
                 seen[indices[entry] - row + n] = True
 
 
-@jit_rolled
+@jit
 def _fill(start: int, stop: int, out: Array, slots: Array, indptr: Array, indices: Array, data: Array) -> int:
     """`slots[n + step]` is the place of that diagonal in `out`, counted from one."""
     n = uint64(len(indptr) - 1)
@@ -50,7 +50,7 @@ def _clear(values: Array, first: int, last: int) -> None:
         values[k] = 0
 
 
-@jit_rolled
+@jit
 def copy_rows(
     start: int, stop: int, indptr: Array, indices: Array, data: Array, columns: Array, values: Array
 ) -> tuple[bool, bool, bool]:

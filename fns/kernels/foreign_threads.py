@@ -6,24 +6,24 @@ operations hundreds of times slower. Each `restore` may be called again, which i
 
 import ctypes
 import functools
-import os
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller lists the libraries)
 import torch
 from threadpoolctl import ThreadpoolController
 
-from fns.concurrency import ProcessLock
+from fns.concurrency import delaying_forks, is_only_thread
+
+T = TypeVar("T")
 
 
 @functools.cache
-def _libraries(api: str) -> list[Any]:
-    return ThreadpoolController().select(user_api=api).lib_controllers
+def _pools(api: str) -> ThreadpoolController:
+    return delaying_forks(ThreadpoolController).select(user_api=api)
 
 
 @functools.cache
@@ -40,13 +40,13 @@ class TorchThreads:
 
     def __init__(self) -> None:
         self.count = torch.get_num_threads()
-        self._openmp = [(library, library.get_num_threads()) for library in _libraries("openmp")]
+        self._openmp = [(library, library.get_num_threads()) for library in _pools("openmp").lib_controllers]
         self._mkl: list[int] = []
 
-    def hold(self) -> None:
-        self._mkl.extend(map(_mkl_in_torch(), [1]))  # sets and records in one step, which no signal can part
+    def hold(self, count: int = 1) -> None:
+        self._mkl.extend(map(_mkl_in_torch(), [count]))  # sets and records in one step, which no signal can part
         for library, _ in self._openmp:
-            library.set_num_threads(1)
+            library.set_num_threads(count)
 
     def restore(self) -> None:
         for library, count in self._openmp:
@@ -55,75 +55,41 @@ class TorchThreads:
             _mkl_in_torch()(count)
 
 
-class _OpenBlasPool:
-    """OpenBLAS's threads spin for 0.1 s after each call, such as the caller's last `norm`, and take our helpers' cores.
+class _BlasThreads(threading.local):
+    """The BLAS has one setting for the whole process, so it is changed only while no other code could notice.
 
-    Only ending them stops that. OpenBLAS does so itself before a fork, and starts them again when it needs them.
+    That is while the program has no other thread, and none of the user's functions is running.
     """
 
-    def __init__(self, library: Any) -> None:
-        self._library, self.end = library, library.dynlib.blas_thread_shutdown_
-        names = "blas_server_avail", "blas_cpu_number", "blas_num_threads"
-        self.runs, self._count, self._most = (ctypes.c_int.in_dll(library.dynlib, name) for name in names)
+    # It remembers the counts that were found.
+    _limiter: Any = None
 
-    def get_num_threads(self) -> int:
-        return self._count.value
-
-    def set_num_threads(self, count: int) -> None:
-        if self.runs or count > self._most.value:
-            self._library.set_num_threads(count)
-        else:
-            self._count.value = count  # the call would start the threads
-
-
-@functools.cache
-def _blas_libraries() -> list[Any]:
-    def wrapped(library: Any) -> Any:
-        if library.internal_api == "openblas" and library.threading_layer == "pthreads":
-            with suppress(AttributeError, ValueError):  # not every build exports these names
-                return _OpenBlasPool(library)
-        return library
-
-    return [wrapped(library) for library in _libraries("blas")]
-
-
-class _BlasThreads:
-    """The setting belongs to the process, so the last solve to end restores what the first one found."""
-
-    def __init__(self) -> None:
-        self._lock = ProcessLock()
-        self._holders: set[int] = set()
-        self._found: list[tuple[Any, int]] = []
-
-    def hold(self, count: int = 1) -> None:
-        with self._lock():
-            self._holders.add(threading.get_ident())
-            self._found = self._found or [(library, library.get_num_threads()) for library in _blas_libraries()]
-            for library, _ in self._found:
-                library.set_num_threads(count)
-
-    def stop_spinning(self, own_threads: int) -> None:
-        """Only if no thread but ours exists, since another could be in the middle of a call."""
-        for library, _ in self._found:
-            if isinstance(library, _OpenBlasPool) and library.runs and len(sys._current_frames()) == own_threads:
-                library.end()
+    def hold(self) -> None:
+        if self._limiter is None and is_only_thread():
+            self._limiter = _pools("blas").limit(limits=None)
+            for library in _pools("blas").lib_controllers:
+                library.set_num_threads(1)
 
     def restore(self) -> None:
-        with self._lock():
-            self._holders.discard(threading.get_ident())
-            self._restore_if_free()
+        if self._limiter is not None:
+            # Leaving the block also gives up the claim that threadpoolctl grants to the first thread that sets a limit.
+            with self._limiter:
+                pass
+            self._limiter = None
 
-    def _restore_if_free(self) -> None:
-        if not self._holders:
-            for library, count in self._found:
-                library.set_num_threads(count)
-            self._found = []
+    def released(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call a function of the user's with the user's own setting."""
+        if self._limiter is None:
+            return function(*arguments)
+        self.restore()
+        result = function(*arguments)
+        self.hold()
+        return result
 
-    def forget_other_threads(self) -> None:
-        self._holders &= {threading.get_ident()}
-        self._restore_if_free()
+    @property
+    def is_single(self) -> bool:
+        """Whether a call runs on one thread, so that several may be made at once."""
+        return self._limiter is not None or all(pool.get_num_threads() == 1 for pool in _pools("blas").lib_controllers)
 
 
 BLAS_THREADS = _BlasThreads()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=BLAS_THREADS.forget_other_threads)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_rolled
+from fns.kernels.compiling import Array, jit
 from fns.kernels.sparse import Parts
 
 
-@jit_rolled
+@jit
 def twins(A: Parts) -> tuple[Array, Array]:
     """For each unknown, the first one whose row has the same columns, and how many such come before it."""
     starts, columns, _ = A
@@ -24,7 +24,7 @@ def twins(A: Parts) -> tuple[Array, Array]:
     return first, rank
 
 
-@jit_rolled
+@jit
 def component_sums(A: Parts, rows: Array, component: Array, count: int) -> tuple[Array, Array]:
     """Sums, and sums of sizes, of the given rows' entries by the component of their column. −1 is left out."""
     starts, columns, values = A
@@ -36,7 +36,7 @@ def component_sums(A: Parts, rows: Array, component: Array, count: int) -> tuple
     return sums[:, :count], sizes[:, :count]
 
 
-@jit_rolled
+@jit
 def sum_neighbours(start: int, stop: int, A: Parts, rows: Array, component: Array, sums: Array) -> None:
     """Add these `rows`' entries beside the diagonal to `sums`, by one more than the component of their column."""
     starts, columns, values = A
@@ -45,7 +45,7 @@ def sum_neighbours(start: int, stop: int, A: Parts, rows: Array, component: Arra
             sums[k, np.uint64(component[columns[e]] + 1)] += values[e].real * (columns[e] != rows[k])
 
 
-@jit_rolled
+@jit
 def likeliest_cycle(costs: Array, per_gap: float) -> Array:
     """The components with the least sum of `costs` (unknowns, components), if they mostly count round (Viterbi)."""
     unknowns, count = costs.shape

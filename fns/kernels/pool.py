@@ -15,9 +15,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from fns.concurrency import ProcessLock
+from fns.concurrency import OwnThread, ProcessLock
 from fns.kernels.compiling import Array, jit
-from fns.kernels.foreign_threads import BLAS_THREADS
 from fns.kernels.x86 import pause
 
 # A look takes about two microseconds, or a quarter of that without its pauses.
@@ -96,14 +95,13 @@ class _Pool:
         # No thread can be started at interpreter exit, or over a limit. The caller then does the work.
         with self._growing(), suppress(RuntimeError):
             while len(self._helpers) < helpers:
-                helper = threading.Thread(target=self._serve, name="fns-helper", daemon=True)
+                helper = OwnThread(target=self._serve, name="fns-helper", daemon=True)
                 helper.start()
                 self._helpers.append(helper)
 
     def run(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         if len(self._helpers) < len(jobs) - 1:
             self._grow(len(jobs) - 1)
-        BLAS_THREADS.stop_spinning(own_threads=len(self._helpers) + 1)
         shares = [_Share(job) for job in jobs[1:]]
         try:
             for share in shares if self._helpers else ():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined, jit_rolled
+from fns.kernels.compiling import Array, jit, jit_inlined
 from fns.kernels.rows import size_of
 from fns.kernels.sparse import Parts, work_of
 from fns.kernels.threads import split
@@ -61,7 +61,7 @@ def _of_planes(
     return unequal == 0, unconjugate == 0
 
 
-@jit_rolled
+@jit
 def _of_rows(start: int, stop: int, sizes: Array, kinds: Array, A: Parts) -> None:
     starts, columns, values = A
     for i in range(start, stop):

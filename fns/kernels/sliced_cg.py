@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, jit_inlined, jit_rolled, uint64
+from fns.kernels.compiling import Array, jit, jit_inlined, uint64
 from fns.kernels.simd import HEIGHT, load, store, summed, zero_rows
 from fns.kernels.slices import STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
@@ -36,7 +36,7 @@ def _total(sums: Array, which: int, blocks: int) -> Any:
     return summed(total)
 
 
-@jit_rolled
+@jit
 def _step(
     member: int, blocks: int, progress: Array, A: Sliced, vectors: _Vectors, z: Array, weights: Array, sums: Array
 ) -> None:

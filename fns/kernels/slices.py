@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, jit_inlined, jit_rolled, uint64
+from fns.kernels.compiling import Array, jit, jit_inlined, uint64
 from fns.kernels.simd import HEIGHT, gather, load
 from fns.kernels.sparse import Matrix, Parts, parts, work_of
 from fns.kernels.threads import split
@@ -79,13 +79,13 @@ class Layout:
         return out
 
 
-@jit_rolled
+@jit
 def _scatter(start: int, stop: int, out: Array, x: Array, places: Array, gain: float) -> None:
     for i in range(uint64(start), uint64(stop)):
         out[places[i]] = gain * x[i]
 
 
-@jit_rolled
+@jit
 def _collect(start: int, stop: int, out: Array, x: Array, places: Array, gain: float) -> None:
     for i in range(uint64(start), uint64(stop)):
         out[i] = gain * x[places[i]]
@@ -106,7 +106,7 @@ def copy_slice(out: Sliced, begin: Any, end: Any, A: Parts, first_row: Any, dept
             place += STEP
 
 
-@jit_rolled
+@jit
 def _fill(start: int, stop: int, out: Sliced, A: Parts, depth: int, places: Array) -> None:
     for s in range(start, stop):
         first_row = uint64(s // depth * depth * HEIGHT + s % depth)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit_inlined, jit_rolled, uint64
+from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.threads import SHARE_POINTS, split
 
@@ -43,7 +43,7 @@ def work_of(A: Parts) -> int:
     return len(A[0]) + len(A[2]) // 2
 
 
-@jit_rolled
+@jit
 def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -60,7 +60,7 @@ def product(A: Parts, x: Array, f: Array | None = None, out: Array | None = None
     return out
 
 
-@jit_rolled
+@jit
 def _diagonal(start: int, stop: int, out: Array, A: Parts) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -76,7 +76,7 @@ def diagonal_of(A: Parts) -> Array:
     return out
 
 
-@jit_rolled
+@jit
 def _isolate(start: int, stop: int, out: Array, A: Parts, fixed: Array, diagonal: float) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -90,7 +90,7 @@ def isolated_values(A: Parts, fixed: Array, diagonal: float) -> Array:
     return out
 
 
-@jit_rolled
+@jit
 def _mirror(start: int, stop: int, out: Array, A: Parts) -> None:
     starts, columns, values = A
     # How far each row has been read. The rows that look into it come in the order of its columns.
@@ -119,7 +119,7 @@ def _probe(i: Any) -> float:
     return 1 + int64(uint64(i) * uint64(i) * _SCRAMBLE >> uint64(40)) * 2.0**-24
 
 
-@jit_rolled
+@jit
 def _probe_symmetry(start: int, stop: int, A: Parts, conjugate: bool, out: Array, sizes: Array) -> None:
     """Add these rows' terms of (A − Aᵀ) x, or of (A − Aᴴ) x, to `out`."""
     starts, columns, values = A
@@ -152,7 +152,7 @@ def asymmetry(A: Parts, conjugate: bool) -> float:
     return max(split(worst, len(sizes), 2 * len(sizes)))
 
 
-@jit_rolled
+@jit
 def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool, tolerance: float) -> Array:
     """s with s[i] A[i, j] = s[j] A[j, i] (or its conjugate), spread through the graph. Empty if there is none."""
     starts, columns, values = A
@@ -190,7 +190,7 @@ class Search(NamedTuple):
     widest_front: int
 
 
-@jit_rolled
+@jit
 def breadth_first(A: Parts, longest_row: int) -> Search:
     """Rows above `longest_row` entries are avoided, and come last."""
     starts, columns, _ = A

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit_inlined, jit_rolled, uint64
+from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.sparse import NARROW_ENTRIES, Matrix, Parts, from_parts, parts
 from fns.kernels.threads import split
 
@@ -87,7 +87,7 @@ def built_by_rows(
     return from_parts(starts.astype(index), columns, values, shape[1])
 
 
-@jit_rolled
+@jit
 def _times(start: int, stop: int, room: Room, row: Accumulator, A: Parts, B: Parts) -> tuple[int, int]:
     (a_starts, a_columns, a_values), (b_starts, b_columns, b_values) = A, B
     used = uint64(0)
@@ -114,7 +114,7 @@ def times(A: Matrix, B: Matrix) -> Matrix:
     return built_by_rows(rows, shape, dtype, min(terms, 2 * max(A.nnz, B.nnz)), 2 * terms)
 
 
-@jit_rolled
+@jit
 def _triple(
     start: int, stop: int, room: Room, fine: Accumulator, coarse: Accumulator, R: Parts, A: Parts, P: Parts
 ) -> tuple[int, int]:
@@ -149,7 +149,7 @@ def galerkin_product(R: Matrix, A: Matrix, P: Matrix) -> Matrix:
     return built_by_rows(rows, shape, dtype, 3 * A.nnz // 2, 4 * terms)
 
 
-@jit_rolled
+@jit
 def _pick(start: int, stop: int, room: Room, A: Parts, rows: Array, new_column: Array) -> tuple[int, int]:
     (starts, columns, values), used = A, uint64(0)
     for i in range(start, stop):
@@ -178,7 +178,7 @@ def without_zeros(A: Matrix) -> Matrix:
     return A if A.data.all() else submatrix(A, everything, np.arange(A.shape[1]))
 
 
-@jit_rolled
+@jit
 def _scale(start: int, stop: int, out: Array, A: Parts, row_scale: Array, column_scale: Array) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -193,7 +193,7 @@ def scaled(A: Matrix, rows: Array, columns: Array) -> Matrix:
     return from_parts(A.indptr, A.indices, values, A.shape[1])
 
 
-@jit_rolled
+@jit
 def _transpose(A: Parts, T: Parts) -> None:
     (starts, columns, values), (new_starts, new_columns, new_values) = A, T
     new_starts[:] = 0

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from fns.kernels.compiling import Array, Offsets, int64, jit_rolled, uint64
+from fns.kernels.compiling import Array, Offsets, int64, jit, uint64
 from fns.kernels.sparse import Matrix
 from fns.kernels.sparse_products import Room, built_by_rows
 from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row
 
 
-@jit_rolled
+@jit
 def _list_rows(start: int, stop: int, room: Room, planes: Array, layout: GridLayout, lines: Array) -> tuple[int, int]:
     (_, n1, n2), wraps, spread = layout.shape, layout.periodic[2], uint64(planes.shape[1] > 1)
     used, count, k = uint64(0), uint64(len(planes)), n2

@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import torch
 
+from fns import cgroups
+from fns.concurrency import delaying_forks, on_own_thread
 from fns.kernels.foreign_threads import BLAS_THREADS, TorchThreads
 from fns.kernels.pages import lend_unused
 from fns.kernels.pool import let_helpers_sleep, run_together
@@ -24,6 +26,7 @@ SHARE_POINTS = 60_000
 PARALLEL_POINTS = 2 * SHARE_POINTS
 # Below this many, a solve spends its time in Python, which threads cannot share.
 _WORTH_A_THREAD = 20_000
+_CPU_QUOTAS = list(cgroups.cpu_limits())
 
 
 class _Allowance(threading.local):
@@ -34,7 +37,9 @@ _allowance = _Allowance()
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return how many cores this process may run on, or fewer if its container has a CPU quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *_CPU_QUOTAS])
 
 
 class _CallersSettings:
@@ -117,17 +122,21 @@ def workers(points: int) -> int:
     return max(min(_allowance.threads, points // SHARE_POINTS), 1)
 
 
-@contextmanager
-def threaded_blas(points: int) -> Iterator[None]:
-    """Let one large dense factorisation use the threads."""
-    if workers(points) == 1:
-        yield
-        return
-    try:
-        BLAS_THREADS.hold(workers(points))
-        yield
-    finally:
-        BLAS_THREADS.hold()
+def with_torch_threads(job: Callable[[], T], points: int) -> T:
+    """Let one large dense operation of torch use the threads."""
+    if (threads := workers(points)) == 1:
+        return job()
+
+    def threaded() -> T:
+        TorchThreads().hold(threads)
+        return delaying_forks(job)
+
+    return on_own_thread(threaded, otherwise=job)
+
+
+def split_blas(kernel: Callable[..., Any], count: int, points: int) -> list[Any]:
+    """`split` for a kernel that calls the BLAS. Where that has threads of its own, it gets all the work at once."""
+    return split(kernel, count, points if points >= PARALLEL_POINTS and BLAS_THREADS.is_single else 0)
 
 
 def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) -> list[Any]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_inlined, jit_rolled, uint64
+from fns.kernels.compiling import Array, jit, jit_inlined, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.sparse import Parts, work_of
 from fns.kernels.threads import split
@@ -58,7 +58,7 @@ def _cancelled(A: Parts, rule: _Rule, i: Any) -> float:
     return size if size < rule.diagonal[i] else np.inf
 
 
-@jit_rolled
+@jit
 def _join(start: int, stop: int, A: Parts, rule: _Rule, first: Array, waiting: Array) -> None:
     """Among these rows, for those that are `waiting`. A row that reaches beyond them goes on waiting."""
     (starts, columns, values), begin, count = A, uint64(start), uint64(stop - start)

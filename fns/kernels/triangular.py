@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, Offsets, as_3d, host, jit_rolled
+from fns.kernels.compiling import Array, Offsets, as_3d, host, jit
 from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row, overlaps
 
 
-@jit_rolled
+@jit
 def _substitute(out: Array, r: Array, coefficients: Array, layout: GridLayout, centre: int, order: Array) -> None:
     # `out` starts at zero, so points that are not yet visited drop out of the sum by themselves.
     (n0, n1, n2), wraps = layout.shape, layout.periodic[2]
@@ -34,7 +34,7 @@ def _substitute(out: Array, r: Array, coefficients: Array, layout: GridLayout, c
             out[point] = total * (1 / coefficients[centre, point * spread])
 
 
-@jit_rolled
+@jit
 def _depths(earlier: Array, sequence: Array) -> Array:
     depth = np.zeros(len(sequence) + 1, np.int64)
     for point in sequence:

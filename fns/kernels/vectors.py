@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fns.kernels import pages
 from fns.kernels.compiling import NUMPY_TYPES, Array, empty, host, jit, jit_reordered, runs_compiled
-from fns.kernels.threads import split
+from fns.kernels.threads import split, split_blas
 
 _COMPILED_POINTS, _IN_CACHE = 16_000, 65_536
 
@@ -171,7 +171,7 @@ def project(basis: Tensor, w: Tensor) -> Array:
     if not runs_compiled(basis, w):
         return host(basis.conj() @ w)
     rows, vector = basis.numpy(), w.numpy()
-    return sum(split(lambda a, b: rows[:, a:b] @ vector[a:b].conj(), len(w), rows.size // 2 + len(w))).conj()
+    return sum(split_blas(lambda a, b: rows[:, a:b] @ vector[a:b].conj(), len(w), rows.size // 2 + len(w))).conj()
 
 
 def subtract_combination(w: Tensor, basis: Tensor, weights: Array) -> None:
@@ -181,7 +181,7 @@ def subtract_combination(w: Tensor, basis: Tensor, weights: Array) -> None:
         return
     rows, vector = basis.numpy(), w.numpy()
     factors = weights.astype(rows.dtype)
-    split(
+    split_blas(
         lambda a, b: np.subtract(vector[a:b], factors @ rows[:, a:b], out=vector[a:b]), len(w), rows.size // 2 + len(w)
     )
 

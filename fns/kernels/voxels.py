@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_rolled
+from fns.kernels.compiling import Array, jit
 from fns.kernels.sparse import Parts
 from fns.kernels.ties import root
 
 _NEGLIGIBLE = 1e-4
 
 
-@jit_rolled
+@jit
 def find_edges(start: int, stop: int, A: Parts, point: Array, component: Array, table: Array, next_to: Array) -> None:
     """`next_to[p, a, s]` becomes the earlier (s = 0) or later point that shares an edge along axis a with p.
 
@@ -38,7 +38,7 @@ def find_edges(start: int, stop: int, A: Parts, point: Array, component: Array, 
             slot[q], K[:] = -1, 0
 
 
-@jit_rolled
+@jit
 def place_points(next_to: Array) -> Array:
     """Whole coordinates by steps along the edges, and NaN for a point that has none. Empty if they contradict."""
     places, queue, head, tail = np.full((len(next_to), 3), np.nan), np.empty(len(next_to), np.int64), 0, 0
@@ -70,7 +70,7 @@ def place_points(next_to: Array) -> Array:
     return places
 
 
-@jit_rolled
+@jit
 def connected_supports(A: Parts, component: Array, starts: Array, codes: Array) -> Array:
     """For each entry of P, the first one of the same column that A joins it to. `codes` are P's sorted columns."""
     first = np.arange(len(codes))

@@ -5,7 +5,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from fns.kernels.compiling import intrinsic
 
@@ -16,10 +15,12 @@ _WORD = ir.IntType(32)
 
 
 def _transfer(builder: Any, instruction: str, value: Any) -> Any:
-    place = cgutils.alloca_once_value(builder, value)
+    with builder.goto_entry_block():
+        place = builder.alloca(_WORD)
+    builder.store(value, place)
     if _IS_X86:
         kind = ir.FunctionType(ir.VoidType(), [place.type])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}"), [place])
+        builder.call(builder.module.declare_intrinsic(f"llvm.x86.sse.{instruction}", fnty=kind), [place])
     return builder.load(place)
 
 
@@ -50,7 +51,7 @@ def pause(_: Any) -> Any:
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [])
         if _IS_X86:
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
+            builder.call(builder.module.declare_intrinsic("llvm.x86.sse2.pause", fnty=kind), [])
         return context.get_dummy_value()
 
     return types.void(), generate

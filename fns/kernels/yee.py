@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, int64, jit_inlined, jit_rolled
+from fns.kernels.compiling import Array, int64, jit, jit_inlined
 from fns.kernels.sparse import Parts
 from fns.kernels.ties import root
 
@@ -42,7 +42,7 @@ def _lowest(bits: int) -> int:
     return place
 
 
-@jit_rolled
+@jit
 def find_perpendicular(start: int, stop: int, A: Parts, perpendicular: Array) -> None:
     """One bit per entry of each row. Parallel edges share only the two other edges of their face."""
     starts, columns, _ = A
@@ -62,7 +62,7 @@ def find_perpendicular(start: int, stop: int, A: Parts, perpendicular: Array) ->
         perpendicular[i] = found
 
 
-@jit_rolled
+@jit
 def find_ends(start: int, stop: int, A: Parts, perpendicular: Array, second_end: Array) -> None:
     """The bits of the perpendicular neighbours that do not meet this edge where the first of them does."""
     starts, columns, _ = A
@@ -102,7 +102,7 @@ def _join(first: Array, i: int, j: int) -> None:
     first[max(i, j)] = min(i, j)
 
 
-@jit_rolled
+@jit
 def list_nodes(A: Parts, perpendicular: Array, second_end: Array) -> Array:
     """The edges of each node, in order. Empty if some node would have more than six."""
     starts, columns, _ = A
@@ -130,7 +130,7 @@ def list_nodes(A: Parts, perpendicular: Array, second_end: Array) -> Array:
     return edges
 
 
-@jit_rolled
+@jit
 def find_axes(A: Parts, perpendicular: Array, edges: Array) -> Array:
     """For each edge, the first one along the same axis."""
     starts, columns, _ = A
@@ -163,7 +163,7 @@ def _gradient_ratio(A: Parts, perpendicular: Array, p: int, q: int) -> complex:
     return 0 * values[0]
 
 
-@jit_rolled
+@jit
 def weigh_nodes(start: int, stop: int, A: Parts, perpendicular: Array, nodes: Nodes) -> None:
     """Each node's gradient g has no curl, and its divergence h has h[p] h[q] = −A[p, q]. A must be symmetric."""
     for node in range(start, stop):
@@ -189,7 +189,7 @@ def weigh_nodes(start: int, stop: int, A: Parts, perpendicular: Array, nodes: No
                         g[q] = g[p] / inverse if inverse != 0 else 0
 
 
-@jit_rolled
+@jit
 def level_gradient(nodes: Nodes, unknowns: int) -> None:
     """Scale each node's gradient so that the two ends of every edge cancel, and a constant has no gradient."""
     edges, gradient = nodes.edges, nodes.gradient

@@ -4,15 +4,13 @@ import ctypes
 import functools
 import importlib.util
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from enum import Enum, IntEnum
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from fns.concurrency import ProcessLock
+from fns.concurrency import ProcessLock, delaying_forks, on_own_thread
 from fns.errors import Unsuitable
 from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, from_parts
@@ -54,32 +52,9 @@ def is_installed() -> bool:
 @functools.cache
 def library() -> Any:
     """MKL, or None if it is not installed."""
-    with suppress(ImportError, OSError):
-        from pypardiso import ps
-
-        return ps.libmkl
+    with suppress(ImportError, OSError, AttributeError):
+        return delaying_forks(lambda: importlib.import_module("pypardiso")).ps.libmkl
     return None
-
-
-@functools.cache
-def _openmp() -> Any:
-    library().MKL_Get_Max_Threads()  # loads it
-    found = ThreadpoolController().select(prefix="libiomp").lib_controllers
-    return found[0].dynlib if found else None
-
-
-@contextmanager
-def _short_spins() -> Iterator[None]:
-    """MKL's threads would spin for 200 ms after each call, on the cores that our own kernels need next."""
-    if (openmp := _openmp()) is None:
-        yield
-        return
-    milliseconds = openmp.kmp_get_blocktime()
-    try:
-        openmp.kmp_set_blocktime(1)
-        yield
-    finally:
-        openmp.kmp_set_blocktime(milliseconds)
 
 
 def _pointer(array: Array) -> ctypes.c_void_p:
@@ -91,15 +66,24 @@ def _run(phase: _Phase, handle: Array, kind: int, settings: Array, A: Matrix, b:
     mkl, error = library(), np.zeros(1, np.int32)
     one, kinds, phases, size, count, quiet = np.array([[1], [kind], [phase], [A.shape[0]], [len(b)], [0]], np.int32)
     arguments = handle, one, one, kinds, phases, size, A.data, A.indptr, A.indices, quiet, count, settings, quiet, b, x
-    # Waking more threads takes longer than they save on one short vector.
-    is_short = phase is not _Phase.FACTOR and b.size < _FEWEST_FOR_THREADS
-    threads = mkl.MKL_Set_Num_Threads_Local(1 if is_short else allowed_threads())
-    try:
-        with _short_spins():
+
+    def call(threads: int) -> None:
+        before = mkl.MKL_Set_Num_Threads_Local(threads)
+        try:
             # By subscript, because pypardiso has tied the attribute to real arguments.
             mkl["pardiso"](*map(_pointer, (*arguments, error)))
-    finally:
-        mkl.MKL_Set_Num_Threads_Local(threads)
+        finally:
+            mkl.MKL_Set_Num_Threads_Local(before)
+
+    def alone() -> None:
+        delaying_forks(lambda: call(1))
+
+    # Starting more threads takes longer than they save on one short vector.
+    is_short = phase is not _Phase.FACTOR and b.size < _FEWEST_FOR_THREADS
+    if is_short or (threads := allowed_threads()) == 1:
+        alone()
+    else:
+        on_own_thread(lambda: delaying_forks(lambda: call(threads)), otherwise=alone)
     return int(error[0])
 
 

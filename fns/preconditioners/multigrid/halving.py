@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -110,6 +109,5 @@ def dense_solve(A: Operator) -> Approximation:
     matrix[rows, columns] = values
     # The shift keeps the inverse bounded on a singular (all-Neumann) operator.
     matrix[np.diag_indices(A.points)] *= 1 + max(1e-11, 30 * torch.finfo(A.dtype).eps)
-    factors, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
-    transposed = torch.from_numpy(scipy.linalg.lapack.dgetri(factors, pivots)[0].T).to(A.coefficients)
+    transposed = torch.linalg.inv_ex(torch.from_numpy(matrix)).inverse.T.to(A.coefficients)
     return lambda r: (r.flatten(1) @ transposed).view_as(r)

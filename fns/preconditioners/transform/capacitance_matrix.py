@@ -5,7 +5,6 @@ solve leaves there. Frequency zero, where the symbol may vanish, is an extra unk
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 
@@ -17,7 +16,7 @@ from torch import Tensor
 from fns import transforms
 from fns.kernels import pages
 from fns.kernels.compiling import Array, as_3d, host, jit, runs_compiled, trailing
-from fns.kernels.threads import split, threaded_blas
+from fns.kernels.threads import with_torch_threads
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
 from fns.preconditioners.inverse import Approximation
@@ -73,14 +72,17 @@ class _Capacitance:
         _gather(C, green.reshape(as_3d(green.shape, 1)), columns[0], columns, sign)
         if border is not None:
             C[-1], C[:-1, -1], C[-1, -1] = border, 1, self._corner.item()
-        # LAPACK factors the transposed view in place. A singular C shows later, as a solve that fails.
-        factors, pivots, _ = scipy.linalg.get_lapack_funcs("getrf", (C,))(C.T, overwrite_a=True)
+        # It is factored in place, through the transposed view. A singular C shows later, as a solve that fails.
+        # SciPy's LU is not used, because in OpenBLAS 0.3.30 it can hang once the process has forked.
+        factors, pivots = torch.from_numpy(C).T, torch.empty(size, dtype=torch.int32)
+        outputs = factors, pivots, pivots.new_empty(())
+        with_torch_threads(lambda: torch.linalg.lu_factor_ex(factors, out=outputs), size**2 // 4)
+        pivot_rows = pivots.numpy() - 1
         # SciPy shifts the pivots in place during the call, so threads cannot share them.
-        return lambda right: scipy.linalg.lu_solve((factors, pivots.copy()), right, trans=1, check_finite=False)
+        return lambda right: scipy.linalg.lu_solve((C.T, pivot_rows.copy()), right, trans=1, check_finite=False)
 
     def general(self) -> _DenseSolve:
-        with threaded_blas(len(self._points) ** 2 // 4):
-            solve = self._factor(self._points[None], 0, 1)
+        solve = self._factor(self._points[None], 0, 1)
         return lambda right: torch.from_numpy(solve(host(right).T).T)
 
     def point_symmetric(self, grid: tuple[int, ...]) -> _DenseSolve:
@@ -92,8 +94,7 @@ class _Capacitance:
         halves = [
             (np.stack([points[half], points[mirror[half]]]), *how) for half, how in ((even, (1, 2)), (odd, (-1, None)))
         ]
-        shares = split(lambda start, stop: [self._factor(*half) for half in halves[start:stop]], 2, len(points) ** 2)
-        solve_even, solve_odd = itertools.chain(*shares)
+        solve_even, solve_odd = (self._factor(*half) for half in halves)
 
         def solve(right: Tensor) -> Tensor:
             values = host(right).T

@@ -10,7 +10,7 @@ import torch
 
 from fns.kernels import pages
 from fns.kernels.compiling import Array, along, host, trailing
-from fns.kernels.threads import split
+from fns.kernels.threads import split_blas
 from fns.operators.operator import Operator
 from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.banded import BandedInverse, folded_order
@@ -105,7 +105,7 @@ def _times(matrix: Array, x: Array, axis: int) -> Array:
         else:
             np.matmul(matrix[start:stop], lines[0], out=out[0, start:stop])
 
-    split(share, len(lines) if axis else len(matrix), x.size)
+    split_blas(share, len(lines) if axis else len(matrix), x.size)
     return out.reshape(x.shape)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit_rolled, uint64
+from fns.kernels.compiling import Array, int64, jit, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.sparse import Matrix, Parts, from_parts, parts, work_of
 from fns.kernels.sparse_products import ONE, Accumulator, Room, accumulator, add, built_by_rows, move_out
@@ -15,7 +15,7 @@ LEFT_OUT, FREE = -1, -2
 _MOST_MEMBERS = 4
 
 
-@jit_rolled
+@jit
 def _weigh(start: int, stop: int, A: Parts, factor: float, mass: Array, aggregate: Array) -> None:
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
@@ -42,7 +42,7 @@ class _Pairing(NamedTuple):
     members: Array
 
 
-@jit_rolled
+@jit
 def _match(start: int, stop: int, A: Parts, mass: Array, out: _Pairing, share: float, least: float) -> int:
     """Pair these rows among themselves, numbering their aggregates from `start`. It returns how many there are."""
     (starts, columns, values), (aggregate, lightness, masses, members) = A, out
@@ -81,7 +81,7 @@ def _match(start: int, stop: int, A: Parts, mass: Array, out: _Pairing, share: f
     return int64(count - first)
 
 
-@jit_rolled
+@jit
 def _renumber(start: int, stop: int, aggregate: Array, shift: int) -> None:
     for i in range(uint64(start), uint64(stop)):
         aggregate[i] -= shift * (aggregate[i] >= 0)
@@ -107,7 +107,7 @@ def pair_up(A: Matrix, mass: Array, aggregate: Array, share: float, least: float
     return out.masses[:before]
 
 
-@jit_rolled
+@jit
 def follow(aggregate: Array, pairs: Array) -> None:
     """Move each unknown on to the aggregate of its aggregate."""
     for i in range(uint64(len(aggregate))):
@@ -115,7 +115,7 @@ def follow(aggregate: Array, pairs: Array) -> None:
             aggregate[i] = pairs[uint64(aggregate[i])]
 
 
-@jit_rolled
+@jit
 def _list(aggregate: Array, starts: Array, columns: Array) -> None:
     starts[0] = used = uint64(0)
     for i in range(uint64(len(aggregate))):
@@ -131,7 +131,7 @@ def copying(aggregate: Array, count: int, weight: float = 1.0) -> Matrix:
     return from_parts(starts, columns[: len(values)], values, count)
 
 
-@jit_rolled
+@jit
 def _link(aggregate: Array, first: Array, following: Array) -> None:
     """Linked lists: each aggregate's first member, and each member's next."""
     for i in range(len(aggregate) - 1, -1, -1):
@@ -139,7 +139,7 @@ def _link(aggregate: Array, first: Array, following: Array) -> None:
             following[i], first[uint64(aggregate[i])] = first[uint64(aggregate[i])], i
 
 
-@jit_rolled
+@jit
 def _sum(
     start: int, stop: int, room: Room, row: Accumulator, A: Parts, aggregate: Array, first: Array, following: Array
 ) -> tuple[int, int]:
@@ -169,7 +169,7 @@ def summed(A: Matrix, aggregate: Array, count: int) -> Matrix:
     return built_by_rows(rows, (count, count), A.dtype, 3 * A.nnz // 4, 4 * A.nnz)
 
 
-@jit_rolled
+@jit
 def neighbourhoods(starts: Array, columns: Array) -> Array:
     """Each unknown's aggregate: a root with all its neighbours, and those beside them that found no root."""
     aggregate, count = np.full(len(starts) - 1, FREE, np.int32), 0

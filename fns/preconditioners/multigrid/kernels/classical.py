@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit_inlined, jit_rolled, uint64
+from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.sparse import Parts
 from fns.kernels.sparse_products import ONE, Room
 from fns.preconditioners.multigrid.kernels.queues import Queues, empty_queues, join, leave
@@ -20,7 +20,7 @@ class _Graph(NamedTuple):
     ends: Array
 
 
-@jit_rolled
+@jit
 def _strong_graph(start: int, stop: int, A: Parts, share: float, limits: Array, state: Array, graph: _Graph) -> None:
     """Whom each of these rows depends on, among them. An entry is strong if it is at most its row's limit."""
     (starts, columns, values), first, count = A, uint64(start), uint64(stop - start)
@@ -39,7 +39,7 @@ def _strong_graph(start: int, stop: int, A: Parts, share: float, limits: Array, 
         graph.starts[i - first + ONE] = used
 
 
-@jit_rolled
+@jit
 def _reverse(graph: _Graph, out: _Graph) -> int:
     """`out.starts` has one place to spare, and holds zeros. It returns the length of the longest row that is made."""
     count, two, longest = uint64(len(graph.starts) - 1), ONE + ONE, 0
@@ -56,7 +56,7 @@ def _reverse(graph: _Graph, out: _Graph) -> int:
     return longest
 
 
-@jit_rolled
+@jit
 def _first_pass(needs: _Graph, serves: _Graph, queues: Queues, queue_of: Array, state: Array) -> None:
     top = count = uint64(len(state))
     for i in range(count):
@@ -118,7 +118,7 @@ def _keep_largest(room: Room, begin: Any, end: Any, most: int) -> Any:
     return begin + uint64(most)
 
 
-@jit_rolled
+@jit
 def interpolate(
     start: int, stop: int, room: Room, place: Array, A: Parts, limits: Array, index: Array, most: int
 ) -> tuple[int, int]:

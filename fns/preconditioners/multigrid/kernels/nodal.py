@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit_rolled, uint64
+from fns.kernels.compiling import Array, int64, jit, uint64
 from fns.kernels.sparse import Matrix, Parts, parts
 from fns.kernels.sparse_products import ONE, Room, built_by_rows
 from fns.preconditioners.multigrid.kernels.queues import Queues, empty_queues, join, leave
@@ -22,7 +22,7 @@ class _Mesh(NamedTuple):
     is_coupled: Array
 
 
-@jit_rolled
+@jit
 def _neighbours(start: int, stop: int, room: Room, listed_for: Array, graph: Parts, mesh: _Mesh) -> tuple[int, int]:
     """Rows of the graph of the points. It fills `is_coupled`."""
     (starts, columns, values), used = graph, uint64(0)
@@ -45,7 +45,7 @@ def _neighbours(start: int, stop: int, room: Room, listed_for: Array, graph: Par
     return stop, int64(used)
 
 
-@jit_rolled
+@jit
 def _choose(graph: Parts, queues: Queues, shared: Array, best: Array, state: Array) -> None:
     """No two coarse points touch. The next shares most neighbours with one of them: on a grid, it is in line."""
     (starts, neighbours, _), count = graph, uint64(len(state))
@@ -77,7 +77,7 @@ def _choose(graph: Parts, queues: Queues, shared: Array, best: Array, state: Arr
                 shared[q] = 0
 
 
-@jit_rolled
+@jit
 def _means(start: int, stop: int, room: Room, graph: Parts, mesh: _Mesh, state: Array, index: Array) -> tuple[int, int]:
     (starts, neighbours, _), used = graph, uint64(0)
     for i in range(uint64(start), uint64(stop)):

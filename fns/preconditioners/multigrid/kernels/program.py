@@ -14,7 +14,7 @@ import numpy as np
 
 from fns.kernels import pages
 from fns.kernels.band import PlacedBand, solve_placed
-from fns.kernels.compiling import Array, jit_rolled, uint64
+from fns.kernels.compiling import Array, jit, uint64
 from fns.kernels.simd import load, store, zero_rows
 from fns.kernels.slices import ONE, STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
@@ -97,7 +97,7 @@ class _Work(NamedTuple):
     for_band: Array
 
 
-@jit_rolled
+@jit
 def _run(member: int, _: int, tasks: Array, steps: Array, progress: Array, matrices: Matrices, room: _Work) -> None:
     (A, plain, band), given, work = matrices, room.given, room.vectors
     step, mode = 0, flush_denormals()

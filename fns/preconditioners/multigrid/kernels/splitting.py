@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fns.kernels import pages
-from fns.kernels.compiling import Array, jit_inlined, jit_rolled, uint64
+from fns.kernels.compiling import Array, jit, jit_inlined, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.simd import HEIGHT, is_nonzero, largest, load, row_numbers, scatter, store, where, zero_rows
 from fns.kernels.slices import ONE, STEP, Layout, Sliced, copy_slice
@@ -77,7 +77,7 @@ def _mend_diagonal(scratch: _Scratch, first: Any, count: Any, width: Any, own: A
     return grown
 
 
-@jit_rolled
+@jit
 def _split(first: int, A: Parts, mass: Array, places: Array, widths: Array, scratch: _Scratch, out: Splitting) -> None:
     """`mass` is by places."""
     begin, depth, length, given = uint64(first), uint64(len(widths)), uint64(len(out.inverse)), scratch.given
