@@ -80,9 +80,6 @@ def test_wandbs_own_settings_count(tmp_path, monkeypatch):
     assert tracking.choose_mode("auto") == "offline"
     (tmp_path / "_netrc").write_text(f"machine api.wandb.ai\n  login user\n  password {'0' * 40}\n")
     assert tracking.choose_mode("auto") == "online"
-    with monkeypatch.context() as patch:
-        patch.delattr("wandb.sdk.lib.wbauth.read_netrc_auth")
-        assert tracking.choose_mode("auto") == "online"
     (tmp_path / "wandb").mkdir()
     (tmp_path / "wandb" / "settings").write_text("[default]\nmode = offline\n")  # what `wandb offline` writes
     assert tracking.choose_mode("auto") == "offline"

@@ -118,17 +118,24 @@ def test_two_nodes_over_loopback(tmp_path):
     torch.testing.assert_close(contents(tmp_path / "0")["weights"], contents(tmp_path / "single")["weights"])
 
 
-def test_unreachable_wandb_falls_back_to_offline(tmp_path):
+@pytest.mark.parametrize(
+    ("key", "stored", "said"),
+    [("0" * 40, "", "not reachable"), ("short", "", "refused"), (" padded ", "", "refused"), ("", "short", "refused")],
+)
+def test_wandb_falls_back_to_offline(key, stored, said, tmp_path):
     with socket.socket() as closed:  # bound but not listening, so every connection is refused
         closed.bind(("127.0.0.1", 0))
         environment = {
             **os.environ,
             "WANDB_BASE_URL": f"http://127.0.0.1:{closed.getsockname()[1]}",
-            "WANDB_API_KEY": "0" * 40,
+            **({"WANDB_API_KEY": key} if key else {}),
+            "NETRC": str(tmp_path / "netrc"),
         }
+        if stored:
+            (tmp_path / "netrc").write_text(f"machine 127.0.0.1:{closed.getsockname()[1]} login me password {stored}")
         del environment["WANDB_MODE"]
         outcome = run("train", *QUIET, "logger=wandb", "logger.timeout=2", f"hydra.run.dir={tmp_path}", env=environment)
-    assert outcome.returncode == 0 and "not reachable" in outcome.stdout, outcome.stderr
+    assert outcome.returncode == 0 and said in outcome.stdout, outcome.stderr
     assert len(wandb_run(tmp_path)["history"]["train/loss"]) == 6
 
 

@@ -3,8 +3,8 @@
 import netrc
 import os
 import subprocess
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -15,23 +15,21 @@ from fns.errors import require
 from fns.evaluation.scores import scalar_scores
 from fns.registry import require_choice, require_number
 
+_KEY = "WANDB_API_KEY"
+
 
 def _wandb_settings() -> Any:
-    """What `wandb offline`, `wandb login --host` and the environment have set."""
+    """What `wandb offline`, `wandb login --host` and the environment have set. The key is checked when it is used."""
     import wandb
 
     settings = wandb.Settings(quiet=True)
     settings.update_from_system_settings()
-    settings.update_from_env_vars(dict(os.environ))
+    settings.update_from_env_vars({name: value for name, value in os.environ.items() if name != _KEY})
     return settings
 
 
 def _has_netrc_key(url: str) -> bool:
-    """Where `wandb login` stores it. W&B's own reader knows its hosts' other names, but is internal and may go."""
-    with suppress(ImportError, TypeError):
-        from wandb.sdk.lib.wbauth import read_netrc_auth
-
-        return bool(read_netrc_auth(host=url))
+    """Whether `wandb login` has stored a key, which may still be malformed."""
     names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
     try:
         logins = netrc.netrc(next(path for name in names if (path := Path(name).expanduser()).exists())).hosts
@@ -42,7 +40,7 @@ def _has_netrc_key(url: str) -> bool:
 
 def is_logged_in() -> bool:
     settings = _wandb_settings()
-    return bool(settings.api_key or settings.identity_token_file or _has_netrc_key(settings.base_url))
+    return bool(os.environ.get(_KEY) or settings.identity_token_file or _has_netrc_key(settings.base_url))
 
 
 def choose_mode(requested: str) -> str:
@@ -52,6 +50,16 @@ def choose_mode(requested: str) -> str:
     if requested == "online" and not is_logged_in():
         print("Not logged in to W&B (run `wandb login`), so this run is logged offline.")
     return "online" if requested != "offline" and is_logged_in() else "offline"
+
+
+@contextmanager
+def _without_key() -> Iterator[None]:
+    """An offline run needs no key, but W&B would refuse to start one beside a malformed key."""
+    hidden = {_KEY: os.environ.pop(_KEY)} if _KEY in os.environ else {}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
 
 
 class _SteppedWandbLogger(WandbLogger):
@@ -141,14 +149,17 @@ class Tracker:
         # A service inherited from a parent process would outlive a crash, and keep the run's id locked.
         os.environ.pop("WANDB_SERVICE", None)
         mode = choose_mode(options["mode"])
-        try:
+        if mode == "online":
+            try:
+                return start(mode)
+            except wandb.errors.Error as error:
+                is_refused = isinstance(error, wandb.errors.AuthenticationError | wandb.errors.UsageError)
+                cause = "refused the key or the settings" if is_refused else "is not reachable"
+                print(f"W&B {cause} ({type(error).__name__}). Logging offline; upload later with `wandb sync`.")
+                wandb.teardown()
+                mode = "offline"
+        with _without_key():
             return start(mode)
-        except wandb.errors.Error as error:
-            if mode != "online":
-                raise
-            print(f"W&B is not reachable ({type(error).__name__}). Logging offline; upload later with `wandb sync`.")
-            wandb.teardown()
-            return start("offline")
 
     @property
     def destination(self) -> str:
