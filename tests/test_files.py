@@ -92,6 +92,14 @@ def test_a_bad_first_cell_is_not_taken_for_a_header(cell, tmp_path):
         read_array(saved(tmp_path, f"b\n{cell}\n2.5\n"))
 
 
+@pytest.mark.parametrize("column", [None, 2])
+def test_an_empty_first_cell_is_told_from_a_line_of_units(column, tmp_path):
+    path = saved(tmp_path, "name;load\nfirst;\nsecond;2.5\nthird;3.5\n")
+    assert read_array(path, column=column, rows=2).tolist() == [[2.5], [3.5]]
+    with pytest.raises(ValueError, match="line 2"):
+        read_array(path, column=column, rows=3)
+
+
 def binary(save, *arguments, **options):
     buffer = io.BytesIO()
     save(buffer, *arguments, **options)

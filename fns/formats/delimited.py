@@ -108,8 +108,26 @@ def split_fields(texts: list[str], delimiter: str | None) -> list[list[str]]:
     return [[field.strip(" \"'") for field in row] for row in rows]
 
 
-def read_table(lines: list[str], decimal: str | None = None, column: int | None = None) -> Array:
-    """(rows, columns), or only `column`, counted from 1; the other columns may then hold anything."""
+def _require_filled_first_rows(lines: list[str], first: int, delimiter: str, column: int | None) -> None:
+    """Refuse the lines just above line `first` that have a label and no value, and so passed for headers."""
+    (fields,), empty = split_fields([lines[first - 1]], delimiter), None
+    places = [k for k, field in enumerate(fields) if is_numeric(field)] if column is None else [column - 1]
+    for line in range(first - 1, 0, -1):
+        above = split_fields([lines[line - 1]], delimiter)[0]
+        if len(above) != len(fields) or any(above[k] for k in places):
+            break
+        empty = line
+    if empty is not None:
+        raise InputError(f"line {empty} ({lines[empty - 1][:40]!r}) has a missing value; fill it in")
+
+
+def read_table(
+    lines: list[str], decimal: str | None = None, column: int | None = None, expected: int | None = None
+) -> Array:
+    """(rows, columns), or only `column`, counted from 1; the other columns may then hold anything.
+
+    With the number of rows that are `expected`, an empty first cell can be told from a line of units.
+    """
     require(column is None or column >= 1, f"--column counts from 1, got {column}")
     lines = lines if column is None else with_quotes_closed(lines)
     (header, numbered), mark = numbered_rows(lines, column), usual_mark(lines)
@@ -147,6 +165,8 @@ def read_table(lines: list[str], decimal: str | None = None, column: int | None 
             len(row) == len(table[0]),
             f"line {line} has {len(row)} values, but line {numbered[0][0]} has {len(table[0])}",
         )
+    if delimiter and expected and len(table) < expected and len(table) * len(table[0]) != expected:
+        _require_filled_first_rows(lines, numbered[0][0], delimiter, column)
     return np.array(table)
 
 

@@ -125,7 +125,7 @@ def read_array(path: Path, decimal: str | None = None, column: int | None = None
 
     def read_text(lines: list[str]) -> Array:
         from_text.append(True)
-        return read_table(lines, decimal, column)
+        return read_table(lines, decimal, column, rows)
 
     def suits(variable: Variable) -> bool:
         return variable.fits_as_b(rows) if rows else not variable.is_square and max(variable.shape, default=0) > 1
