@@ -38,6 +38,12 @@ class PC:
         self._inverse: Any = None
         self._parallel: Any = None
 
+    def reset(self, pc: Any) -> None:
+        """PETSc calls this before it takes a matrix of another size, as after refining a mesh."""
+        if self._parallel is not None:
+            self._parallel.destroy()
+        self._solver = self._inverse = self._parallel = None
+
     def setFromOptions(self, pc: Any) -> None:
         from petsc4py import PETSc
 

@@ -46,12 +46,42 @@ def test_a_forced_method_and_its_transpose():
     assert "aggregation" in ksp.getPC().getPythonContext()._inverse.description
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_under_mpi(ranks):
+def under_mpi(ranks, *arguments):
     environment = {**os.environ, "OMP_NUM_THREADS": "1"}
     if os.geteuid() == 0:
         environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    command = ["mpirun", "-n", str(ranks), sys.executable, ROOT / "examples/with_petsc.py", "--size", "24"]
-    output = subprocess.check_output(command, text=True, env=environment, timeout=600)
+    command = ["mpirun", "-n", str(ranks), sys.executable, *arguments]
+    return subprocess.check_output(command, text=True, env=environment, timeout=600)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_under_mpi(ranks):
+    output = under_mpi(ranks, ROOT / "examples/with_petsc.py", "--size", "24")
     iterations, residual = re.search(rf"fns on {ranks} rank\(s\): (\d+) iterations.*residual (.*)", output).groups()
     assert int(iterations) < 20 and float(residual) < 2e-6
+
+
+REFINING = """
+import sys, petsc4py
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+ksp = PETSc.KSP().create()
+ksp.setFromOptions()
+for size in (3000, 5000):
+    A = PETSc.Mat().createAIJ(size, nnz=3)
+    for i in range(*A.getOwnershipRange()):
+        for j in range(max(i - 1, 0), min(i + 2, size)):
+            A[i, j] = 2.01 if i == j else -1
+    A.assemble()
+    x, b = A.createVecs()
+    b.set(1)
+    ksp.reset()
+    ksp.setOperators(A)
+    ksp.solve(b, x)
+    assert ksp.getPC().getType() == "python" and (b - A @ x).norm() < 1e-3 * b.norm()
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_new_mesh_after_a_reset(ranks):
+    under_mpi(ranks, "-c", REFINING, "-pc_type", "python", "-pc_python_type", "fns.petsc.PC")
