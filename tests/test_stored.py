@@ -52,6 +52,10 @@ def test_every_format_version_has_a_file():
     assert versions == set(range(1, FORMAT_VERSION + 1))
 
 
+def test_no_file_names_a_folder_of_the_machine_that_wrote_it():
+    assert not [path for path in STORED.glob("*.ckpt") if re.search(rb"/(tmp|home|root)/", path.read_bytes())]
+
+
 def test_format_1_checkpoint_still_opens_and_solves():
     path = STORED / "format_1.ckpt"
     stored = load_model(path)[1]
