@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from systems import blobs, diffusion, direct, error, kron_sum, laplacian, network, noise, second_difference
 
 import fns
+from fns.equations import staggered
 from fns.solver.running.diagnosis import advice
 
 GRIDS = [(700,), (40, 45), (12, 13, 14)]
@@ -173,3 +174,12 @@ def test_advice_is_never_what_is_already_in_use(options):
     assert ('model="auto"' in text) == ("model" in options)
     assert ('accelerate="auto"' in text) == ("accelerate" in options)
     assert ("fallback=True" in text) == ("fallback" in options)
+
+
+@pytest.mark.parametrize("inflow", [1, 1e-3])
+@pytest.mark.parametrize("grid", [(20, 20), (50, 50), (10, 10, 10)])
+def test_net_inflow_into_a_closed_box_is_called_singular(grid, inflow):
+    A = staggered.stokes(np.ones(grid))
+    b = A @ noise(A.shape[0])
+    b[-1] += inflow * np.linalg.norm(b)
+    assert fns.solve(A, b, check=False).reason.startswith("singular")

@@ -16,7 +16,7 @@ from fns.models import adapters
 from fns.models.adapters import PlainCorrector, PlainSmoother, cast_like, evaluating, in_precision
 from fns.operators.graph import GraphOperator
 from fns.preconditioners.inverse import Approximation
-from fns.registry import build, described, require_choice
+from fns.registry import NOT_STORED, build, described, require_choice
 from fns.smoothers.base import Smoother, Sweep
 
 # A name, settings with a "name", or the part itself.
@@ -103,6 +103,11 @@ class Model(nn.Module):
     def acceleration(self, wanted: str) -> str:
         """CG stalls on an H that is not symmetric, so FGMRES takes its place."""
         return "fgmres" if wanted == "cg" and not self.corrector.symmetric else wanted
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether both parts are this package's own, so that their settings describe them and no user's code runs."""
+        return not any({NOT_STORED, "module"} & self.settings[part].keys() for part in ("smoother", "corrector"))
 
     @property
     def needs_grid(self) -> bool:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 
-from fns.errors import require
+from fns.errors import InputError, require
 from fns.preconditioners.inverse import Inverse
 from fns.registry import Part
 
@@ -79,6 +79,7 @@ class Preconditioner(Part):
     Attributes:
         name: for `method=`.
         symmetric: whether its inverse is Hermitian and positive definite when A is, so that CG may be used.
+        thread_safe: whether its inverse may be called from several threads at once.
         model: a checkpoint's path, a shipped model's name or an `FNSModule`. It then needs no `setup`.
 
     Example:
@@ -99,6 +100,7 @@ class Preconditioner(Part):
     package = "fns.preconditioners"
     tier: ClassVar[Tier] = Tier.OWN
     symmetric: bool = False
+    thread_safe: bool = False
     model: Any = None
     # The method that this one improves on, and that is not tried beside it.
     replaces: ClassVar[type["Preconditioner"] | None] = None
@@ -112,12 +114,15 @@ class Preconditioner(Part):
         require(has_setup, f"{cls.__name__} needs a method setup(system), or a `model`")
 
     def estimate(self, system: "LinearSystem") -> Estimate | float | str:
-        """The seconds that set-up and solve would take, or in words, why this method does not suit the system."""
-        raise NotImplementedError
+        """The seconds that set-up and solve would take, or in words, why this method does not suit the system.
+
+        A method that is only ever passed as `method=` competes with no other, and may leave this out.
+        """
+        return 1.0
 
     def setup(self, system: "LinearSystem") -> Inverse | Callable[[Any], Any]:
         """An approximate inverse of `system.matrix`, for flat NumPy vectors.
 
         It may be a function, a SciPy `LinearOperator`, or an object with `apply(r)` and, for `rmatvec`, `adjoint()`.
         """
-        raise NotImplementedError
+        raise InputError(f"{type(self).__name__} needs a method setup(system), or a `model`")

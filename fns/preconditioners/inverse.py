@@ -4,11 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fns.errors import InputError, require
 from fns.kernels.compiling import Array, host
 
 # Maps a residual (batch, *grid) to a new tensor that approximates the error.
@@ -100,38 +98,3 @@ class TorchInverse(Inverse):
                 return torch.autograd.grad(self.function(probe), probe, r)[0]
 
         return TorchInverse(apply, self.description)
-
-
-@dataclass
-class UsersInverse(Inverse):
-    """Whatever a user's `setup` returned. It gets copies, so it may overwrite or return its argument."""
-
-    given: Any
-    name: str
-    hermitian: bool
-    dtype: Any
-    unknowns: int
-
-    def __post_init__(self) -> None:
-        self._function = getattr(self.given, "apply", self.given)
-        wanted = "a function, a LinearOperator or an object with apply(r)"
-        require(callable(self._function), f"the setup of {self.name!r} must return {wanted}, got {self.given!r}")
-        self.description = str(getattr(self.given, "description", "a method of your own"))
-
-    def apply(self, r: Array) -> Array:
-        e = np.asarray(self._function(r.astype(self.dtype)))
-        require(e.size == r.size, f"{self.name!r} returned shape {e.shape} for a vector of {r.size} entries")
-        return np.array(e if r.dtype.kind == "c" else e.real, r.dtype).ravel()
-
-    def adjoint(self) -> "UsersInverse":
-        if self.hermitian:
-            return self
-        if not hasattr(self.given, "adjoint"):
-            raise InputError(f"{self.name!r} has no adjoint; let its setup return a LinearOperator with rmatvec")
-        return UsersInverse(self.given.adjoint(), self.name, False, self.dtype, self.unknowns)
-
-    def require_linear(self) -> None:
-        u, v = np.random.default_rng(0).standard_normal((2, self.unknowns)).astype(self.dtype)
-        parts = self.apply(u) - 3 * self.apply(v)
-        is_linear = np.linalg.norm(self.apply(u - 3 * v) - parts) <= 1e-4 * np.linalg.norm(parts)
-        require(is_linear, f"{self.name!r} is not linear, so it is no fixed preconditioner; see `system.linear`")

@@ -12,6 +12,7 @@ from fns.preconditioners.helmholtz.standing_waves import UnlearnedStandingWaves
 from fns.preconditioners.linear_system import NO_GRID, LinearSystem
 from fns.preconditioners.multigrid.cell_centred import CellCentredCycle, CellCentredMultigrid, is_five_point
 from fns.preconditioners.multigrid.halving import can_coarsen
+from fns.preconditioners.users import estimate_of
 from fns.preconditioners.with_model import WithModel
 
 _WORTH_A_NETWORK = 200_000
@@ -113,7 +114,7 @@ class GivenModel(WithModel):
     def estimate(self, system: LinearSystem) -> Any:
         if self._model.needs_grid and system.grid is None:
             return NO_GRID
-        seconds = 1.0 if self._owner is None else self._owner.estimate(system)
+        seconds = 1.0 if self._owner is None else estimate_of(self._owner, system)
         return seconds if isinstance(seconds, str) else self.running(system, Cost.about(seconds, self.name))
 
 

@@ -41,13 +41,15 @@ class LinearSystem:
     # Whether methods with coarse spaces compete.
     has_multigrid: bool
     hints: Hints
+    # Whether every method that a block may get can be called from several threads.
+    thread_safe: bool
     linear: bool = False
     asker: str = ""
     _remembered: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def matrix(self) -> scipy.sparse.csr_array:
-        """In double precision, with sorted rows. It must not be changed."""
+        """In double precision, with sorted rows. A user's method gets a copy of its own, which it may change."""
         return self.facts.A.sparse.matrix
 
     @property

@@ -1,13 +1,16 @@
 """A smoother and a corrector as a method."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from fns.errors import InputError, require
+from fns.kernels.foreign_threads import BLAS_THREADS
 from fns.models.adapters import is_linear
 from fns.models.model import Model
+from fns.operators.operator import Operator
 from fns.preconditioners.base import Cost, Estimate, Preconditioner
 from fns.preconditioners.inverse import Approximation, Inverse, TorchInverse
 from fns.preconditioners.linear_system import LinearSystem
@@ -44,6 +47,11 @@ def _linear_form(model: Model, facts: Facts, A: Any) -> Model:
     return model
 
 
+def _on_copies(apply: Approximation) -> Approximation:
+    """A user's network may overwrite its argument, which can be b itself, or keep its result, which can become x."""
+    return lambda r: BLAS_THREADS.released(apply, r.clone()).clone()
+
+
 def model_precision(facts: Facts) -> torch.dtype:
     # A conducting island's energy is what its large entries leave over when they cancel.
     delicate = facts.A.uniform or facts.has_jumps or facts.contrast > _WIDEST_SINGLE_CONTRAST
@@ -65,8 +73,12 @@ class WithModel(Preconditioner):
     def setup(self, system: LinearSystem) -> Inverse:
         facts, model = system.facts, self.model_for(system).on(system.facts.A.device)
         A = trainable(facts.A).in_precision(torch.float64 if system.linear else model_precision(facts))
+        is_built_in = model.is_built_in
+        if not is_built_in and isinstance(A, Operator):  # a graph is a copy already
+            A = replace(A, coefficients=A.coefficients.clone())
         model = _linear_form(model, facts, A) if system.linear else model
         step = model.setup(A)
         smoother = f", {model.smoother.name} smoother" * model.smoother.smooths
         check = functools.partial(_require_linear, model, step.correction.apply, A)
-        return TorchInverse(step.apply, step.correction.description + smoother, check)
+        apply = step.apply if is_built_in else _on_copies(step.apply)
+        return TorchInverse(apply, step.correction.description + smoother, check)

@@ -13,7 +13,6 @@ from fns.models.files import model_contents, model_from
 from fns.operators.operator import Operator
 from fns.operators.sparse import SparseOperator
 from fns.reading.hints import Hints
-from fns.registry import NOT_STORED
 from fns.solver.planning.choice import Choice
 from fns.version import __version__
 
@@ -46,10 +45,7 @@ def stored(A: Any, grid: Any, choice: Choice, history: int) -> dict[str, Any]:
         entries = {"stencil": (A.offsets, A.coefficients, A.grid, A.periodic)}
     else:
         entries = {"matrix": A.matrix} if isinstance(A, SparseOperator) else {"given": A}
-    model: Any = choice.model
-    if model is not None:
-        is_ours = not any({NOT_STORED, "module"} & model.settings[part].keys() for part in ("smoother", "corrector"))
-        model = model_contents(model) if is_ours else model
+    model = model_contents(choice.model) if choice.model is not None and choice.model.is_built_in else choice.model
     asked = {"name": choice.name, "model": model, "fallback": choice.fallback, "method": choice.method}
     state = {**entries, "grid": grid, "choice": asked, "hints": dict(vars(choice.hints)), "history": history}
     return {"format_version": PICKLE_VERSION, "written_by": __version__, **state}

@@ -10,7 +10,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor, nn
 
-from fns.errors import require, warn_the_caller
+from fns.errors import InputError, require, warn_the_caller
 from fns.kernels.autodiff import opaque
 from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.operators.operator import Operator
@@ -196,7 +196,7 @@ class Solver:
 
     def __repr__(self) -> str:
         system = self._system
-        A, (entry, inverse) = system.A, system.plan.first()
+        A = system.A
         found = [f"{A.points} unknowns, {A.entries / A.points:.1f} entries per row"]
         if isinstance(A, Operator):
             found = [f"{'constant' if system.rows.inner.uniform else 'variable'} {len(A.offsets)}-point stencil"]
@@ -205,7 +205,11 @@ class Solver:
         found += [("Hermitian" if A.dtype.is_complex else "symmetric") if A.hermitian else "not symmetric"]
         found += [] if system.rows.fixed is None else [f"{int(system.rows.fixed.sum())} fixed rows"]
         found += [] if system.null_space is None else [f"{len(system.null_space.regions.anchors)} floating region(s)"]
-        how = describe(entry, inverse, "none" if entry.estimate.exact else entry.estimate.accelerate)
+        try:
+            entry, inverse = system.plan.first()
+            how = describe(entry, inverse, "none" if entry.estimate.exact else entry.estimate.accelerate)
+        except InputError as refusal:  # a kept set-up has failed, and the method does not suit the new A
+            how = str(refusal)
         return f"Solver(grid={self.grid}; {', '.join(found)}; {how})"
 
 

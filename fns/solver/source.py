@@ -11,6 +11,7 @@ from fns.operators.operator import AnyOperator, Operator
 from fns.operators.stencil import Stencil
 from fns.reading.entries import as_csr, checked_copy
 from fns.reading.layout import read_operator
+from fns.reading.pattern import Pattern
 from fns.solver.planning.choice import Choice
 from fns.solver.planning.system import System
 from fns.solver.tensors.entries import Entries, tensors_of
@@ -47,13 +48,16 @@ class Source:
         return self.A if isinstance(self.A, AnyOperator) else read_operator(self.A, grid, self.choice.needs_grid)
 
     def _read_like(self, entries: Entries | None, values: Tensor | None, earlier: System | None) -> AnyOperator:
-        """The earlier layout spares the search for one."""
+        """The earlier layout spares the search for one, unless the pattern has changed."""
         if earlier is not None and self.grid is None:
-            if isinstance(earlier.given, Operator):
-                with suppress(InputError):
-                    return self._read(entries, values, earlier.given.grid)
-            elif entries is None and not isinstance(self.A, Stencil):
-                return checked_copy(*as_csr(self.A))
+            with suppress(InputError):
+                A = None
+                if isinstance(earlier.given, Operator):
+                    A = self._read(entries, values, earlier.given.grid)
+                elif entries is None and not isinstance(self.A, Stencil):
+                    A = checked_copy(*as_csr(self.A))
+                if A is not None and Pattern.of(A).resembles(Pattern.of(earlier.given)):
+                    return A
         return self._read(entries, values, self.grid)
 
     def system_for(self, entries: Entries | None, values: Tensor | None) -> System:

@@ -112,14 +112,20 @@ class Successive(_Piece):
 
 
 class ByBlocks(_Piece):
-    """One operator for each group of unknowns. With a `coupling`, the second group sees the first one's result."""
+    """One operator for each group of unknowns. With a `coupling`, the second group sees the first one's result.
+
+    Without one, the groups may `overlap`: each then runs on a thread of its own.
+    """
 
     def __init__(
-        self, blocks: Sequence[tuple[Unknowns, LinearOperator]], coupling: LinearOperator | None = None
+        self,
+        blocks: Sequence[tuple[Unknowns, LinearOperator]],
+        coupling: LinearOperator | None = None,
+        overlap: bool = False,
     ) -> None:
         size = sum(block.shape[0] for _, block in blocks)
         super().__init__(np.result_type(*(block.dtype for _, block in blocks)), (size, size))
-        self._blocks, self._coupling = blocks, coupling
+        self._blocks, self._coupling, self._overlap = blocks, coupling, overlap
 
     def _matvec(self, r: Array) -> Array:
         x = pages.empty(len(r), np.promote_types(r.dtype, self.dtype))
@@ -133,12 +139,12 @@ class ByBlocks(_Piece):
             unknowns, block = self._blocks[k]
             x[unknowns] = block.matvec(r[unknowns])
 
-        side_by_side(solve, range(len(self._blocks)), self._blocks[0][1].shape[0])
+        side_by_side(solve, range(len(self._blocks)), self._blocks[0][1].shape[0] if self._overlap else 0)
         return x
 
     def _adjoint(self) -> "ByBlocks":
         blocks = [(unknowns, block.H) for unknowns, block in reversed(self._blocks)]
-        return ByBlocks(blocks, None if self._coupling is None else self._coupling.H)
+        return ByBlocks(blocks, None if self._coupling is None else self._coupling.H, self._overlap)
 
 
 @dataclass

@@ -75,6 +75,6 @@ class CurlCurl(Preconditioner):
             blocks.append((grid.apart, Scaling(1 / grid.diagonal[grid.apart])))
         mend, how = (_gradients_in_a_dielectric if grid.has_waves else _gradients_in_a_conductor)(system, grid)
         # On gradients, A acts as its mass.
-        operator = Successive(Scaling(grid.mass), ByBlocks(blocks), mend)
+        operator = Successive(Scaling(grid.mass), ByBlocks(blocks, overlap=system.thread_safe), mend)
         operator = operator if (grid.turn == 1).all() else Scaling(grid.turn) @ operator @ Scaling(grid.turn)
         return Composed(operator, f"each axis by {inverses[0].description}, gradients by {how}")

@@ -75,7 +75,7 @@ def _for_viscous_flow(system: LinearSystem, blocks: _Blocks, facts: Facts) -> tu
         return whole, whole.description
     directions = [np.flatnonzero(labels == own) for own in range(labels.max() + 1)]
     inverses = [(compact(own), system.inverse_for(submatrix(K, own, own))) for own in directions]
-    return ByBlocks(inverses), inverses[0][1].description
+    return ByBlocks(inverses, overlap=system.thread_safe), inverses[0][1].description
 
 
 def _calibrated(blocks: _Blocks, velocity: LinearOperator, estimate: LinearOperator) -> LinearOperator:

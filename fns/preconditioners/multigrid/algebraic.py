@@ -37,8 +37,6 @@ _WORK_OF_A_VISIT = 30_000
 _WIDEST_SINGLE_CONTRAST = {"cg": 1e10, "fgmres": 1e6}
 # A numbering is scattered if this share of the entries couples unknowns that are this share of a block apart.
 _SCATTERED, _FAR = 0.1, 0.25
-# Entries that happen to cancel come and go, up to this share.
-_SAME_PATTERN = 0.25
 
 
 def _factored(A: Matrix, mass: Array, singular: bool, dtype: Any) -> Inverse:
@@ -85,7 +83,7 @@ class AlgebraicCycle(KCycle):
         dtype, layout = dtype or A.dtype, layout_for(A)
         mass = np.abs(diagonal_of(parts(A))) if first is None else first.finer_mass
         space, budget, coarsest = first, A.nnz, cast(Inverse | None, None)
-        finest, self._spaces, self._entries, self._order = A.shape[0], list[Interpolated](), A.nnz, order
+        finest, self._spaces, self._order = A.shape[0], list[Interpolated](), order
         while coarsest is None:
             works.append(work_of(parts(A)))
             if space is None or not 0 < (size := space.matrix.shape[0]) < _MOST_KEPT * A.shape[0]:
@@ -139,9 +137,9 @@ class AlgebraicCycle(KCycle):
         return other
 
     def refreshed(self, system: LinearSystem) -> Inverse | None:
-        A = system.matrix if self._order is None else submatrix(system.matrix, self._order, self._order)
-        if len(self._spaces) < self._depth or abs(A.nnz - self._entries) > _SAME_PATTERN * A.nnz:
+        if len(self._spaces) < self._depth:
             return None
+        A = system.matrix if self._order is None else submatrix(system.matrix, self._order, self._order)
         return _cycle_for(system, A, Again(A, np.abs(diagonal_of(parts(A))), self._spaces), self._order)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from fns.kernels.foreign_threads import BLAS_THREADS
 from fns.preconditioners.base import Cost
 
 # An iteration whose residual has grown this much does not come back.
@@ -112,7 +113,7 @@ class Monitor:
     def _report(self) -> None:
         if self.callback is not None and self._reported < self.iterations:
             self._reported = self.iterations
-            self.callback(self.residuals[-1])
+            BLAS_THREADS.released(self.callback, self.residuals[-1])
 
     def iterations_left(self) -> float:
         """At the rate of the later half of this method's iterations."""

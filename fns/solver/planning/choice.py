@@ -93,6 +93,13 @@ class Choice:
     def needs_grid(self) -> bool:
         return Tier.UNLEARNED not in TIERS[self.name] if self.model is None else self.model.needs_grid
 
+    @property
+    def thread_safe(self) -> bool:
+        """Whether all users' code may be called from several threads. Any registered method may get a block."""
+        users = [method for method in (self.method, *every_method()) if isinstance(method, Preconditioner)]
+        models_agree = self.model is None or self.model.is_built_in
+        return models_agree and all(registry.is_built_in(method) or method.thread_safe for method in users)
+
     def for_block(self, asker: str, method: Any) -> "Choice":
         own = Choice.of("auto", False, method) if method else Choice(self.name if self.is_automatic else "auto")
         return replace(own, excluded=self.excluded | {asker})

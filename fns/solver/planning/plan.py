@@ -9,13 +9,13 @@ import torch
 
 from fns.concurrency import ProcessLock
 from fns.errors import InputError, Unsuitable
-from fns.kernels.compiling import NUMPY_TYPES
 from fns.preconditioners.base import Cost, Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.sparse_lu import SparseLUMethod
-from fns.preconditioners.inverse import Inverse, UsersInverse
+from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.users import estimate_of, set_up
 from fns.solver.planning.choice import Choice
-from fns.solver.planning.reuse import Kept, Reuse
+from fns.solver.planning.reuse import Fingerprint, Kept, Rest, Reuse
 
 # What a set-up raises when A is not what it was taken for.
 _BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
@@ -32,11 +32,19 @@ _ASKED_FIRST = (Tier.EXACT, Tier.OWN, Tier.LAST_RESORT)
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A method that suits the system. With `wide`, it is set up as for a preconditioner, in double precision."""
+    """A method that suits the system. With `wide`, it is set up as for a preconditioner, in double precision.
+
+    It has an `inverse` if that comes from an earlier A.
+    """
 
     method: Preconditioner
     estimate: Estimate
     wide: bool = False
+    inverse: Inverse | None = None
+
+    def key(self, linear: bool = False) -> tuple[int, bool]:
+        """Name its set-up by the identity of the method, because a user's may not be hashable."""
+        return id(self.method), linear or self.wide
 
     @property
     def label(self) -> str:
@@ -54,37 +62,44 @@ class Plan:
         self.system, self.facts, self.choice = system, system.facts, choice
         self.seconds: dict[Entry, float] = {}
         self.reasons: dict[str, str] = {}
-        self._inverses: dict[tuple[Preconditioner, bool], Inverse] = {}
+        self._inverses: dict[tuple[int, bool], Inverse] = {}
         self._lock, self._unasked = ProcessLock(), choice.candidates()
-        self._earlier = earlier if earlier is not None and earlier.fits(self.facts) else None
+        self._rest = Rest() if earlier is None else earlier.next_rest
         self._reuse: Reuse | None = None
         self._used: Entry | None = None
         self._record = 0, 0.0
         self._solves, self._per_solve = 0, dict[Entry, float]()
+        # The entry that runs on some or all of an earlier set-up. It is left if a new one would finish first.
         self.kept: Entry | None = None
         self.preferred: Entry | None = None
-        if self._earlier is not None and self._take_over(self._earlier):
+        earlier = earlier if earlier is not None and earlier.fits(self.facts) else None
+        if earlier is not None and earlier.may_keep(self.facts):
+            self._keep(earlier.kept(), Kept(earlier.inverse))
             return
         self._ask([method for method in self._unasked if method.tier in _ASKED_FIRST])
         floor = system.cost(_CHEAPEST_ITERATION, 0, 1).total
         if not any(entry.estimate.exact and seconds < floor for entry, seconds in self.seconds.items()):
             self.ask_the_rest()
+        if earlier is not None:
+            self._refresh(earlier)
         if not (choice.columns >= FEWEST_TOGETHER and self.best_for(choice.columns, may_iterate=False)):
             self.first()
 
-    def _take_over(self, earlier: Reuse) -> bool:
-        """Whether the earlier method goes on. The others are then asked only if it fails."""
-        if earlier.may_keep(self.facts) and earlier.estimate.cost.setup > 2 * earlier.estimate.cost.iteration:
-            estimate, self._reuse = earlier.estimate, earlier.kept()
-            self.kept = Entry(earlier.method, replace(estimate, cost=replace(estimate.cost, setup=0), exact=False))
-            self.seconds = {self.kept: 0.0}
-            return True
-        # Where an exact method was chosen or passed over, new values may well change that.
-        if earlier.method.tier in _ASKED_FIRST:
-            return False
-        vars(self.facts).update(earlier.pattern_facts)
-        self._ask([method for method in self._unasked if method.name == earlier.method.name][:1])
-        return any(self.inverse(entry) for entry in self.in_order())
+    def _keep(self, reuse: Reuse, inverse: Inverse) -> None:
+        estimate, self._reuse = reuse.estimate, reuse
+        self.kept = Entry(
+            reuse.method, replace(estimate, cost=replace(estimate.cost, setup=0), exact=False), inverse=inverse
+        )
+        self.seconds = self.seconds | {self.kept: 0.0}
+
+    def _refresh(self, earlier: Reuse) -> None:
+        """Start from the part of the set-up that depends only on the pattern, if its method is still the best."""
+        best = next(iter(self.in_order()), None)
+        if best is not None and best.method.name == earlier.method.name:
+            with suppress(Unsuitable, *_BREAKDOWNS):
+                if inverse := earlier.inverse.refreshed(replace(self.system, asker=best.method.name)):
+                    made_for = Fingerprint.of(self.facts)
+                    self._keep(replace(earlier.kept(), inverse=inverse, made_for=made_for), inverse)
 
     def record(self, entry: Entry, iterations: int, decades: float) -> None:
         """Note how a solve went, for the plan of the next A."""
@@ -103,7 +118,7 @@ class Plan:
         self.ask_the_rest()
 
         def seconds(entry: Entry) -> float:
-            cost, is_set_up = entry.estimate.cost, (entry.method, entry.wide) in self._inverses
+            cost, is_set_up = entry.estimate.cost, entry.key() in self._inverses
             each = self._per_solve.get(entry, max(cost.of(cost.iterations), self.seconds[entry] - cost.setup))
             return each + (0 if is_set_up else cost.setup / self._solves)
 
@@ -116,7 +131,8 @@ class Plan:
 
     def give_up_kept(self) -> None:
         if self.kept is not None and self._reuse is not None:
-            self._reuse.lost, self._earlier = math.inf, self._reuse
+            self._reuse.lost = math.inf
+            self._rest = self._reuse.next_rest
             self.seconds = {entry: seconds for entry, seconds in self.seconds.items() if entry is not self.kept}
 
     @property
@@ -125,9 +141,9 @@ class Plan:
         entry = self._used or next(iter(self.in_order()), None)
         if entry is None or entry is self.kept:
             return self._reuse
-        if (inverse := self._inverses.get((entry.method, entry.wide))) is None:
+        if (inverse := self._inverses.get(entry.key())) is None:
             return None
-        reuse = Reuse.of(entry.method, entry.estimate, inverse, self.facts, self._earlier)
+        reuse = Reuse(entry.method, inverse, entry.estimate, Fingerprint.of(self.facts), self._rest)
         if self._used is not None:
             reuse.record(*self._record)
         return reuse
@@ -145,16 +161,16 @@ class Plan:
             cost, share = entry.estimate.cost, entry.method.block_share or 1
             each = max(self.seconds[entry] - cost.setup, cost.of(cost.iterations))
             each = share * each if takes_blocks(entry) else _SIDE_BY_SIDE * each + self.system.per_solve
-            return cost.setup * ((entry.method, entry.wide) not in self._inverses) + columns * each
+            return cost.setup * (entry.key() not in self._inverses) + columns * each
 
         best = min(self.seconds, key=total, default=None)
         return best if best is not None and takes_blocks(best) else None
 
     def _ask(self, methods: list[Preconditioner]) -> list[Entry]:
-        answers = {method: method.estimate(self.system) for method in methods}
-        entries = []
-        for method, answer in answers.items():
-            better = [own for own in methods if own.replaces is type(method) and not isinstance(answers[own], str)]
+        answers = [(method, estimate_of(method, self.system)) for method in methods]
+        suiting, entries = [method for method, answer in answers if not isinstance(answer, str)], []
+        for method, answer in answers:
+            better = [other for other in suiting if other.replaces is type(method)]
             if isinstance(answer, str) or better:
                 self.reasons[method.name] = answer if isinstance(answer, str) else f"{better[0].name} takes its place"
             elif isinstance(answer, Estimate):
@@ -163,7 +179,7 @@ class Plan:
                 accelerate = self.system.krylov if method.symmetric else "fgmres"
                 entries.append(Entry(method, Estimate(Cost.about(answer, method.name), accelerate)))
         self.seconds = self.seconds | {entry: entry.estimate.cost.total for entry in entries}
-        self._unasked = [method for method in self._unasked if method not in answers]
+        self._unasked = [method for method in self._unasked if id(method) not in set(map(id, methods))]
         return entries
 
     def ask_the_rest(self) -> list[Entry]:
@@ -182,26 +198,17 @@ class Plan:
     def why_no_hand_over(self) -> str:
         return self.reasons.get(SparseLUMethod.name, "fallback is off")
 
-    def _set_up(self, method: Preconditioner, linear: bool) -> Inverse:
-        system, earlier = replace(self.system, linear=linear, asker=method.name), self._earlier
-        if earlier is not None and earlier.method.name == method.name:
-            with suppress(Unsuitable):
-                if refreshed := earlier.inverse.refreshed(system):
-                    return refreshed
-        if isinstance(inverse := method.setup(system), Inverse):
-            return inverse
-        hermitian, dtype = method.symmetric and system.symmetric, NUMPY_TYPES[self.facts.A.dtype]
-        return UsersInverse(inverse, method.name, hermitian, dtype, system.unknowns)
-
     def inverse(self, entry: Entry, linear: bool = False) -> Inverse | None:
         """None if the set-up finds that the method does not suit; it then leaves the plan."""
-        if entry is self.kept and self._reuse is not None:
-            return None if linear else Kept(self._reuse.inverse)
-        key = entry.method, linear or entry.wide
+        if entry.inverse is not None:
+            return None if linear else entry.inverse
+        key = entry.key(linear)
         with self._lock():
             if key not in self._inverses:
                 try:
-                    self._inverses[key] = self._set_up(*key)
+                    self._inverses[key] = set_up(
+                        entry.method, replace(self.system, linear=key[1], asker=entry.method.name)
+                    )
                 except (Unsuitable, *_BREAKDOWNS) as error:
                     if entry.method.tier is Tier.OWN and not isinstance(error, Unsuitable):
                         raise
@@ -218,7 +225,7 @@ class Plan:
             if inverse := self.inverse(entries[0], linear):
                 return entries[0], inverse
         if self.choice.method is not None or self.choice.model is not None:
-            name, reason = self.reasons.popitem()
+            name, reason = list(self.reasons.items())[-1]
             raise InputError(f"the method {name!r} does not suit A: {reason}")
         remedy = self.why_no_hand_over if self.choice.fallback else "leave fallback on, and SuperLU will solve it"
         raise InputError(f"no method suits A among those that fns has; {remedy}")

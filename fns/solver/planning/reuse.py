@@ -1,4 +1,4 @@
-"""What a plan takes over from that of an earlier A: its method, and as much of the set-up as still pays."""
+"""What a plan takes over from that of an earlier A: as much of the set-up as still pays."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,12 +12,12 @@ from fns.preconditioners.base import Estimate, Preconditioner
 from fns.preconditioners.direct.sparse_lu import SparseLU
 from fns.preconditioners.inverse import Inverse
 from fns.reading.facts import Facts
+from fns.reading.pattern import Pattern
 
 # An inverse is kept as it is while the diagonal has changed by less than this share of itself, and the phase of a wave
 # across the grid by less than this many radians.
 _MOST_CHANGE, _MOST_PHASE = 0.3, 2.0
 _LONGEST_REST = 16
-_PATTERN_FACTS = ("points", "search", "constant")
 
 
 class Kept(Inverse):
@@ -39,12 +39,15 @@ class Fingerprint:
     """What is compared of the operator that an inverse was made for."""
 
     kind: tuple[object, ...]
+    pattern: Pattern
     diagonal: Array
     sums: Array
 
     @staticmethod
     def of(facts: Facts) -> "Fingerprint":
-        return Fingerprint(_kind(facts), pages.copy(host(facts.A.diagonal).ravel()), facts.relative_sums)
+        return Fingerprint(
+            _kind(facts), Pattern.of(facts.A), pages.copy(host(facts.A.diagonal).ravel()), facts.relative_sums
+        )
 
     def is_near(self, facts: Facts) -> bool:
         diagonal, sums = host(facts.A.diagonal).ravel(), facts.relative_sums
@@ -61,54 +64,61 @@ class Fingerprint:
         return bool(share / 2 * facts.wavenumber * side <= _MOST_PHASE)
 
 
+@dataclass(frozen=True)
+class Rest:
+    """After a set-up that was not worth keeping, this many operators are `left` that do not try, out of `length`."""
+
+    left: int = 0
+    length: int = 0
+
+
 @dataclass
 class Reuse:
     """One method's set-up along a sequence.
 
     `rate` is its iterations per decade when it was new, and `lost` the seconds that keeping it has cost since. Once
-    that is a set-up's worth, it is made anew. If it was kept only once, the next `rest` operators do not try.
+    that is a set-up's worth, it is made anew.
     """
 
     method: Preconditioner
     inverse: Inverse
     estimate: Estimate
     made_for: Fingerprint
-    pattern_facts: dict[str, object]
+    rest: Rest
     rate: float = math.nan
     lost: float = 0.0
     times_kept: int = 0
-    rest: int = 0
-    last_rest: int = 0
-
-    @staticmethod
-    def of(
-        method: Preconditioner, estimate: Estimate, inverse: Inverse, facts: Facts, before: "Reuse | None"
-    ) -> "Reuse":
-        known = {name: fact for name in _PATTERN_FACTS if (fact := vars(facts).get(name)) is not None}
-        reuse = Reuse(method, inverse, estimate, Fingerprint.of(facts), known)
-        if before is not None and before.times_kept == 1 and before.is_spent:
-            reuse.rest = reuse.last_rest = min(2 * before.last_rest + 1, _LONGEST_REST)
-        elif before is not None and not before.times_kept:
-            reuse.rest, reuse.last_rest = max(before.rest - 1, 0), before.last_rest
-        return reuse
 
     @property
     def is_spent(self) -> bool:
         return self.lost >= self.estimate.cost.setup
 
+    @property
+    def next_rest(self) -> Rest:
+        """Return the rest for the set-up that replaces this one. It doubles whenever keeping fails at once."""
+        if self.times_kept == 0:
+            return replace(self.rest, left=max(self.rest.left - 1, 0))
+        if self.times_kept == 1 and self.is_spent:
+            length = min(2 * self.rest.length + 1, _LONGEST_REST)
+            return Rest(length, length)
+        return Rest()
+
     def fits(self, facts: Facts) -> bool:
-        return _kind(facts) == self.made_for.kind
+        """Whether any part of the set-up may serve the new operator."""
+        is_alike = _kind(facts) == self.made_for.kind and Pattern.of(facts.A).resembles(self.made_for.pattern)
+        # The last resort promises factors of the A at hand.
+        return is_alike and not self.is_spent and not isinstance(self.inverse, SparseLU)
 
     def may_keep(self, facts: Facts) -> bool:
-        # The last resort promises factors of the A at hand.
-        is_usable = not isinstance(self.inverse, SparseLU)
-        return is_usable and not self.rest and not self.is_spent and self.made_for.is_near(facts)
+        """Whether the whole set-up may serve the new operator, if it `fits`."""
+        cost = self.estimate.cost
+        return not self.rest.left and cost.setup > 2 * cost.iteration and self.made_for.is_near(facts)
 
     def kept(self) -> "Reuse":
         return replace(self, times_kept=self.times_kept + 1)
 
     def record(self, iterations: int, decades: float) -> None:
-        if not self.times_kept:
+        if not self.times_kept or math.isnan(self.rate):
             self.rate = iterations / max(decades, 1)
-        elif not math.isnan(self.rate):
+        else:
             self.lost += self.estimate.cost.iteration * max(iterations - math.ceil(self.rate * max(decades, 0.01)), 0)

@@ -74,7 +74,7 @@ class System:
         self.null_space = None if facts.floating is None else NullSpace(facts.floating, self.rows, transposed=False)
 
     def _reuse_for_adjoint(self) -> Reuse | None:
-        other = vars(self).get("adjoint")
+        other = vars(self).get("_adjoint")
         return None if other is None or other.plan is self.plan else other.plan.reuse
 
     def _plan(self, facts: Facts, earlier: Reuse | None) -> Plan:
@@ -85,7 +85,8 @@ class System:
             return OneIteration(System(A, choice.for_block(asker, method)), linear)
 
         hints = self.rows.inner_hints(choice.hints)
-        return Plan(LinearSystem(facts, for_block, self._whole_factors, choice.is_automatic, hints), choice, earlier)
+        system = LinearSystem(facts, for_block, self._whole_factors, choice.is_automatic, hints, choice.thread_safe)
+        return Plan(system, choice, earlier)
 
     @cached_property
     def fields(self) -> Fields | None:
@@ -96,17 +97,21 @@ class System:
         assert self.fields is not None
         return self.fields.couplings(self.A.sparse.matrix)
 
-    @cached_property
+    @property
     def adjoint(self) -> "System":
-        if self.A.hermitian:
-            return self
+        """Neither system refers back to this one, so that its set-up is freed without the cycle collector."""
+        return self if self.A.hermitian else self._adjoint
+
+    @cached_property
+    def _adjoint(self) -> "System":
+        earlier, self._adjoint_reuse = self._adjoint_reuse, None
         other, inner = copy.copy(self), self.rows.inner
         vars(other).pop("field_couplings", None)
-        other.A, other.transposed, other.adjoint = self.A.adjoint, True, self
+        other.A, other.transposed = self.A.adjoint, True
         other.weights = None if other.A.is_constant else row_weights(other.A.profile()[0], other.A.device)
         other.null_space = self.null_space and replace(self.null_space, transposed=True)
         if not inner.hermitian:
-            other.plan = self._plan(Facts(inner.adjoint, None, self.rows.isolated_points), self._adjoint_reuse)
+            other.plan = self._plan(Facts(inner.adjoint, None, self.rows.isolated_points), earlier)
         return other
 
 

@@ -189,8 +189,9 @@ class Attempts:
         target.allow_for_rounding(x, reached)
         floor = target.rounding(x)
         plainly_met = max(reached.plain, reached.even, floor.even) <= max(target.rtol, hand_over.CONSISTENT)
-        singular = not plainly_met and hand_over.is_singular(answer, target)
         met = reached.over(target.limits) <= 1 if target.rtol else answer.sound
+        singular = not plainly_met and hand_over.is_singular(answer, target)
+        singular = singular or (not met and not answer.sound and hand_over.is_inconsistent(answer, target))
         if (met and not singular) or reached.over(target.limits) <= before.over(target.limits):
             self.x = x
         else:

@@ -124,5 +124,6 @@ def solve_columns(system: System, b: Tensor, x0: Tensor | None, options: Options
     # The first one settles the plan. A callback expects one history after another.
     results, rest = [*{id(result): result for result in together.values()}.values()], range(1, len(alone))
     results += [solve(0)] if alone else []
-    results += map(solve, rest) if options.callback or not b.is_cpu else side_by_side(solve, rest, b[0].numel())
+    may_overlap = options.callback is None and b.is_cpu and system.plan.system.thread_safe
+    results += side_by_side(solve, rest, b[0].numel()) if may_overlap else map(solve, rest)
     return joined(results, x)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fns.errors import Unsuitable
 from fns.kernels.compiling import host
+from fns.kernels.vectors import dot, norm
 from fns.preconditioners.direct.sparse_lu import PardisoLU, SparseLU
 from fns.solver.krylov.target import EPS, Target
 from fns.solver.running.lagging import by_rows, caught_up
@@ -19,6 +20,8 @@ _GOAL, SOUND = 8 * EPS, 1e-12
 _BELOW_RTOL = 1e-6
 # A relative residual up to this is one of a consistent system, even if A is singular.
 CONSISTENT = 1e-10
+# A product this much smaller than its terms is zero but for rounding.
+_NULL = 100 * EPS
 
 
 @dataclass(frozen=True)
@@ -71,3 +74,16 @@ def is_singular(answer: DirectAnswer, target: Target) -> bool:
     # Measured by the terms of each row, so that no unit matters, in the rows that b cannot explain.
     cancelling = target.b.abs() < 1e-6 * terms
     return not (moved[cancelling] / terms[cancelling]).nanmedian() <= 0.01 if cancelling.any() else False
+
+
+def is_inconsistent(answer: DirectAnswer, target: Target) -> bool:
+    """Whether b has a part along a left null vector of A that is too large for the tolerance.
+
+    If A is singular, x is mostly a right null vector, and one solve with Aᴴ turns that into a left one.
+    """
+    if not 0 < (size := norm(answer.x)) < np.inf:
+        return False
+    y, adjoint = answer.factors.adjoint()(answer.x / size), target.A.adjoint
+    y = y / norm(y)
+    is_null = norm(adjoint.apply(y)) <= _NULL * norm(adjoint.magnitudes().apply(y.abs()))
+    return is_null and abs(dot(y, target.b)) > max(target.rtol, CONSISTENT) * target.sizes.plain
