@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup train test test-petsc lint docs
+.PHONY: setup train test test-gpu test-petsc lint docs
 
 setup: .venv/.installed
 
@@ -15,6 +15,10 @@ train: setup
 
 test: setup
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+# Without a GPU, the tests for one are skipped, and those on the stand-in still run.
+test-gpu: setup
+	$(BIN)/python -m pytest -q -rs tests/test_devices.py
 
 test-petsc: setup
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[petsc]"

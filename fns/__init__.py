@@ -7,7 +7,7 @@ from fns.operators.stencil import Stencil
 from fns.preconditioners.base import Preconditioner
 from fns.registry import register
 from fns.smoothers.base import Smoother
-from fns.solver.pde import solve_pde
+from fns.solver.pde import assemble, solve_pde
 from fns.solver.planning.choice import methods
 from fns.solver.result import ConvergenceError, Result
 from fns.solver.solver import Solver, solve
@@ -24,6 +24,7 @@ __all__ = [
     "Solver",
     "Stencil",
     "__version__",
+    "assemble",
     "lfa",
     "methods",
     "petsc",

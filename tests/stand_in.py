@@ -34,9 +34,10 @@ class OnDevice(torch.Tensor):
 
 @dataclass
 class Transfers:
-    """The size of every copy to the host. Each is also a synchronisation."""
+    """The size of every copy to the host, each of which is a synchronisation, and the number of operations."""
 
     sizes: list[int] = field(default_factory=list)
+    operations: int = 0
 
 
 def _is_device(device):
@@ -55,6 +56,7 @@ class _Operations(TorchDispatchMode):
         to_device = _is_device(keywords["device"]) if keywords.get("device") is not None else bool(ours)
         if not ours and not to_device:
             return operation(*arguments, **keywords)
+        self.transfers.operations += 1
         hosted = [tensor for tensor in tensors if not isinstance(tensor, OnDevice) and tensor.ndim]
         packet = operation.overloadpacket
         if packet in _MAY_MIX:

@@ -1,6 +1,6 @@
 """Whole solves and training steps on a stand-in device give the CPU's results and keep their data there."""
 
-from dataclasses import replace
+import itertools
 
 import numpy as np
 import pytest
@@ -8,18 +8,21 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from runs import settings_for
 from stand_in import DEVICE, OnDevice, stand_in
-from systems import blobs, diffusion, laplacian, noise, residual, smooth_speed, waves
+from systems import blobs, diffusion, laplacian, noise, residual, smooth_speed, upwind, waves
 
 import fns
 from fns.equations import build_equation
 from fns.equations.base import Case
+from fns.evaluation.scores import CONTROL_ON_CPU, scalar_scores
 from fns.kernels.triangular import solve_triangle
-from fns.models.model import Model
 from fns.operators.operator import Operator
+from fns.preconditioners.multigrid.halving import coarsen_by_operator
 from fns.reading.layout import as_operator
 from fns.training import FNSModule, SystemData
-from fns.training.data import stacked
+from fns.training.checkpoints import MODULE_HPARAMS
+from fns.training.settings import build_experiment
 
 
 def generated(name, **parameters):
@@ -94,60 +97,114 @@ def test_a_device_without_double_precision():
     torch.testing.assert_close(gradient, expected)
 
 
+@pytest.mark.parametrize("equation", ["diffusion_random", "diffusion_jumps"])
+@pytest.mark.parametrize(("dim", "n"), [(2, 64), (3, 14)])
+def test_the_control_is_nearly_as_strong_as_on_the_cpu(equation, dim, n):
+    family = build_equation({"name": equation, "dim": dim, "n": n})
+    for case in family.cases():
+        A, f = family.test_system(case, 0)
+        on_cpu = fns.solve(A.tocsr(), f.flatten(), model="unlearned", fallback=False).iterations
+        with stand_in():
+            result = fns.solve(
+                as_stencil(A.tocsr(), lambda planes: planes.to(DEVICE)), f[0], model="unlearned", fallback=False
+            )
+        assert result.iterations <= 2 * on_cpu and residual(A.tocsr(), result.x, f) <= 1e-6
+
+
+def test_the_gain_is_over_the_faster_control():
+    seconds = {"trained": 1.0, "unlearned": 4.0, CONTROL_ON_CPU: 0.5}
+    rows = [
+        {"case": "a", "n": 8, "method": k, "status": "converged", "iterations": 3, "seconds": v}
+        for k, v in seconds.items()
+    ]
+    scores = scalar_scores(rows)
+    assert (scores["test/gain"], scores["test/a_n8/control_on_cpu"]) == (0.5, 1)
+
+
+@pytest.mark.parametrize("grid", [(9, 12), (8, 7), (5, 6, 7)])
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_coarse_operators_are_the_same_by_probing(grid, hermitian):
+    build = diffusion if hermitian else lambda a: upwind(grid, 0.3) + diffusion(a)
+    A = Operator.stack([as_operator(build(np.exp(noise(*grid, seed=k) / 2)), grid) for k in range(3)])
+    with stand_in():
+        ours = coarsen_by_operator(A.to(DEVICE), hermitian, in_turn=True).operator.coefficients.cpu()
+    torch.testing.assert_close(ours, coarsen_by_operator(A, hermitian, in_turn=True).operator.coefficients)
+
+
 class _Accelerator(CPUAccelerator):
     def setup_device(self, device):
         pass
 
 
-class _CountPerStep(Callback):
-    def __init__(self, transfers):
-        self.transfers, self.steps = transfers, []
+def fit(settings, batch_size, *callbacks, **options):
+    """Two steps with the settings of `train.py`. Returns the last loss."""
+    experiment, quiet = build_experiment(settings), {"logger": False, "enable_checkpointing": False}
+    hparams = {key: getattr(experiment.hparams, key) for key in MODULE_HPARAMS}
+    trainer = Trainer(max_steps=2, callbacks=list(callbacks), limit_val_batches=0, **quiet, **options)
+    trainer.fit(FNSModule(**experiment.model.settings, **hparams), SystemData(settings["equation"], batch_size))
+    return float(trainer.callback_metrics["train/loss"])
 
-    def on_train_batch_start(self, *_):
-        self.transfers.sizes.clear()
 
-    def on_train_batch_end(self, *_):
-        self.steps.append(list(self.transfers.sizes))
+def counted_step(settings, batch_size):
+    """The loss, the operations and the copies to the host of the second step, from its transfer to the device on."""
+
+    class Count(Callback):
+        def on_train_batch_end(self, *_):
+            steps.append((transfers.operations, list(transfers.sizes)))
+            transfers.operations = 0
+            transfers.sizes.clear()
+
+    with stand_in() as transfers:
+        steps, strategy = [], SingleDeviceStrategy(DEVICE, accelerator=_Accelerator())
+        return fit(settings, batch_size, Count(), strategy=strategy), *steps[1]
 
 
 @pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
 @pytest.mark.parametrize(
-    ("equation", "smoother", "accelerate"),
+    "overrides",
     [
-        ("anisotropy", "chebyshev", "none"),
-        ("helmholtz", "krylov", "none"),
-        ("convection_dominated", "stencil_conv", "none"),
-        ("diffusion_random", "jacobi", "cg"),
-        ("convection_variable", "gauss_seidel", "fgmres"),
-        ("helmholtz_heterogeneous", "none", "fgmres"),
+        "equation=anisotropy smoother=chebyshev",
+        "equation=helmholtz",
+        "equation=convection_dominated smoother=stencil_conv",
+        "equation=convection_variable",
+        "equation=anisotropy_variable",
+        "equation=stokes",
     ],
 )
-def test_training_steps(equation, smoother, accelerate, monkeypatch, tmp_path):
-    def fit(*callbacks, **options):
-        module = FNSModule(smoother, post_smooth=accelerate == "cg", accelerate=accelerate, warm_iterations=2)
-        quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False, "limit_val_batches": 0}
-        trainer = Trainer(max_steps=2, callbacks=list(callbacks), default_root_dir=tmp_path, **quiet, **options)
-        trainer.fit(module, SystemData(equation, batch_size=2, train_sizes=[16], n=16))
-        return float(trainer.callback_metrics["train/loss"])
-
-    expected = fit(accelerator="cpu")
-    with stand_in() as transfers:
-
-        def uncounted_setup(*arguments, setup=Model.setup):
-            before = len(transfers.sizes)
-            step = setup(*arguments)
-            del transfers.sizes[before:]
-            return step
-
-        monkeypatch.setattr(Model, "setup", uncounted_setup)
-        counter = _CountPerStep(transfers)
-        loss = fit(counter, strategy=SingleDeviceStrategy(DEVICE, accelerator=_Accelerator()))
-    assert loss == pytest.approx(expected, rel=1e-2, abs=1e-3)
-    assert all(0 < len(sizes) <= 5 and max(sizes) < 10 for sizes in counter.steps), counter.steps
+def test_training_steps_agree_with_the_cpu(overrides):
+    settings = settings_for(*overrides.split(), "hparams=smoke")
+    loss, _, copies = counted_step(settings, 2)
+    assert loss == pytest.approx(fit(settings, 2, accelerator="cpu"), rel=1e-2, abs=1e-3)
+    assert len(copies) <= 10 and max(copies) < 10
 
 
-def test_systems_on_one_grid_are_batched():
-    ((A, f),) = stacked(SystemData("diffusion_random", train_sizes=[16]).training_batch(0).systems)
-    model = Model({"name": "jacobi"}, {"name": "spectral", "form": "windows"})
-    alone = model.setup(replace(A, coefficients=A.coefficients[2:3])).apply(f[2:3])
-    torch.testing.assert_close(model.setup(A).apply(f)[2:3], alone)
+@pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
+@pytest.mark.parametrize(
+    ("equation", "corrector"),
+    [
+        *itertools.product(["diffusion_random"], ["spectral", "unet", "fno", "graph"]),
+        *itertools.product(["helmholtz_heterogeneous"], ["spectral", "unet"]),
+    ],
+)
+def test_a_batch_takes_no_more_operations_than_one_system(equation, corrector):
+    settings = settings_for(f"equation={equation}", f"corrector={corrector}", "equation.train_sizes=[64]")
+    (_, for_one, _), (_, for_sixteen, copies) = (counted_step(settings, size) for size in (1, 16))
+    assert for_sixteen <= 1.25 * for_one and len(copies) <= 10 and max(copies) <= 32
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+class TestOnARealGpu:
+    @pytest.mark.parametrize("name", SYSTEMS)
+    def test_solves(self, name):
+        matrix = SYSTEMS[name]()
+        b = matrix @ noise(matrix.shape[0])
+        x = fns.solve(as_stencil(matrix, torch.Tensor.cuda), torch.tensor(b).cuda(), fallback=False).x
+        assert x.is_cuda and residual(matrix, x.cpu(), b) <= 1e-6
+
+    @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
+    @pytest.mark.parametrize("corrector", ["spectral", "unet", "fno", "graph"])
+    def test_training_agrees_with_the_cpu(self, corrector, precision):
+        settings = settings_for("equation=diffusion_random", f"corrector={corrector}", "hparams=smoke")
+        loss = fit(settings, 4, accelerator="gpu", devices=1, precision=precision)
+        assert loss == pytest.approx(fit(settings, 4, accelerator="cpu"), abs=0.5)

@@ -131,8 +131,8 @@ def test_row_size_forms_agree(unit):
 
 def test_window_and_network_forms_agree():
     windows = torch.from_numpy(noise(3, 5, 6))
-    padded = both_forms(lambda v: spread(v, windows, (8, 7)), torch.from_numpy(noise(2, 5, 6)))
-    both_forms(lambda v: gather(v, windows), padded + 1)
+    padded = both_forms(lambda v: spread(v, windows[None], (8, 7)), torch.from_numpy(noise(2, 5, 6)))
+    both_forms(lambda v: gather(v, windows[None]), padded + 1)
     both_forms(PointwiseNetwork(3, [7, 5], 2).requires_grad_(False), torch.from_numpy(noise(3, 20, 31)).float())
 
 

@@ -60,7 +60,14 @@ def test_the_tutorials_commands_run(tmp_path):
         done = subprocess.run([Path(sys.executable).with_name(program), *arguments], cwd=tmp_path, capture_output=True)
         assert done.returncode == 0, done.stderr.decode()
         said += done.stdout.decode()
-    steps = ["not the paper's network", "is the paper's network", "Means over seeds", "small_conv_net #2", "Comparison"]
+    steps = [
+        "not the paper's network",
+        "is the paper's network",
+        "Splits",
+        "Means over seeds",
+        "small_conv_net #2",
+        "Comparison",
+    ]
     assert re.search(".*".join(steps), said, re.DOTALL)
 
 

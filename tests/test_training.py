@@ -53,7 +53,7 @@ def test_ranks_share_out_the_global_batch():
     )
     assert [len(loader) for loader in (data.train_dataloader(), data.val_dataloader(), data.test_dataloader())] == [
         6,
-        2,
+        1,
         6,
     ]
 
@@ -78,11 +78,16 @@ def test_paper_experiments_have_the_appendix_settings(name):
         ("equation.xi_range=[1,0.1]", "xi_range"),
         ("equation.dim=3", "equation.dim"),
         ("evaluation.baselines=[magic]", "unknown baseline"),
-        ("trainer.devices=3", "multiple"),
+        ("trainer.devices=3 hparams.batch_size=4", "multiple"),
+        ("+trainer.strategy=fsdp", "trainer.strategy"),
+        ("+trainer.compile=quickly", "trainer.compile"),
+        ("+trainer.callbacks=[{_target_:nowhere.Else}]", "trainer.callbacks"),
+        ("trainer.devices=[0,0]", "different"),
+        ("equation=dataset", "equation.path"),
         ("resume=nowhere", "no checkpoint"),
         ("equation=matrices", "equation.path"),
         ("+trainer.max_epochs=3", "hparams.steps"),
-        ("+trainer.precision=16-mixed", "trainer.precision"),
+        ("+trainer.precision=16-true", "trainer.precision"),
         ("+logger.colour=red", "no effect"),
         ("+logger.tags=[a]", "logger=wandb"),
         ("hparams.loss=system", "must be one of"),
@@ -92,7 +97,7 @@ def test_paper_experiments_have_the_appendix_settings(name):
 )
 def test_bad_settings_are_refused_before_any_work(override, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
-        train_here(tmp_path, override)
+        train_here(tmp_path, *override.split())
     assert not list(tmp_path.iterdir())
 
 

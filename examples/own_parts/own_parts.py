@@ -55,6 +55,7 @@ class WeightedSweeps(fns.Smoother):
 @fns.register
 class SmallConvNet(fns.Corrector):
     name = "small_conv_net"
+    batched = "all"
 
     def __init__(self, width: int = 8) -> None:
         super().__init__()

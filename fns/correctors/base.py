@@ -1,7 +1,7 @@
 """What every corrector provides, and the iteration that joins it to a smoother."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor, nn
 
@@ -45,8 +45,8 @@ class Corrector(nn.Module, Part):
     # Whether it works in any precision, or only in that of its weights. None has it tried.
     any_precision: ClassVar[bool | None] = None
     needs_grid: ClassVar[bool] = True
-    # Whether `setup` takes a batch of constant stencils at once.
-    batched: bool = False
+    # What `setup` takes at once: one system (False), a batch of constant stencils (True), or any batch ("all").
+    batched: bool | Literal["all"] = False
     # Whether H calls the smoother on coarser grids.
     multilevel: bool = False
     # Whether it serves only the grid of (n − 1)² unknowns, where n is one of its settings.

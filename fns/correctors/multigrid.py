@@ -17,6 +17,7 @@ class Multigrid(Corrector):
 
     name = "multigrid"
     any_precision = True
+    batched = "all"
     symmetric = multilevel = True
 
     def __init__(self, by_operator: bool = False) -> None:
@@ -26,7 +27,9 @@ class Multigrid(Corrector):
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         require_coarsenable(A)
         coarsen = (
-            functools.partial(coarsen_by_operator, hermitian=A.hermitian) if self.by_operator else coarsen_linearly
+            functools.partial(coarsen_by_operator, hermitian=A.hermitian, in_turn=self.training)
+            if self.by_operator
+            else coarsen_linearly
         )
         coarsening = coarsen(A)
         below = v_cycle(coarsening.operator, smoother, coarsen, dense_points=300 if self.by_operator else 9)

@@ -12,7 +12,8 @@ class NoCorrector(Corrector):
     any_precision = True
     linear = True
     needs_grid = False
-    symmetric = batched = True
+    symmetric = True
+    batched = "all"
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         return Correction(torch.zeros_like, "no correction")

@@ -49,7 +49,8 @@ class Spectral(Corrector):
         require_count("corrector.rounds", rounds, 0, 32)
         require_number("corrector.reduction", reduction, -1e-9, 0.9)
         require(standing or not reduction, "corrector.reduction applies only to form=standing_waves; leave it at 0")
-        self.batched = form == "multiplier"
+        # The forms with passes size their bands to each medium, so they take one system at a time.
+        self.batched = True if form == "multiplier" else False if waves and passes else "all"
         self.multilevel = form == "windows"
         self.symmetric = not waves
         self.form: LearnedMultiplier | DeflatedWindows | FullGridWaves | BandWaves | StandingWaves

@@ -70,4 +70,4 @@ class VariableAnisotropy(Anisotropy):
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:
         angle = rng.uniform(0, math.pi) + parameters.get("turning", 1.0) * gaussian_field((n, n), rng, alpha=4)
-        return bilinear_elements(n, parameters["xi"], angle)
+        return bilinear_elements(n, parameters["xi"], angle).with_field(angle)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from fns.kernels.compiling import Array
 from fns.operators.operator import Operator, unit_offset
@@ -21,13 +22,17 @@ def laplacian(dim: int, scale: float = 1.0, shift: Any = 0.0) -> Entries:
 
 def finite_volumes(a: Array) -> Operator:
     """−∇·(a∇u) at unit spacing, with harmonic means on the faces and zero Dirichlet values."""
-    padded = np.pad(a, 1, mode="edge")
-    entries: Entries = {}
+    offsets = tuple(sorted({unit_offset(a.ndim, axis, step) for axis in range(a.ndim) for step in (-1, 0, 1)}))
+    # The planes are filled directly, because a training step makes a whole batch of these.
+    planes, padded = np.zeros((len(offsets), *a.shape), np.result_type(a, float)), np.pad(a, 1, mode="edge")
     for axis, step in itertools.product(range(a.ndim), (-1, 1)):
         offset = unit_offset(a.ndim, axis, step)
         neighbour = padded[tuple(slice(1 + s, 1 + s + n) for s, n in zip(offset, a.shape, strict=True))]
-        entries[offset] = -2 * a * neighbour / (a + neighbour)
-    return Operator.from_entries({(0,) * a.ndim: -sum(entries.values()), **entries}, a.shape)
+        plane = planes[offsets.index(offset)]
+        plane[...] = -2 * a * neighbour / (a + neighbour)
+        planes[len(offsets) // 2] -= plane
+        plane.swapaxes(0, axis)[0 if step < 0 else -1] = 0
+    return Operator(offsets, torch.from_numpy(planes)[None], a.shape, (False,) * a.ndim).with_field(a)
 
 
 def cell_conductances(conductances: Sequence[Array], leaks: Array, periodic: Sequence[bool]) -> Operator:

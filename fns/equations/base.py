@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,11 +13,19 @@ from torch import Tensor
 from fns.errors import require
 from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
-from fns.reading.layout import on_a_grid_if_any, trainable
+from fns.reading.layout import as_trainable
 from fns.registry import Part, require_choice, require_count, require_number
 
 Parameters = dict[str, Any]
 _SPLITS = ("train", "validation", "test")
+
+
+class Drawn(dict[str, Any]):
+    """The parameters of one system. They also tell its `split`, and its `index` among the systems of that split."""
+
+    def __init__(self, parameters: Parameters, split: str, index: int) -> None:
+        super().__init__(parameters or {})
+        self.split, self.index = split, index
 
 
 def stream(split: str, *keys: int) -> Generator:
@@ -53,9 +61,12 @@ def white_noise(A: Operator | GraphOperator, rng: Generator) -> Tensor:
 
 @dataclass(frozen=True)
 class Case:
+    """One row of the test table. It is measured on at least `systems` systems."""
+
     label: str
     n: int
     parameters: Parameters = field(default_factory=dict)
+    systems: int = 1
 
 
 @dataclass(kw_only=True)
@@ -121,12 +132,18 @@ class Equation(Part):
         return {self.name: self.draw(max(self.test_sizes or ()), stream("test"))}
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Any:
-        """A `Stencil` or a matrix. Most correctors need its unknowns to lie on a grid in row-major order."""
+        """A `Stencil` or a matrix. Most correctors need its unknowns to lie on a grid in row-major order.
+
+        `parameters.split` is "train", "validation" or "test", and `parameters.index` counts that split's systems.
+        """
         raise NotImplementedError
 
+    def solution(self, A: Operator, parameters: Parameters) -> Any:
+        """A known solution u, or None. The equation's own right-hand side is then A u, and a loss can read u."""
+        return None
+
     def _operator(self, n: int, rng: Generator, parameters: Parameters) -> Any:
-        A = self.operator(n, rng, parameters)
-        return A if isinstance(A, Operator | GraphOperator) else trainable(on_a_grid_if_any(A))
+        return as_trainable(self.operator(n, rng, parameters))
 
     def right_hand_side(self, A: Operator, rng: Generator) -> Any:
         """The right-hand side of a test system: an array or tensor with one value per point."""
@@ -137,18 +154,26 @@ class Equation(Part):
             Case(label, n, values) for label, values in self.test_parameters().items() for n in self.test_sizes or ()
         ]
 
-    def _rhs(self, kind: str, A: Operator, rng: Generator) -> Tensor:
-        if kind == "own":
-            return torch.as_tensor(self.right_hand_side(A, rng)).to(A.dtype).reshape(1, *A.grid)
-        return A.apply(white_noise(A, rng)) if kind == "product" else white_noise(A, rng)
+    def _system_with(self, kind: str, n: int, rng: Generator, parameters: Drawn) -> tuple[Operator, Tensor]:
+        """Make one system with this kind of right-hand side."""
+        A = self._operator(n, rng, parameters)
 
-    def sample(self, split: str, n: int, rng: Generator) -> tuple[Operator, Tensor]:
+        def as_vector(values: Any) -> Tensor:
+            return torch.as_tensor(values).to(A.dtype).reshape(1, *A.grid)
+
+        if kind == "noise":
+            return A, white_noise(A, rng)
+        u = white_noise(A, rng) if kind == "product" else self.solution(A, parameters)
+        if u is None:
+            return A, as_vector(self.right_hand_side(A, rng))
+        return replace(A, solution=as_vector(u)), A.apply(as_vector(u))
+
+    def sample(self, split: str, n: int, rng: Generator, index: int = 0) -> tuple[Operator, Tensor]:
         """A training or validation system. White noise on the right shows the networks every frequency."""
-        A = self._operator(n, rng, self.draw(n, rng))
         like_the_tests = split == "validation" and self.test_rhs != "own"
-        return A, self._rhs(self.test_rhs if like_the_tests else self.train_rhs, A, rng)
+        kind = self.test_rhs if like_the_tests else self.train_rhs
+        return self._system_with(kind, n, rng, Drawn(self.draw(n, rng), split, index))
 
     def test_system(self, case: Case, index: int) -> tuple[Operator, Tensor]:
-        rng = stream("test", case.n, index)
-        A = self._operator(case.n, rng, case.parameters)
-        return A, self._rhs(self.test_rhs, A, rng)
+        parameters = Drawn(case.parameters, "test", index)
+        return self._system_with(self.test_rhs, case.n, stream("test", case.n, index), parameters)

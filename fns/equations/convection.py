@@ -93,4 +93,4 @@ class VariableConvection(_Convection):
             wind *= 2 / np.abs(wind).max()
             if rng.uniform() < 0.3:
                 wind += rng.standard_normal((2, 1, 1))
-        return convection_diffusion(n, parameters["epsilon"], list(wind), self.scheme)
+        return convection_diffusion(n, parameters["epsilon"], list(wind), self.scheme).with_field(wind)

@@ -28,7 +28,8 @@ def wave_operator(speed: Array, points_per_wavelength: float = 10.0) -> Operator
     depths = [np.clip(1 - np.minimum(np.arange(n), np.arange(n)[::-1]) / _layer_width(n), 0, 1) for n in speed.shape]
     damping = functools.reduce(np.maximum, np.meshgrid(*depths, indexing="ij", sparse=True)) ** 2
     kappa = 2 * np.pi / points_per_wavelength * speed.min() / speed
-    return Operator.from_entries(laplacian(speed.ndim, shift=-(kappa**2) * (1 + 1j * damping)), speed.shape)
+    entries = laplacian(speed.ndim, shift=-(kappa**2) * (1 + 1j * damping))
+    return Operator.from_entries(entries, speed.shape).with_field(speed)
 
 
 def point_source(A: Operator, rng: Generator) -> Tensor:

@@ -1,7 +1,8 @@
 """A user's own matrix files as a family to train or fine-tune on."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,16 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from fns.equations.base import Case, Equation, Parameters, stream, white_noise
+from fns.equations.base import Case, Equation, stream, white_noise
 from fns.errors import InputError, require
-from fns.formats.folders import MATRIX_SUFFIXES, StoredSystem, read_folder
+from fns.formats.folders import MATRIX_SUFFIXES, StoredSystem, files_of, read_folder
 from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
 from fns.reading.layout import on_a_grid_if_any, trainable
 from fns.reading.rows import PreparedRows
 
 _ENOUGH_TO_SPLIT = 5
+_MOST_NAMED = 10
 
 
 def _prepared(name: str, system: StoredSystem) -> tuple[Operator | GraphOperator, list[Tensor]]:
@@ -37,6 +39,17 @@ def _prepared(name: str, system: StoredSystem) -> tuple[Operator | GraphOperator
     return trainable(rows.inner.scaled(1 / float(largest))), [b / b.abs().max() for b in sides if b.any()]
 
 
+@functools.lru_cache(maxsize=1)
+def _loaded(versions: tuple[tuple[Path, int, int], ...]) -> tuple[dict[str, Any], dict[str, list[str]], list[str]]:
+    """Read the files once, however often a run builds the equation, unless a time or a size changes.
+
+    Returns the prepared systems, the files of their right-hand sides, and the files that belong to no matrix.
+    """
+    stored, unpaired = read_folder([file for file, *_ in versions])
+    systems = {name: _prepared(name, system) for name, system in stored.items()}
+    return systems, {name: system.sources for name, system in stored.items() if systems[name][1]}, unpaired
+
+
 @dataclass(kw_only=True)
 class Matrices(Equation):
     """With five files or more, a sixth of them each (at least one) is held out for validation and for testing."""
@@ -48,11 +61,10 @@ class Matrices(Equation):
     def check(self) -> None:
         folder = Path(str(self.path)).expanduser()
         require(self.path and folder.is_dir(), f"equation.path must be a folder of matrix files, got {self.path!r}")
-        systems, self._unpaired = read_folder(folder)
-        require(systems, f"{folder} holds no matrix in a file ending in {', '.join(MATRIX_SUFFIXES)}")
-        self._systems = {name: _prepared(name, system) for name, system in systems.items()}
-        self._sources = {name: system.sources for name, system in systems.items() if self._systems[name][1]}
-        names = [str(name) for name in stream("test").permutation(list(systems))]
+        versions = tuple((file.absolute(), file.stat().st_mtime_ns, file.stat().st_size) for file in files_of(folder))
+        self._systems, self._sources, self._unpaired = _loaded(versions)
+        require(self._systems, f"{folder} holds no matrix in a file ending in {', '.join(MATRIX_SUFFIXES)}")
+        names = [str(name) for name in stream("test").permutation(list(self._systems))]
         held = math.ceil(len(names) / 6) if len(names) >= _ENOUGH_TO_SPLIT else 0
         self.splits = {
             "train": names[2 * held :],
@@ -65,9 +77,10 @@ class Matrices(Equation):
             return ", ".join(self._sources.get(name, ["white noise"])) if self.test_rhs == "own" else self.test_rhs
 
         count = f"{len(self._sources)} of {len(self._systems)} matrices have right-hand sides of their own"
+        tested = [f"{name} with b from {source(name)}" for name in self.splits["test"]]
         notes = {
             "Files": f"{len(self.splits['train'])} to train, {len(self.splits['validation'])} to validate; {count}",
-            "Test files": "; ".join(f"{name} with b from {source(name)}" for name in self.splits["test"]),
+            "Test files": "; ".join(tested[:_MOST_NAMED]) + f"; {len(tested)} in all" * (len(tested) > _MOST_NAMED),
         }
         remedy = "name a right-hand side after its matrix, as in case3_b.npy beside case3.npz"
         return notes | ({"Not used": f"{', '.join(self._unpaired)} ({remedy})"} if self._unpaired else {})
@@ -77,10 +90,9 @@ class Matrices(Equation):
             return max(A.grid) + isinstance(A, Operator)
 
         note = " (not held out)" if self.splits["test"] == self.splits["train"] else ""
-        return [Case(name + note, size(self._systems[name][0]), {"file": name}) for name in self.splits["test"]]
-
-    def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator | GraphOperator:
-        return self._systems[parameters["file"]][0]
+        names = self.splits["test"]
+        label = names[0] if len(names) == 1 else f"{len(names)} files"
+        return [Case(label + note, max(size(self._systems[name][0]) for name in names), systems=len(names))]
 
     def _system(self, name: str, kind: str, rng: Generator, column: int | None = None) -> tuple[Any, Tensor]:
         A, sides = self._systems[name]
@@ -88,10 +100,12 @@ class Matrices(Equation):
             return A, sides[int(rng.integers(len(sides))) if column is None else column % len(sides)]
         f = white_noise(A, rng)
         # Zero mean keeps all-Neumann systems solvable.
-        return A, A.apply(f) if kind == "product" else f - f.mean()
+        return (replace(A, solution=f), A.apply(f)) if kind == "product" else (A, f - f.mean())
 
-    def sample(self, split: str, n: int, rng: Generator) -> tuple[Any, Tensor]:
-        return self._system(rng.choice(self.splits[split]), self.train_rhs if split == "train" else self.test_rhs, rng)
+    def sample(self, split: str, n: int, rng: Generator, index: int = 0) -> tuple[Any, Tensor]:
+        name = self.splits[split][rng.integers(len(self.splits[split]))]
+        return self._system(name, self.train_rhs if split == "train" else self.test_rhs, rng)
 
     def test_system(self, case: Case, index: int) -> tuple[Any, Tensor]:
-        return self._system(case.parameters["file"], self.test_rhs, stream("test", case.n, index), index)
+        column, file = divmod(index, len(self.splits["test"]))
+        return self._system(self.splits["test"][file], self.test_rhs, stream("test", case.n, index), column)

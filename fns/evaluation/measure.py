@@ -58,6 +58,7 @@ class Problem:
     A: scipy.sparse.csr_array
     b: Array
     grid: tuple[int, ...] | None
+    field: Any = None
 
     def residual(self, x: Array) -> float:
         # Not through BLAS, whose threads would go on spinning during the next timed run.
@@ -78,14 +79,16 @@ class Run:
 Method = Callable[[Problem, Limits], Run]
 
 
-def model_method(model: Model | str, accelerate: str) -> Method:
+def model_method(model: Model | str, accelerate: str, device: str | None = None) -> Method:
+    """It runs on `device`, or else on that of the limits."""
+
     def run(problem: Problem, limits: Limits) -> Run:
-        before = APPLIED.points
-        A = (
-            problem.A
-            if limits.device == "cpu" or problem.grid is None
-            else as_operator(problem.A, problem.grid).to(torch.device(limits.device))
-        )
+        before, place = APPLIED.points, torch.device(device or limits.device)
+        may_read_field = isinstance(model, Model) and not model.is_built_in and problem.field is not None
+        A: Any = problem.A
+        if problem.grid is not None and (may_read_field or place.type != "cpu"):
+            A = as_operator(problem.A, problem.grid)
+            A = (A.with_field(problem.field) if may_read_field else A).to(place)
         solver = Solver(A, problem.grid, model, fallback=False)
         options = Options(limits.tolerance, limits.maxiter, accelerate, deadline=limits.deadline())
         result = solve_with(solver, problem.b, options)
@@ -98,7 +101,8 @@ def model_method(model: Model | str, accelerate: str) -> Method:
 
 def make_problem(equation: Equation, case: Case, index: int) -> Problem:
     A, f = equation.test_system(case, index)
-    return Problem(A.tocsr(), f.numpy().ravel(), A.grid if isinstance(A, Operator) else None)
+    field = None if A.field is None else A.field[0]
+    return Problem(A.tocsr(), f.numpy().ravel(), A.grid if isinstance(A, Operator) else None, field)
 
 
 def measure(name: str, method: Method, equation: Equation, case: Case, limits: Limits) -> dict[str, Any]:
@@ -108,7 +112,7 @@ def measure(name: str, method: Method, equation: Equation, case: Case, limits: L
         ("iterations", "iterations_std", "iterations_max", "applications", "seconds", "seconds_std", "residual")
     )
     runs, times, residuals = [], [], []
-    for index in range(limits.systems):
+    for index in range(max(limits.systems, case.systems)):
         problem = make_problem(equation, case, index)
         try:
             if index == 0:  # compile and load before the clock starts
@@ -117,6 +121,8 @@ def measure(name: str, method: Method, equation: Equation, case: Case, limits: L
             runs.append(run := method(problem, limits))
         except InputError as error:
             return {**row, "status": f"refused: {error}", "history": []}
+        except RuntimeError as error:  # as from a network for another grid
+            return {**row, "status": f"refused: it fails at n={case.n} ({error})", "history": []}
         times.append(time.perf_counter() - start - run.overhead)
         residuals.append(problem.residual(run.x))
         if not residuals[-1] <= limits.tolerance:

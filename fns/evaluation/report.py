@@ -1,5 +1,6 @@
 """The test table: models beside their controls, printed and written with its figures."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from fns.evaluation.baselines import baseline
 from fns.evaluation.measure import Limits, Method, iterations_cell, measure, model_method
 from fns.evaluation.model_plots import Rows, plot_convergence, plot_scaling, plot_terms
 from fns.evaluation.paper.shipped import paper_model_for
+from fns.evaluation.scores import CONTROL_ON_CPU, fastest_control
 from fns.evaluation.tables import Table
 from fns.formats.atomic import write_json
 from fns.formats.run_log import RunLog
@@ -27,6 +29,7 @@ _LEGEND = {
     "trained": "the model after training",
     "untrained": "the same network before training",
     "unlearned": 'another solver: the best that fns has without any network (model="unlearned"), and the one to beat',
+    CONTROL_ON_CPU: "the same on the CPU, which has more methods; the gain is over the faster of the two",
     "analytic": "one over the mean stencil's symbol in place of H",
     "smoother alone": "no H",
 }
@@ -126,7 +129,7 @@ def _served_cases(entrants: list[_Entrant], equation: Equation, log: RunLog) -> 
             log.say(f"Leaving out {case.label} at n={case.n}: {only}.")
     require(served, f"{only}, the grid it was trained on; set equation.n to that")
     if len(entrants) == 1:  # one of several that does not suit is only refused in its row
-        with torch.no_grad():
+        with torch.no_grad(), suppress(RuntimeError):  # its row shows such an error
             model.setup(equation.test_system(served[0], 0)[0])
     return served
 
@@ -138,6 +141,8 @@ def _methods(entrants: list[_Entrant], scoring: Scoring, equation: Equation, cas
     for name in scoring.controls:
         if name == "unlearned":
             methods[name] = model_method(name, "auto")
+            if scoring.limits.device != "cpu":
+                methods[CONTROL_ON_CPU] = model_method(name, "auto", "cpu")
         elif len(entrants) == 1:
             shown = "smoother alone" if name == "smoother" else name
             methods[shown] = model_method(control(first.model, name), first.accelerate)
@@ -155,6 +160,10 @@ def _legend(rows: Rows, entrants: list[_Entrant]) -> str:
     shown = {row["method"].rpartition(", ")[2] for row in rows}
     refusals = (f"{row['method']} {row['status']}" for row in rows if row["status"].startswith("refused"))
     lines = [f"  {name}: {meaning}" for name, meaning in meanings.items() if name in shown]
+    if CONTROL_ON_CPU in shown:
+        cases = dict.fromkeys((row["case"], row["n"]) for row in rows)
+        controls = (control for case in cases if (control := fastest_control(rows, *case)))
+        lines += [f"  the faster control for {row['case']} at n={row['n']}: {row['method']}" for row in controls]
     return "\n".join([*lines, *dict.fromkeys(refusals)])
 
 
@@ -191,7 +200,11 @@ def evaluate_checkpoints(
     if len({case.label for case in cases}) < len(cases):
         images["scaling"] = plot_scaling(rows, folder / "scaling.png")
     example = equation.test_system(cases[0], 0)[0]
-    if len(entrants) == 1 and (terms := plot_terms(first.model, example, folder / "spectrum.png")):
+    if (
+        len(entrants) == 1
+        and not rows[0]["status"].startswith("refused")
+        and (terms := plot_terms(first.model, example, folder / "spectrum.png"))
+    ):
         images["spectrum"] = terms
     log.say(f"Results: {folder} (results.json, results.csv, {', '.join(path.name for path in images.values())})")
     return flat, images

@@ -3,10 +3,12 @@
 import re
 import statistics
 import unicodedata
+from operator import itemgetter
 from typing import Any
 
 KINDS = ("iterations", "seconds", "gain")
 OVERALL = tuple(f"test/{kind}" for kind in KINDS)
+CONTROL_ON_CPU = "unlearned on the CPU"
 
 
 def _key(row: dict[str, Any]) -> str:
@@ -15,16 +17,26 @@ def _key(row: dict[str, Any]) -> str:
     return f"{re.sub('[^A-Za-z0-9]+', '_', label).strip('_')}_n{row['n']}"
 
 
+def fastest_control(rows: list[dict[str, Any]], case: str, n: int) -> dict[str, Any] | None:
+    """Return the row of the faster control that converged, on the model's device or on the CPU."""
+    controls = (row for row in rows if row["method"] in ("unlearned", CONTROL_ON_CPU) and row["status"] == "converged")
+    return min(
+        (row for row in controls if (row["case"], row["n"]) == (case, n)), key=itemgetter("seconds"), default=None
+    )
+
+
 def scalar_scores(rows: list[dict[str, Any]]) -> dict[str, float]:
     """For each case, and as geometric means if every case has one. The gain is the control's time over the model's."""
-    solved = {(row["case"], row["n"], row["method"]): row for row in rows if row["status"] == "converged"}
+    has_two_controls = any(row["method"] == CONTROL_ON_CPU for row in rows)
     cases: dict[str, dict[str, float]] = {}
     for row in (row for row in rows if row["method"] == "trained"):
         own = {"converged": float(row["status"] == "converged")}
         if own["converged"]:
             own |= {"iterations": row["iterations"], "seconds": row["seconds"]}
-            if control := solved.get((row["case"], row["n"], "unlearned")):
+            if control := fastest_control(rows, row["case"], row["n"]):
                 own["gain"] = control["seconds"] / row["seconds"]
+                if has_two_controls:
+                    own["control_on_cpu"] = float(control["method"] == CONTROL_ON_CPU)
         cases[_key(row) + f"_{len(cases)}" * (_key(row) in cases)] = own
     scores = {
         f"test/{kind}": statistics.geometric_mean(own[kind] for own in cases.values())

@@ -1,7 +1,8 @@
 """A folder of matrix files, each with the right-hand sides that are kept in it or beside it."""
 
-import functools
 import re
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,20 +34,29 @@ def _without(pattern: re.Pattern[str], words: list[str]) -> list[str]:
     return [word for word in words if not pattern.fullmatch(word)]
 
 
-def _belongs(source: Path, matrix: Path) -> int:
-    """2 for case3_b beside case3, b_3 beside A_3 or case_rhs1 beside case; 1 for a b that serves all; otherwise 0."""
-    words, own = _words(source), _words(matrix)
-    marks = [k for k, word in enumerate(words) if _MARKS_A_SOURCE.fullmatch(word)]
-    for k in marks:
-        numbered = k == len(words) - 2 and k > 0 and words[-1].isdigit()
-        for rest in (words[:k] + words[k + 1 :], *[words[:k]] * numbered):
-            if rest in (own, _without(_MARKS_A_MATRIX, own)):
-                return 2
-    return int(len(words) == len(marks) == 1)
+def _owners(source: Path) -> set[tuple[str, ...]]:
+    """Return the names of the matrices that it would belong to: case3 for case3_b, 3 for b_3, or case for case_rhs1."""
+    words, names = _words(source), set()
+    for k in (k for k, word in enumerate(words) if _MARKS_A_SOURCE.fullmatch(word)):
+        names.add((*words[:k], *words[k + 1 :]))
+        if 0 < k == len(words) - 2 and words[-1].isdigit():
+            names.add(tuple(words[:k]))
+    return names
 
 
-@functools.lru_cache(maxsize=256)
-def _read(path: Path, modified: int) -> tuple[Any, Array | None] | None:
+def _names(matrix: Path) -> set[tuple[str, ...]]:
+    return {tuple(words := _words(matrix)), tuple(_without(_MARKS_A_MATRIX, words))}
+
+
+def _by_name(files: list[Path], names_of: Callable[[Path], set[tuple[str, ...]]]) -> dict[tuple[str, ...], set[Path]]:
+    found = defaultdict(set)
+    for file in files:
+        for name in names_of(file):
+            found[name].add(file)
+    return found
+
+
+def _read(path: Path) -> tuple[Any, Array | None] | None:
     """None for a file that holds no square matrix."""
     A, b = read_system(path)
     return (A, b) if A.ndim == 2 and A.shape[0] == A.shape[1] > 1 else None
@@ -59,18 +69,23 @@ def _columns(values: Array, rows: int, path: Path) -> list[Array]:
     return list(values.T)
 
 
-def read_folder(folder: Path) -> tuple[dict[str, StoredSystem], list[str]]:
+def files_of(folder: Path) -> list[Path]:
+    return sorted(file for file in folder.iterdir() if file.name.lower().endswith(_VECTOR_SUFFIXES))
+
+
+def read_folder(files: list[Path]) -> tuple[dict[str, StoredSystem], list[str]]:
     """The systems by file name, and the names of the files of vectors that belong to no matrix."""
-    files = sorted(file for file in folder.iterdir() if file.name.lower().endswith(_VECTOR_SUFFIXES))
     candidates = [file for file in files if file.name.lower().endswith(MATRIX_SUFFIXES)]
     # A square table, or an .npz with one vector, is told from a matrix by its name.
-    named = {file for file in candidates if any(_belongs(file, other) == 2 for other in candidates if other != file)}
-    matrices = {file: own for file in candidates if file not in named and (own := _read(file, file.stat().st_mtime_ns))}
+    called = _by_name(candidates, _names)
+    named = {file for file in candidates if any(called[name] - {file} for name in _owners(file))}
+    matrices = {file: own for file in candidates if file not in named and (own := _read(file))}
     others, used, systems = [file for file in files if file not in matrices], set(), {}
+    sources = _by_name(others, _owners)
     for file, (A, stored) in matrices.items():
-        fits = {other: _belongs(other, file) for other in others}
-        least = max([1 if stored is None else 2, *fits.values()])
-        beside = [other for other, fit in fits.items() if fit >= least]
+        beside = sorted({other for name in _names(file) for other in sources[name]})
+        if not beside and stored is None:
+            beside = sorted(sources[()])  # one b that serves all
         tables: dict[Path, Any] = {other: read_array(other, rows=A.shape[0]) for other in beside} or {file: stored}
         columns = [own for path, b in tables.items() if b is not None for own in _columns(b, A.shape[0], path)]
         systems[file.name] = StoredSystem(A, columns, [path.name for path in tables if columns])

@@ -53,9 +53,13 @@ def _read_classic(path: Path, header: bytes) -> Variables:
     return variables
 
 
-def _numbers(dataset: Any) -> Any:
-    # A data set can name other files to be read in its place.
+def require_self_contained(dataset: Any) -> None:
+    """An HDF5 data set can name other files to be read in its place."""
     require(not (dataset.external or dataset.is_virtual), f"{dataset.name} is stored in another file; save it whole")
+
+
+def _numbers(dataset: Any) -> Any:
+    require_self_contained(dataset)
     require_fits(16.0 * dataset.size, f"the variable {dataset.name} of shape {dataset.shape[::-1]}")
     values = dataset[()]
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
@@ -98,7 +102,7 @@ def _list_hdf5(path: Path, group: Any, top: bool) -> Variables:
     return variables
 
 
-def _is_hdf5(header: bytes) -> bool:
+def is_hdf5(header: bytes) -> bool:
     """By the version bytes. The text before them is free, and some v7.3 files call themselves 7.0."""
     return header[124:128] in (b"\x00\x02IM", b"\x02\x00MI") or header.startswith(b"MATLAB 7.3")
 
@@ -106,7 +110,7 @@ def _is_hdf5(header: bytes) -> bool:
 def read_mat(path: Path) -> Variables:
     with path.open("rb") as file:
         header = file.read(128)
-    if not _is_hdf5(header):
+    if not is_hdf5(header):
         return _read_classic(path, header)
     import h5py
 

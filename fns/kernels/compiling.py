@@ -97,6 +97,11 @@ def along(values: Any, axis: int, dim: int) -> Any:
     return values.reshape(-1, *(1,) * (dim - axis - 1))
 
 
+def grid_mean(values: Tensor, dim: int) -> Tensor:
+    """Return the mean over the last `dim` axes, which keep a length of one."""
+    return values.mean(tuple(range(-dim, 0)), keepdim=True)
+
+
 def resized(grid: tuple[int, ...], axis: int, length: int) -> tuple[int, ...]:
     return (*grid[:axis], length, *grid[axis + 1 :])
 

@@ -29,6 +29,7 @@ from fns.kernels.compiling import (
 from fns.kernels.threads import split
 
 _PRODUCT, _RESIDUAL, _RELAXATION = range(3)
+_SMALL_GRID = 2000
 
 
 class GridLayout(NamedTuple):
@@ -198,8 +199,15 @@ def stencil_sweep(
     fs = out if f is None else host(f).reshape(-1, points)
     ws = out if w is None else host(w).reshape(w.shape[0], -1)
     mode = _PRODUCT if f is None else _RESIDUAL if w is None else _RELAXATION
+    result = torch.from_numpy(out.reshape(-1, *grid))
+    is_small_batch = len(xs) > 1 and len(grid) < 3 and points <= _SMALL_GRID
+    if is_small_batch and planes.shape == (len(xs), len(offsets), points) and ws.shape == xs.shape:
+        # The batch becomes one more axis of the grid, because a call for each member would cost more than its work.
+        offsets, grid, periodic = tuple((0, *offset) for offset in offsets), (len(xs), *grid), (False, *periodic)
+        planes = planes.swapaxes(0, 1).reshape(1, len(offsets), -1)
+        out, xs, fs, ws, points = *(array.reshape(1, -1) for array in (out, xs, fs, ws)), xs.size
     layout = grid_layout(offsets, grid, periodic)
     for b in range(len(xs)):
         arrays = out[b], xs[b], fs[b], ws[b % len(ws)], planes[b % len(planes)]
         split(_sweep_rows, points // grid[-1], points * max(len(offsets) // 4, 1), *arrays, layout, mode)
-    return torch.from_numpy(out.reshape(-1, *grid))
+    return result

@@ -1,5 +1,6 @@
 """Multiplying by windows on the way into a padded box and on the way out, each in one pass."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,26 +42,26 @@ def padding(grid: Sequence[int], box: Sequence[int]) -> list[int]:
 
 
 def spread(x: Tensor, windows: Tensor, box: tuple[int, ...]) -> Tensor:
-    """windows (terms, *grid) ⊙ x (batch, *grid), padded with zeros to (batch, terms, *box)."""
-    grid = windows.shape[1:]
+    """windows (batch or 1, terms, *grid) ⊙ x (batch, *grid), padded with zeros to (batch, terms, *box)."""
+    grid = windows.shape[2:]
     if not runs_compiled(x, windows):
         return torch.nn.functional.pad(x.unsqueeze(1) * windows, padding(grid, box))
-    out = empty((len(x), len(windows), *box), x.dtype)
+    out = empty((len(x), windows.shape[1], *box), x.dtype)
     grid_3d, box_3d = as_3d(grid, 1), as_3d(box, 1)
-    for source, target in zip(host(x), out.numpy(), strict=True):
-        arrays = target.reshape(-1, *box_3d), host(windows).reshape(-1, *grid_3d), source.reshape(grid_3d)
+    for source, target, own in zip(host(x), out.numpy(), itertools.cycle(host(windows))):
+        arrays = target.reshape(-1, *box_3d), own.reshape(-1, *grid_3d), source.reshape(grid_3d)
         split(_spread, box_3d[0] * box_3d[1], target.size, *arrays)
     return out
 
 
 def gather(fields: Tensor, windows: Tensor) -> Tensor:
     """The transpose of `spread`: crop, multiply by the windows, and sum over the terms."""
-    grid = windows.shape[1:]
+    grid = windows.shape[2:]
     if not runs_compiled(fields, windows):
         return (fields[trailing(*(slice(n) for n in grid))] * windows).sum(1)
     out = empty((len(fields), *grid), fields.dtype)
     grid_3d, box_3d = as_3d(grid, 1), as_3d(fields.shape[2:], 1)
-    for source, target in zip(host(fields), out.numpy(), strict=True):
-        arrays = target.reshape(grid_3d), host(windows).reshape(-1, *grid_3d), source.reshape(-1, *box_3d)
+    for source, target, own in zip(host(fields), out.numpy(), itertools.cycle(host(windows))):
+        arrays = target.reshape(grid_3d), own.reshape(-1, *grid_3d), source.reshape(-1, *box_3d)
         split(_gather, grid_3d[0] * grid_3d[1], source.size, *arrays)
     return out

@@ -13,6 +13,10 @@ from fns.smoothers.base import Smoother, Sweep
 
 # Single precision leaves less than this of a linear map's defect, and an activation far more.
 _LINEAR_WITHIN = 1e-4
+# TF32 and bfloat16 leave more, up to this.
+_MOST_ROUNDING = 0.03
+# Over a step this short, rounding still shows in full, and curvature hardly does.
+_SHORT_STEP = 0.02
 
 
 def cast_like(e: Tensor, r: Tensor) -> Tensor:
@@ -53,14 +57,18 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 
 def probe(A: Any, seed: int = 0) -> Tensor:
-    noise = torch.randn(1, *A.grid, dtype=A.dtype, device="cpu", generator=torch.Generator().manual_seed(seed))
+    noise = torch.randn(A.batch, *A.grid, dtype=A.dtype, device="cpu", generator=torch.Generator().manual_seed(seed))
     return noise.to(A.device)
 
 
 def is_linear(apply: Approximation, A: Any) -> bool:
     u, v, factor = probe(A), probe(A, 1), -3 + 2j if A.dtype.is_complex else -3
     whole, parts = apply(u + factor * v), apply(u) + factor * apply(v)
-    return bool((whole - parts).norm() <= _LINEAR_WITHIN * parts.norm())
+    defect = float((whole - parts).norm() / parts.norm().clamp_min(torch.finfo(parts.dtype).tiny))
+    if not _LINEAR_WITHIN < defect < _MOST_ROUNDING:
+        return defect <= _LINEAR_WITHIN
+    middle, ends = 2 * apply(u), apply(u + _SHORT_STEP * v) + apply(u - _SHORT_STEP * v)
+    return defect <= 5 * float((ends - middle).norm() / middle.norm())
 
 
 def _around(network: nn.Module, A: Any) -> Approximation:
@@ -86,6 +94,7 @@ class PlainCorrector(Corrector):
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network, vars(self)["name"] = network, type(network).__name__
+        self.batched = getattr(network, "batched", False) if hasattr(network, "setup") else "all"
 
     def setup(self, A: Any, smoother: Smoother) -> Approximation:
         own: Any = getattr(self.network, "setup", None)

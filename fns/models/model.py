@@ -2,9 +2,9 @@
 
 import copy
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from fns.correctors.base import Correction, Corrector, iteration
 from fns.errors import require
 from fns.models import adapters
 from fns.models.adapters import PlainCorrector, PlainSmoother, cast_like, evaluating, in_precision
+from fns.operators.batches import MixedBatch, by_parts, groups
 from fns.operators.graph import GraphOperator
 from fns.preconditioners.inverse import Approximation
 from fns.registry import NOT_STORED, build, described, require_choice
@@ -35,6 +36,9 @@ class Step:
     correction: Correction
 
 
+SetUp = TypeVar("SetUp", Step, Correction)
+
+
 def _precision_for(part: Smoother | Corrector, A: Any, trial: Callable[[], object]) -> torch.dtype:
     """That of A if the part can work in it, and otherwise that of its weights."""
     given = A.dtype.to_real()
@@ -49,6 +53,15 @@ def _precision_for(part: Smoother | Corrector, A: Any, trial: Callable[[], objec
         except RuntimeError:  # any other fault comes again, in the real call
             _tried[part][given, own] = False
     return given if part.any_precision is None and _tried[part][given, own] else own
+
+
+def _in_groups(A: Any, keys: Sequence[Hashable], set_up: Callable[[Any], SetUp]) -> SetUp:
+    """Set up for each group of members whose keys are equal."""
+    members = groups(keys)
+    operators = [A.part(group) for group in members]
+    set_ups = [set_up(operator) for operator in operators]
+    functions = [done.apply for done in set_ups]
+    return replace(set_ups[0], apply=by_parts(list(zip(members, operators, functions, strict=True))))
 
 
 class _Fitted(Smoother):
@@ -118,8 +131,10 @@ class Model(nn.Module):
         return self.smoother if self.smoother.any_precision else _Fitted(self.smoother)
 
     def setup(self, A: Any, gain: float = 1.0) -> Step:
-        """`gain` multiplies H."""
+        """Set up for one operator or a batch of them. `gain` multiplies H."""
         require_grid(A, self.corrector, self.smoother)
+        if A.batch > 1 and not (self.smoother.needs_grid or self.smoother.batched):
+            return _in_groups(A, range(A.batch), lambda part: self.setup(part, gain))
         correction = self._correction(A)
         correct = correction.apply if gain == 1 else lambda r: correction.apply(r) * gain
         return Step(iteration(A, self.fitted_smoother, correct, self.post_smooth), correction)
@@ -129,9 +144,15 @@ class Model(nn.Module):
         return correction if isinstance(correction, Correction) else Correction(correction, self.corrector.name)
 
     def _correction(self, A: Any) -> Correction:
-        if A.batch > 1 and not (self.corrector.batched and A.is_constant):
-            own = [self._correction(replace(A, coefficients=planes)) for planes in A.coefficients.split(1)]
-            return replace(own[0], apply=lambda r: torch.cat([H.apply(r[k : k + 1]) for k, H in enumerate(own)]))
+        takes_batch = self.corrector.batched == "all" or (self.corrector.batched and A.is_constant)
+        if A.batch > 1 and not takes_batch:
+            return _in_groups(A, range(A.batch), self._correction)
+        try:
+            return self._fitted_correction(A)
+        except MixedBatch as mixed:
+            return _in_groups(A, mixed.choices, self._correction)
+
+    def _fitted_correction(self, A: Any) -> Correction:
         if self.corrector.any_precision:
             return self._own_correction(A)
         precision = _precision_for(self.corrector, A, lambda: self._own_correction(A).apply(adapters.probe(A)))

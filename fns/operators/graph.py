@@ -1,5 +1,6 @@
 """An operator without a grid in plain torch, so that it has gradients, any precision and any device."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,10 +9,14 @@ import torch
 from torch import Tensor
 
 from fns.concurrency import cached_property
+from fns.operators.batches import joined_or_none, padded
 
 
 class Edges(NamedTuple):
-    """A[rows[e], columns[e]] = values[e], with the unknowns numbered in row-major order. The diagonal is included."""
+    """A[rows[e], columns[e]] = values[e], with the unknowns numbered in row-major order. The diagonal is included.
+
+    A batch is one block-diagonal matrix, so the indices are those of `x.flatten()`.
+    """
 
     rows: Tensor
     columns: Tensor
@@ -25,16 +30,55 @@ class Edges(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GraphOperator:
-    """What a smoother or corrector sees of a matrix without a grid. Vectors are (batch, unknowns)."""
+    """What a smoother or corrector sees of a matrix without a grid. Vectors are (batch, unknowns).
+
+    A batch has the members' own `sizes`. Identity rows fill each member up to `points`.
+    """
 
     edges: Edges
     points: int
-    dim = batch = 1
+    sizes: tuple[int, ...] = ()
+    solution: Tensor | None = None
+    dim = 1
     is_constant = False
+    field = None
 
     @staticmethod
     def of(matrix: scipy.sparse.csr_array) -> "GraphOperator":
         return GraphOperator(Edges.of(matrix), matrix.shape[0])
+
+    @property
+    def stacking_key(self) -> tuple[object, ...]:
+        return self.dtype, self.solution is None
+
+    @staticmethod
+    def stack(graphs: Sequence["GraphOperator"]) -> "GraphOperator":
+        points, blocks = max(graph.points for graph in graphs), []
+        for k, graph in enumerate(graphs):
+            (rows, columns, values), filling = graph.edges, torch.arange(graph.points, points, device=graph.device)
+            rows, columns = (torch.cat([index, filling]) + k * points for index in (rows, columns))
+            blocks.append((rows, columns, torch.cat([values, values.new_ones(len(filling))])))
+        edges = Edges(*(torch.cat(part) for part in zip(*blocks, strict=True)))
+        solutions = [None if graph.solution is None else padded(graph.solution, points) for graph in graphs]
+        return GraphOperator(edges, points, tuple(graph.points for graph in graphs), joined_or_none(solutions))
+
+    def part(self, members: list[int]) -> "GraphOperator":
+        """Return the graphs at these places of the batch."""
+        graphs = []
+        for k in members:
+            start, size = k * self.points, self.sizes[k] if self.sizes else self.points
+            inside = (self.edges.rows >= start) & (self.edges.rows < start + size)
+            rows, columns, values = (part[inside] for part in self.edges)
+            solution = None if self.solution is None else self.solution[k : k + 1, :size]
+            graphs.append(GraphOperator(Edges(rows - start, columns - start, values), size, (), solution))
+        return GraphOperator.stack(graphs)
+
+    def without_solution(self) -> "GraphOperator":
+        return self if self.solution is None else replace(self, solution=None)
+
+    @property
+    def batch(self) -> int:
+        return max(len(self.sizes), 1)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -49,7 +93,11 @@ class GraphOperator:
         return self.edges.values.device
 
     def _row_totals(self, terms: Tensor) -> Tensor:
-        return terms.new_zeros(len(terms), self.points).index_add(1, self.edges.rows, terms)
+        return (
+            terms.new_zeros(len(terms), self.batch * self.points)
+            .index_add(1, self.edges.rows, terms)
+            .view(-1, self.points)
+        )
 
     @cached_property
     def diagonal(self) -> Tensor:
@@ -61,7 +109,9 @@ class GraphOperator:
         return self._row_totals((self.edges.values.abs() * (self.edges.rows != self.edges.columns))[None])
 
     def apply(self, x: Tensor) -> Tensor:
-        return self._row_totals(self.edges.values * x.index_select(1, self.edges.columns))
+        return self._row_totals(
+            self.edges.values * x.reshape(-1, self.batch * self.points).index_select(1, self.edges.columns)
+        )
 
     def residual(self, x: Tensor, f: Tensor) -> Tensor:
         return f - self.apply(x)
@@ -80,7 +130,8 @@ class GraphOperator:
         return self if dtype == self.dtype else self._with_values(self.edges.values.to(dtype))
 
     def to(self, device: torch.device) -> "GraphOperator":
-        return replace(self, edges=Edges(*(part.to(device) for part in self.edges)))
+        solution = None if self.solution is None else self.solution.to(device)
+        return replace(self, edges=Edges(*(part.to(device) for part in self.edges)), solution=solution)
 
     def tocsr(self) -> scipy.sparse.csr_array:
         rows, columns, values = (part.numpy(force=True) for part in self.edges)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from fns.kernels.rows import off_diagonal_size
 from fns.kernels.stencil import overlaps, stencil_sweep
 from fns.kernels.stencil_rows import from_stencil
 from fns.kernels.vectors import scaled
+from fns.operators.batches import joined_or_none
 from fns.operators.graph import Edges
 from fns.operators.sparse import ASSEMBLY_ROUNDING, SparseOperator
 
@@ -68,12 +69,17 @@ class Operator:
 
     `coefficients` is (batch, offsets, *grid), or (batch, offsets, 1, …) for constant stencils. Offsets are sorted and
     include the centre. x is zero outside the grid, and so are per-point coefficients that point there.
+
+    For training, an equation may add the `field` that the operator was made from, and the `solution` for the
+    right-hand side beside it. Both have a batch axis first.
     """
 
     offsets: Offsets
     coefficients: Tensor
     grid: tuple[int, ...]
     periodic: tuple[bool, ...]
+    field: Tensor | None = None
+    solution: Tensor | None = None
     # Whether `profile` has found A = Aᵀ, without conjugation.
     known_symmetric = False
 
@@ -95,9 +101,43 @@ class Operator:
         planes = torch.stack([value.to(device, dtype).expand(grid) for value in values])
         return Operator(offsets, planes.where(inside_grid(offsets, grid, wraps).to(device), 0)[None], grid, wraps)
 
+    @property
+    def stacking_key(self) -> tuple[object, ...]:
+        """Operators can be stacked if these are equal."""
+        extras = (None if extra is None else extra.shape for extra in (self.field, self.solution))
+        return self.offsets, self.grid, self.periodic, self.dtype, self.is_constant, *extras
+
     @staticmethod
     def stack(operators: Sequence["Operator"]) -> "Operator":
-        return replace(operators[0], coefficients=torch.cat([A.coefficients for A in operators]))
+        return replace(
+            operators[0],
+            coefficients=torch.cat([A.coefficients for A in operators]),
+            field=joined_or_none([A.field for A in operators]),
+            solution=joined_or_none([A.solution for A in operators]),
+        )
+
+    def _mapped(self, change: Callable[[Tensor], Tensor], facts: Sequence[str]) -> "Operator":
+        """Apply `change` to every tensor, and keep those of the `facts` that are known."""
+        field, solution = (None if extra is None else change(extra) for extra in (self.field, self.solution))
+        other = replace(self, coefficients=change(self.coefficients), field=field, solution=solution)
+        vars(other).update({fact: vars(self)[fact] for fact in facts if fact in vars(self)})
+        return other
+
+    def with_field(self, field: Any) -> "Operator":
+        """Return one operator with a copy of this array or tensor as its `field`."""
+        values = portable(field.detach()) if isinstance(field, Tensor) else torch.from_numpy(np.array(field))
+        dtype = torch.complex128 if values.is_complex() else torch.float64
+        return replace(self, field=values.to(self.device, dtype, copy=True)[None])
+
+    def without_solution(self) -> "Operator":
+        bare = self._mapped(lambda tensor: tensor, ["hermitian", "uniform"]) if self.solution is not None else self
+        vars(bare)["solution"] = None
+        return bare
+
+    def part(self, members: list[int]) -> "Operator":
+        """Return the operators at these places of the batch."""
+        facts = ["hermitian"] if vars(self).get("hermitian") else []
+        return self._mapped(lambda tensor: tensor[members], facts)
 
     @property
     def batch(self) -> int:
@@ -105,9 +145,22 @@ class Operator:
 
     @cached_property
     def edges(self) -> Edges:
-        """The entries of the first operator of the batch."""
-        values, rows, columns = (torch.from_numpy(part).to(self.device) for part in self.triplets())
-        return Edges(rows.long(), columns.long(), values)
+        """The entries of the block-diagonal matrix of the whole batch."""
+        places, rows, columns = (torch.from_numpy(part).to(self.device) for part in self._pattern())
+        starts = self.points * torch.arange(self.batch, device=self.device)[:, None]
+        values = self.coefficients.expand(-1, -1, *self.grid).flatten(1).index_select(1, places)
+        return Edges((starts + rows).flatten(), (starts + columns).flatten(), values.flatten())
+
+    def _pattern(self) -> tuple[Array, Array, Array]:
+        """Return each entry's flat index in the coefficients (offsets, *grid), its row and its column."""
+        index = np.arange(self.points, dtype=np.int64).reshape(self.grid)
+        pieces = [
+            (s * self.points + index[rows].ravel(), index[rows].ravel(), index[columns].ravel())
+            for s, offset in enumerate(self.offsets)
+            for rows, columns in overlaps(offset, self.grid, self.periodic)
+        ]
+        places, rows, columns = (np.concatenate(part) for part in zip(*pieces, strict=True))
+        return places, rows, columns
 
     @property
     def dim(self) -> int:
@@ -289,12 +342,14 @@ class Operator:
         dtype = real_type.to_complex() if self.dtype.is_complex else real_type
         if dtype == self.dtype:
             return self
-        rounded = replace(self, coefficients=scaled(self.coefficients, 1.0, dtype))
-        vars(rounded).update({fact: vars(self)[fact] for fact in ("hermitian", "uniform") if fact in vars(self)})
-        return rounded
+
+        def rounded(tensor: Tensor) -> Tensor:
+            return scaled(tensor, 1.0, real_type.to_complex() if tensor.is_complex() else real_type)
+
+        return self._mapped(rounded, ["hermitian", "uniform"])
 
     def to(self, device: torch.device) -> "Operator":
-        return replace(self, coefficients=self.coefficients.to(device))
+        return self._mapped(lambda tensor: tensor.to(device), ["hermitian", "uniform"])
 
     def per_point(self) -> "Operator":
         """The same operator with a coefficient stored for every point."""
@@ -317,18 +372,6 @@ class Operator:
                 planes[:, -1 - s][columns] = self.coefficients[:, s][rows].conj()
         return replace(self, offsets=offsets, coefficients=planes)
 
-    def triplets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Values, rows and columns of the first operator of the batch."""
-        index = np.arange(self.points, dtype=np.int32 if self.points < 2**31 else np.int64).reshape(self.grid)
-        planes = np.broadcast_to(host(self.coefficients[0]), (len(self.offsets), *self.grid))
-        pieces = [
-            (plane[rows].ravel(), index[rows].ravel(), index[columns].ravel())
-            for plane, offset in zip(planes, self.offsets, strict=True)
-            for rows, columns in overlaps(offset, self.grid, self.periodic)
-        ]
-        values, rows, columns = (np.concatenate(part) for part in zip(*pieces, strict=True))
-        return values, rows, columns
-
     @cached_property
     def sparse(self) -> "SparseOperator":
         """The first operator of the batch as a matrix on the host."""
@@ -343,7 +386,10 @@ class Operator:
         return matrix
 
     def tocsr(self) -> scipy.sparse.csr_array:
-        values, rows, columns = self.triplets()
+        """Return the first operator of the batch."""
+        places, *indices = self._pattern()
+        values = np.broadcast_to(host(self.coefficients[0]), (len(self.offsets), *self.grid)).ravel()[places]
+        rows, columns = (index.astype(np.int32 if self.points < 2**31 else np.int64) for index in indices)
         matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(self.points, self.points))
         matrix.eliminate_zeros()
         return matrix

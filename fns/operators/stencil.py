@@ -29,6 +29,7 @@ class Stencil:
         entries: maps each offset to a number, or to an array or tensor that broadcasts to the grid.
         grid: the number of unknowns per axis, in NumPy order.
         periodic: whether each axis wraps round (one value, or one per axis). Elsewhere x is zero outside the grid.
+        field: the coefficient or speed that the entries were made from, for a corrector that reads it as `A.field`.
 
     Example:
         >>> import fns
@@ -36,11 +37,19 @@ class Stencil:
         [[2.0, -1.0], [-1.0, 2.0]]
     """
 
+    # Stencils that earlier releases pickled have none.
+    field: Any = None
+
     @opaque
     def __init__(
-        self, entries: Mapping[Any, Any], grid: Sequence[int], periodic: bool | Sequence[bool] = False
+        self,
+        entries: Mapping[Any, Any],
+        grid: Sequence[int],
+        periodic: bool | Sequence[bool] = False,
+        *,
+        field: Any = None,
     ) -> None:
-        self.grid = checked_grid(grid)
+        self.grid, self.field = checked_grid(grid), field
         dim = len(self.grid)
         require(np.shape(periodic) in ((), (dim,)), f"periodic must be one value or {dim}, got {periodic!r}")
         self.periodic = tuple(bool(wraps) for wraps in np.broadcast_to(periodic, dim))
@@ -79,4 +88,5 @@ class Stencil:
 
 def stencil_operator(stencil: Stencil) -> Operator:
     """Gradients flow from the operator's coefficients to the stencil's tensors."""
-    return Operator.from_entries(stencil.entries, stencil.grid, stencil.periodic)
+    A = Operator.from_entries(stencil.entries, stencil.grid, stencil.periodic)
+    return A if stencil.field is None else A.with_field(stencil.field)

@@ -24,7 +24,7 @@ def mean_stencil(A: Operator, scale: Tensor | None = None) -> Tensor:
 def as_image(stencil: Tensor, offsets: Offsets, radii: Sequence[int] | None = None) -> Tensor:
     """Stencils (…, offsets) as dense arrays (…, 2r₀+1, 2r₁+1, …)."""
     steps = torch.tensor(offsets, device=stencil.device)
-    radii = radii or steps.abs().amax(0).tolist()
+    radii = radii or [max(map(abs, along_axis)) for along_axis in zip(*offsets, strict=True)]
     image = stencil.new_zeros(*stencil.shape[:-1], *(2 * radius + 1 for radius in radii))
     image[trailing(*(steps[:, axis] + radius for axis, radius in enumerate(radii)))] = stencil
     return image

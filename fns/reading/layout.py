@@ -132,3 +132,8 @@ def on_a_grid_if_any(A: Any) -> AnyOperator:
 def trainable(A: AnyOperator) -> Operator | GraphOperator:
     """In the form that smoothers and correctors take."""
     return A if isinstance(A, Operator) else GraphOperator.of(A.matrix)
+
+
+def as_trainable(A: Any) -> Operator | GraphOperator:
+    """The same for anything that `fns.solve` takes."""
+    return A if isinstance(A, Operator | GraphOperator) else trainable(on_a_grid_if_any(A))

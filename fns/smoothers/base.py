@@ -33,6 +33,8 @@ class Smoother(nn.Module, Part):
     # Whether it works in any precision, or only in that of its weights. None has it tried.
     any_precision: ClassVar[bool | None] = None
     needs_grid: ClassVar[bool] = True
+    # Without a grid: whether `setup` takes a batch of graphs. On a grid, every smoother takes batches.
+    batched: ClassVar[bool] = False
     # Whether the two directions of the sweep are each other's adjoints for Hermitian A, as CG needs.
     symmetric: ClassVar[bool] = False
 

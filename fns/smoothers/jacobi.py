@@ -13,6 +13,7 @@ class Jacobi(Smoother):
     any_precision = True
     linear = True
     needs_grid = False
+    batched = True
     symmetric = True
 
     def __init__(self, sweeps: int = 5, omega: float = 2 / 3, safe: bool = False) -> None:

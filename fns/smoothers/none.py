@@ -11,6 +11,7 @@ class NoSmoother(Smoother):
     any_precision = True
     linear = True
     needs_grid = False
+    batched = True
     symmetric = True
     smooths = False
 

@@ -6,6 +6,7 @@ from typing import Any
 from fns.equations.general import discretise
 from fns.kernels.autodiff import opaque
 from fns.kernels.threads import in_own_threads
+from fns.operators.stencil import Stencil
 from fns.solver.result import Result
 from fns.solver.solver import solve
 
@@ -50,3 +51,33 @@ def solve_pde(
         0.074
     """
     return solve(*discretise(grid, f, epsilon, alpha, beta, gamma, boundary, box, scheme), **options)
+
+
+@opaque
+@in_own_threads
+def assemble(
+    grid: Sequence[int],
+    f: Any = 0.0,
+    *,
+    epsilon: Any = 1.0,
+    alpha: Any = 1.0,
+    beta: Any = None,
+    gamma: Any = 0.0,
+    boundary: Any = 0.0,
+    box: Sequence[tuple[float, float]] | None = None,
+    scheme: str = "central",
+) -> tuple[Stencil, Any]:
+    """Return the `Stencil` A and the right-hand side b that `solve_pde` solves, from the same arguments.
+
+    If `alpha` is an array or tensor of the grid's shape, it is also the stencil's `field`.
+
+    Example:
+        >>> import fns
+        >>> A, b = fns.assemble((8, 6), f=1, gamma=2)
+        >>> A.tocsr().shape, b.shape
+        ((48, 48), (8, 6))
+    """
+    A, b = discretise(grid, f, epsilon, alpha, beta, gamma, boundary, box, scheme)
+    if tuple(getattr(alpha, "shape", ())) == A.grid:
+        A.field = alpha
+    return A, b

@@ -6,6 +6,7 @@ Version 1 is a dict. Pickles from before it are a tuple of this package's object
 import importlib
 import sys
 import types
+from dataclasses import replace
 from typing import Any
 
 from fns.errors import require
@@ -42,7 +43,7 @@ sys.modules.update({name: _MovedModule(name) for name in _MOVED})
 def stored(A: Any, grid: Any, choice: Choice, history: int) -> dict[str, Any]:
     """A is an operator, or a user's tensor or `Stencil`. Objects that settings cannot describe are kept as they are."""
     if isinstance(A, Operator):
-        entries = {"stencil": (A.offsets, A.coefficients, A.grid, A.periodic)}
+        entries = {"stencil": (A.offsets, A.coefficients, A.grid, A.periodic), "field": A.field}
     else:
         entries = {"matrix": A.matrix} if isinstance(A, SparseOperator) else {"given": A}
     model = model_contents(choice.model) if choice.model is not None and choice.model.is_built_in else choice.model
@@ -59,7 +60,7 @@ def restored(state: dict[str, Any] | tuple[Any, ...]) -> State:
     newer = f"this Solver was pickled in format {version}, and this release reads up to {PICKLE_VERSION}; upgrade fns"
     require(version <= PICKLE_VERSION, newer)
     if "stencil" in state:
-        A = Operator(*state["stencil"])
+        A = replace(Operator(*state["stencil"]), field=state.get("field"))
     else:
         A = SparseOperator(state["matrix"]) if "matrix" in state else state["given"]
     asked = state["choice"]

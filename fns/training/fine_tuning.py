@@ -31,7 +31,7 @@ from fns.solver.planning.choice import Choice
 from fns.solver.planning.system import System
 from fns.solver.solver import solve
 from fns.solver.tensors.vectors import as_columns, largest_entry
-from fns.training.data import Batch
+from fns.training.batch import Batch
 from fns.training.fit import quiet_lightning
 from fns.training.module import Diverged, FNSModule
 

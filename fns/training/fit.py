@@ -18,7 +18,7 @@ from fns.training import ranks
 from fns.training.checkpoints import MODULE_HPARAMS, SafeCheckpoints
 from fns.training.data import SystemData
 from fns.training.module import FNSModule
-from fns.training.resources import TRAINER_RUN_KEYS, for_lightnings_trainer
+from fns.training.resources import TRAINER_RUN_KEYS, for_lightnings_trainer, users_callbacks
 from fns.training.resume import Start
 from fns.training.settings import RUN_KEYS
 from fns.training.stopping import Budget, StopOnSignal
@@ -58,14 +58,24 @@ def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logg
     running = {"running_steps": hparams.running_steps, "running_start": round(hparams.running_from * hparams.steps)}
     # The whole run is one epoch.
     data = SystemData(
-        settings["equation"], hparams.batch_size, hparams.steps, hparams.validation_systems, settings["seed"], **running
+        settings["equation"],
+        hparams.batch_size,
+        hparams.steps,
+        hparams.validation_systems,
+        settings["seed"],
+        **running,
+        num_workers=options.get("num_workers", 0),
     )
-    module = FNSModule(**start.experiment.model.settings, **{key: getattr(hparams, key) for key in MODULE_HPARAMS})
+    module = FNSModule(
+        **start.experiment.model.settings,
+        **{key: getattr(hparams, key) for key in MODULE_HPARAMS},
+        compile=options.get("compile", False),
+    )
     module.model = start.experiment.model.train()
     kept_options = {key: options[key] for key in TRAINER_RUN_KEYS if key in options}
     budget = Budget({key: settings[key] for key in RUN_KEYS} | {"trainer": kept_options}, state)
     stop = StopOnSignal(kept / "last.ckpt", ranks.LAUNCHED in os.environ)
-    callbacks = [budget, *watchers, stop, *_checkpoints(kept, state.get("best"))]
+    callbacks = [budget, *watchers, *users_callbacks(options), stop, *_checkpoints(kept, state.get("best"))]
     if options["progress_bar"]:
         callbacks.append(TQDMProgressBar(refresh_rate=1 if sys.stdout.isatty() else max(hparams.steps // 10, 1)))
     in_time = hparams.max_minutes is None or state.get("seconds", 0) < 60 * hparams.max_minutes
@@ -73,14 +83,17 @@ def fit(start: Start, settings: dict[str, Any], folder: Path, loggers: list[Logg
     if not trainable and ranks.external_rank():
         return  # rank 0 writes the checkpoints alone
     distributed = trainable and ranks.world_size(options) > 1
+    devices, strategy = options["devices"], options.get("strategy", "auto")
+    if not trainable:
+        devices = devices[:1] if isinstance(devices, list) else 1
 
     defaults = {"log_every_n_steps": max(min(10, hparams.steps // 20), 1), "enable_model_summary": False}
     with quiet_lightning():
         trainer = Trainer(
             accelerator=options["accelerator"],
-            devices=options["devices"] if trainable else 1,
+            devices=devices,
             num_nodes=options["nodes"] if trainable else 1,
-            strategy="ddp" if distributed else "auto",
+            strategy=("ddp" if strategy == "auto" else strategy) if distributed else "auto",
             plugins=[SafeCheckpoints(), ranks.cluster_environment(distributed)],
             logger=loggers or False,
             callbacks=callbacks,

@@ -6,6 +6,7 @@ import os
 from dataclasses import asdict, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
@@ -13,18 +14,21 @@ from torch import Tensor, nn
 from fns.correctors.base import Corrector
 from fns.equations.base import stream
 from fns.errors import InputError, require
-from fns.models.adapters import set_types
+from fns.kernels.autodiff import opaque
+from fns.models.adapters import in_precision, set_types
 from fns.models.files import find_model, load_model, model_contents, read_model_file, take_precision
 from fns.models.model import Model, PartLike
+from fns.operators.batches import padded, part_of
 from fns.operators.graph import GraphOperator
-from fns.operators.operator import Operator
-from fns.reading.layout import on_a_grid_if_any, trainable
+from fns.reading.layout import as_trainable
 from fns.registry import completed, described
 from fns.training import objective
+from fns.training.batch import Batch, Stack, from_pairs
 from fns.training.checkpoints import for_lightning
-from fns.training.data import Batch, SystemData, stacked
+from fns.training.data import SystemData
 from fns.training.hparams import HParams
 from fns.training.metric import iterations_needed
+from fns.training.network_calls import NetworkCalls, without_autocast
 from fns.training.settings import corrector_for
 from fns.training.unrolled import length, unroll
 
@@ -50,6 +54,7 @@ class FNSModule(LightningModule):
         loss: as `hparams.loss`, or a function of (A, f, u).
         optimizer: as `hparams.optimizer`, or a class, or a function of the parameters.
         schedule: as `hparams.schedule`, or a function of the optimiser that returns a scheduler.
+        compile: True, or the name of a backend, runs the networks through `torch.compile` in training.
 
     The other arguments are the `hparams` keys of those names.
 
@@ -83,10 +88,11 @@ class FNSModule(LightningModule):
         precision: int = HParams.precision,
         validation_iterations: int = HParams.validation_iterations,
         validation_rtol: float = HParams.validation_rtol,
+        compile: bool | str = False,
     ) -> None:
         super().__init__()
         self._objective = {"loss": loss, "optimizer": optimizer, "schedule": schedule}
-        self.save_hyperparameters(ignore=["smoother", "corrector", *self._objective], logger=False)
+        self.save_hyperparameters(ignore=["smoother", "corrector", "compile", *self._objective], logger=False)
         # A corrector that is given by name is fitted to the equation later.
         self._open_corrector = None if isinstance(corrector, nn.Module) else described(Corrector, corrector)
         if self._open_corrector is not None:
@@ -98,9 +104,11 @@ class FNSModule(LightningModule):
         own = {key: value for key, value in self.hparams.items() if key in HParams.__annotations__}
         self.settings = HParams(**{**own, "steps": HParams.steps if steps is None else steps})
         self.time_used, self._seed, self._has_smoother_object = 0.0, seed, isinstance(smoother, nn.Module)
+        self._calls = NetworkCalls("inductor" if compile is True else compile or None)
         self._own_loss: Any = None
         self._first_rates: list[float] = []
-        self._carried: list[Tensor] = []
+        # For a running iteration: the residuals that the last step left, as (members, stack of them).
+        self._carried: list[tuple[list[int], Tensor]] = []
         self._logarithms: list[float] = []
         self._loss = torch.zeros(())
 
@@ -144,8 +152,7 @@ class FNSModule(LightningModule):
             f: one right-hand side or a batch of them, flat or in the grid's shape.
             iterations: how many; they are accelerated as in training.
         """
-        A = A if isinstance(A, Operator | GraphOperator) else trainable(on_a_grid_if_any(A))
-        f, A = torch.as_tensor(f), A.to(self.device).in_precision(self.settings.real_type)
+        f, A = torch.as_tensor(f), as_trainable(A).to(self.device).in_precision(self.settings.real_type)
         require(f.numel() and f.numel() % A.points == 0, f"f has shape {tuple(f.shape)}, but A has {A.points} rows")
         require(A.dtype.is_complex or not f.is_complex(), "f is complex and A is real; give its parts as a batch")
         r = f.to(A.device, A.dtype).reshape(-1, *A.grid)
@@ -171,17 +178,29 @@ class FNSModule(LightningModule):
     def _loss_and_residual(self, A: Any, f: Tensor, k: int, warm_iterations: int) -> tuple[Tensor, Tensor]:
         """For each system, after k iterations from a residual of norm one."""
         A, accelerate = A.in_precision(self.settings.real_type), self.model.acceleration(self.settings.accelerate)
-        f, M = (f / length(f)).to(A.dtype), self.model.setup(A, 1 + self.settings.margin).apply
+        size, has_own_loss = length(f), self._own_loss is not None
+        # H must not see the answer.
+        solution, A = A.solution if has_own_loss else None, A.without_solution()
+        f, M = (f / size).to(A.dtype), self.model.setup(A, 1 + self.settings.margin).apply
+        solution = None if solution is None else (solution / size).to(A.dtype)
         if warm_iterations:
             # What a few iterations leave behind is the slow part, which a short unrolling would never see.
             with torch.no_grad():
-                f = unroll(A, M, f, warm_iterations, accelerate)[1]
-                f = f / length(f)
-        u, r = unroll(A, M, f, k, accelerate, with_solution=self._own_loss is not None)
-        if self._own_loss is not None:
-            return self._own_loss(A, f, u).flatten(), r
+                u, f = unroll(A, M, f, warm_iterations, accelerate, with_solution=solution is not None)
+                f, solution = f / length(f), None if solution is None else (solution - u) / length(f)
+        u, r = unroll(A, M, f, k, accelerate, with_solution=has_own_loss)
+        if has_own_loss:
+            return self._users_loss(replace(A, solution=solution), f, u), r
         sizes = length(r).flatten()
         return sizes.log() if self._is_logarithmic else sizes, r
+
+    def _users_loss(self, A: Any, f: Tensor, u: Tensor) -> Tensor:
+        """Return one value for each system. A loss gets graphs one at a time, without the rows that fill them up."""
+        if isinstance(A, GraphOperator) and A.batch > 1:
+            graphs = [(k, A.part([k])) for k in range(A.batch)]
+            return torch.cat([self._users_loss(G, part_of(f, [k], G), part_of(u, [k], G)) for k, G in graphs])
+        values = self._own_loss(A, f, u).flatten()
+        return values if len(values) == len(f) else values.mean().expand(len(f))
 
     @property
     def _is_logarithmic(self) -> bool:
@@ -191,27 +210,39 @@ class FNSModule(LightningModule):
         if isinstance(self._own_loss, nn.Module):
             self._own_loss.to(self.device)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        systems, warm_iterations = batch.systems, 0
+    def _as_batch(self, batch: Any) -> Batch:
+        return batch if isinstance(batch, Batch) else from_pairs(batch, self.global_step).to(self.device)
+
+    def _continued(self, stack: Stack, continued: tuple[bool, ...]) -> Stack:
+        """Put the residuals that the last step left in place of the right-hand sides of the systems that go on."""
+        A, f, members = stack
+        f = in_precision(f, self.settings.real_type).clone()
+        for earlier, residuals in self._carried:
+            if going_on := [place for place in members if continued[place] and place in earlier]:
+                taken = residuals[[earlier.index(place) for place in going_on]].to(f)
+                f[[members.index(place) for place in going_on]] = padded(taken, f.shape[-1])
+        return Stack(A.without_solution(), f, members)
+
+    @opaque
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        batch = self._as_batch(batch)
+        stacks, warm_iterations = batch.stacks, 0
         if batch.continued is None:
             warm_iterations = int(stream("train", self._seed, batch.number).integers(self.settings.warm_iterations + 1))
         else:
-            carried = self._carried if len(self._carried) == len(systems) else [f for _, f in systems]
-            precision = self.settings.real_type
-            systems = [
-                (A, (r if goes_on else f).to(f.device, precision.to_complex() if f.is_complex() else precision))
-                for (A, f), r, goes_on in zip(systems, carried, batch.continued, strict=True)
-            ]
+            stacks = [self._continued(stack, batch.continued) for stack in stacks]
         k = self.settings.k_at(self.progress)
         # Dropout draws from the seed and the step, so that a resumed run repeats an uninterrupted one.
         with torch.random.fork_rng([self.device] * (self.device.type == "cuda")):
             seed = int(stream("train", self._seed, batch.number, self.global_rank, 0).integers(2**62))
             generators = torch.cuda.default_generators[self.device.index] if self.device.type == "cuda" else None
             (generators or torch.default_generator).manual_seed(seed)
-            losses, left = zip(
-                *(self._loss_and_residual(A, f, k, warm_iterations) for A, f in stacked(systems)), strict=True
-            )
-        self._carried = [] if batch.continued is None else [r for stack in left for r in stack.detach().split(1)]
+            with self._calls.applied_to(self.model, self.device.type):
+                losses, left = zip(
+                    *(self._loss_and_residual(A, f, k, warm_iterations) for A, f, _ in stacks), strict=True
+                )
+        running = [] if batch.continued is None else zip(stacks, left, strict=True)
+        self._carried = [(stack.members, r.detach()) for stack, r in running]
         loss = torch.cat(losses).mean()
         self._loss = self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean")
         return loss
@@ -222,7 +253,8 @@ class FNSModule(LightningModule):
         loss, size = torch.stack([self._loss.to(size), size]).cpu()
         if not loss < (math.log(_HOPELESS) if self._is_logarithmic else _HOPELESS):
             raise self.divergence(f"the loss is {float(loss):.3g}")
-        if not size.isfinite():
+        # With 16-mixed, the scaler skips a step whose gradient overflows, and tries a smaller scale.
+        if not size.isfinite() and getattr(self.trainer.precision_plugin, "scaler", None) is None:
             raise self.divergence("the gradient is not finite")
         # A scheduler, or an optimiser from a subclass's `configure_optimizers`, keeps its own rates.
         is_cosine = objective.name_of(self.settings.schedule) == "cosine"
@@ -239,10 +271,15 @@ class FNSModule(LightningModule):
             "Lower hparams.learning_rate or hparams.k_end, or choose another smoother"
         )
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self._logarithms += [math.log(iterations_needed(self.model, A, f, self.settings)) for A, f in batch.systems]
+    @opaque
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        with without_autocast(self.device.type):  # as in a solve
+            for A, f, _ in self._as_batch(batch).stacks:
+                self._logarithms.extend(
+                    np.log(iterations_needed(self.model, A.without_solution(), f, self.settings)).flat
+                )
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
+    def test_step(self, batch: Any, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
     def _log_iterations(self, name: str) -> None:
@@ -262,7 +299,10 @@ class FNSModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(model_contents(self.model))
-        carried = [[r.cpu() for r in self._carried]] * self.trainer.world_size
+        by_place = {
+            place: r for members, stack in self._carried for place, r in zip(members, stack.cpu().split(1), strict=True)
+        }
+        carried = [[by_place[place] for place in sorted(by_place)]] * self.trainer.world_size
         if self._carried and self.trainer.world_size > 1:
             torch.distributed.all_gather_object(carried, carried[0])
         optimizer = next(iter(checkpoint.get("optimizer_states", [])), None)
@@ -279,4 +319,4 @@ class FNSModule(LightningModule):
         take_precision(self.model, checkpoint.get("weights", {}))
         carried = checkpoint.get("training", {}).get("carried", [])
         if self._trainer is not None and len(carried) == self.trainer.world_size:
-            self._carried = carried[self.trainer.global_rank]
+            self._carried = [([place], r) for place, r in enumerate(carried[self.trainer.global_rank])]

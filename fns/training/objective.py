@@ -28,7 +28,10 @@ class Loss(nn.Module):
     """
 
     def forward(self, A: Any, f: Tensor, u: Tensor) -> Tensor:
-        """One number, or one per system. u is what K iterations from zero make of A u = f, and ‖f‖ is 1."""
+        """One number, or one per system. u is what K iterations from zero make of A u = f, and ‖f‖ is 1.
+
+        `A.solution` is the exact u if the equation knows it, and otherwise None.
+        """
         raise NotImplementedError
 
 

@@ -22,6 +22,7 @@ from lightning.pytorch.plugins.environments import (
 )
 
 from fns.errors import InputError, require
+from fns.training.resources import device_count
 from fns.training.stopping import Interrupted
 
 LAUNCHED = "FNS_LAUNCHED"
@@ -29,8 +30,7 @@ _GRACE_SECONDS = 30
 
 
 def world_size(options: dict[str, Any]) -> int:
-    devices = options["devices"]
-    return (len(devices) if isinstance(devices, list) else devices) * options["nodes"]
+    return device_count(options) * options["nodes"]
 
 
 def _slurm_tasks() -> int:
@@ -49,8 +49,9 @@ def external_rank() -> int | None:
 def agree_with_launcher(options: dict[str, Any]) -> None:
     """Take the number of ranks from torchrun, and refuse one that srun's contradicts."""
     if TorchElasticEnvironment.detect():
-        options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
-        options["nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
+        if device_count(options) != (local := int(os.environ["LOCAL_WORLD_SIZE"])):
+            options["devices"] = local
+        options["nodes"] = int(os.environ["WORLD_SIZE"]) // local
     elif "LOCAL_RANK" not in os.environ and (tasks := _slurm_tasks()) > 1:
         require(
             tasks == world_size(options),
@@ -86,7 +87,7 @@ def _free_port() -> int:
 
 def launch(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> None:
     """Run this node's ranks to the end, passing signals on to them."""
-    devices, nodes = settings["trainer"]["devices"], settings["trainer"]["nodes"]
+    devices, nodes = device_count(settings["trainer"]), settings["trainer"]["nodes"]
     require(
         nodes == 1 or {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= set(os.environ),
         "with trainer.nodes above 1, set MASTER_ADDR, MASTER_PORT and NODE_RANK on each node, or start with srun",

@@ -4,10 +4,9 @@ import json
 import sys
 import uuid
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from fns.errors import InputError
 from fns.evaluation.report import Scoring, evaluate_checkpoints
@@ -17,11 +16,12 @@ from fns.formats.run_log import RunLog
 from fns.formats.text import print_any_text
 from fns.models.files import export_weights, load_model
 from fns.training import ranks
+from fns.training.data import rounded_up
 from fns.training.fit import fit
 from fns.training.metric import some_converged
 from fns.training.narration import History, introduction
 from fns.training.objective import name_of
-from fns.training.resources import check_trainer, claim_slot, share_of_cores
+from fns.training.resources import check_trainer, own_gpus, settle_devices, torch_settings
 from fns.training.resume import carry_best_checkpoint, starting_point
 from fns.training.tracking import Tracker, check_logger
 from fns.user_modules import import_modules
@@ -29,27 +29,36 @@ from fns.user_modules import import_modules
 RESULT_FILE = "result.json"
 
 
+def _suit_batch_to_ranks(settings: dict[str, Any], overrides: list[str]) -> None:
+    """Round a default batch size up to a multiple of the ranks. One from the command line stays as it is."""
+    is_given = any(override.split("=")[0].endswith(".batch_size") for override in overrides)
+    if not is_given and isinstance(size := settings["hparams"].get("batch_size"), int):
+        settings["hparams"]["batch_size"] = rounded_up(size, ranks.world_size(settings["trainer"]))
+
+
 def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
     """Train in `folder` and return the best validation metric.
 
     `job` has the run's "name", its sweep's "group", its "overrides" and the number of "parallel_jobs".
     """
+    settle_devices(settings["trainer"], job["parallel_jobs"])
+    ranks.agree_with_launcher(settings["trainer"])
+    _suit_batch_to_ranks(settings, job["overrides"])
     start = starting_point(settings, folder, job["overrides"])
     options = settings["trainer"]
-    ranks.agree_with_launcher(options)
     check_trainer(options, start.experiment.hparams.batch_size)
     check_logger(settings["logger"])
     scoring = Scoring.from_settings(settings["evaluation"], "cpu" if options["accelerator"] == "cpu" else "cuda")
     best, log = folder / "checkpoints" / "best.ckpt", RunLog(folder / "train.log")
     rank = ranks.external_rank()
-    if rank is None and ranks.world_size(options) > 1:
-        ranks.launch(settings, folder, job)
-        return load_model(best)[1]["training"]["best"] if best.exists() else float("inf")
-
     with ExitStack() as stack:
-        stack.enter_context(share_of_cores(options, job["parallel_jobs"]))
-        if options["accelerator"] == "gpu" and job["parallel_jobs"] > 1 and options["devices"] == 1:
-            options["devices"] = [stack.enter_context(claim_slot(folder.parent, torch.cuda.device_count()))]
+        if rank is None:
+            stack.enter_context(own_gpus(options, folder.parent, job["parallel_jobs"]))
+        if rank is None and ranks.world_size(options) > 1:
+            ranks.launch(settings, folder, job)
+            return load_model(best)[1]["training"]["best"] if best.exists() else float("inf")
+
+        stack.enter_context(torch_settings(options, job["parallel_jobs"]))
         if rank:
             fit(start, settings, folder, loggers=[])
             return float("inf")
@@ -69,6 +78,8 @@ def train(settings: dict[str, Any], folder: Path, job: dict[str, Any]) -> float:
         export_weights(folder / "weights.json", model, contents["run"])
         result = {"name": job["name"], "status": "finished", "val/iterations": metric}
         write_json(folder / RESULT_FILE, result)
+        if isinstance(options["devices"], list) and scoring.limits.device == "cuda":
+            scoring = replace(scoring, limits=replace(scoring.limits, device=f"cuda:{options['devices'][0]}"))
         rows, images = (
             evaluate_checkpoints([best], scoring, folder / "evaluation", log) if scoring.enabled else ([], {})
         )

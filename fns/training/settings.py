@@ -7,19 +7,16 @@ from typing import Any
 from fns.correctors.base import Corrector
 from fns.equations import build_equation
 from fns.equations.base import Equation, stream
-from fns.errors import InputError, require
-from fns.models.adapters import evaluating
+from fns.errors import InputError
 from fns.models.model import Model, require_grid
 from fns.registry import completed, defaults_of, find, require_count
 from fns.smoothers.base import Smoother
 from fns.training.hparams import HParams
 from fns.training.objective import check_objective
-from fns.training.unrolled import length
+from fns.training.refusals import refuse_mismatch, refuse_other_grids
 
 # What defines the result of a run. Checkpoints store these; the rest says where and how loudly it runs.
 RUN_KEYS = ("seed", "equation", "smoother", "corrector", "post_smooth", "hparams")
-# One application of a smoother that grows white noise more than this leaves H no chance.
-_WORST_GROWTH = 30.0
 
 
 @dataclass(frozen=True)
@@ -64,19 +61,6 @@ def build_experiment(settings: dict[str, Any]) -> Experiment:
     fit_to_equation(settings)
     equation = build_equation(settings["equation"])
     model = Model(settings["smoother"], settings["corrector"], settings["post_smooth"], settings["seed"])
-    with evaluating(model):
-        _refuse_mismatch(equation, model)
+    refuse_other_grids(model, equation, with_tests=settings["evaluation"]["enabled"])
+    refuse_mismatch(model, equation)
     return Experiment(equation, model, hparams)
-
-
-def _refuse_mismatch(equation: Equation, model: Model) -> None:
-    for index in range(4):
-        A, f = equation.sample("train", min(equation.train_sizes or ()), stream("train", index))
-        model.setup(A)
-        growth = float(length(A.residual(model.fitted_smoother.setup(A)(f, None), f)) / length(f))
-        require(
-            growth <= _WORST_GROWTH,
-            f"the {model.smoother.name} smoother diverges on {equation.name}: one application multiplies the residual "
-            f"by {growth:.1e}, because the diagonal is small beside the other entries. Use smoother=conv, "
-            "smoother=krylov or smoother=none",
-        )

@@ -45,7 +45,8 @@ class Budget(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         self._read_clock(trainer, pl_module)
         # Lightning validates once more before it stops.
-        self.state["finished"] = trainer.should_stop = pl_module.progress >= 1
+        self.state["finished"] = pl_module.progress >= 1
+        trainer.should_stop |= self.state["finished"]
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         metric = float(trainer.callback_metrics["val/iterations"])
@@ -59,6 +60,8 @@ class Budget(Callback):
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(run=self.run, training={**self.state, "seconds": self.seconds})
+        # Their states are never restored, and a user's may hold objects that would keep the file from loading.
+        checkpoint.pop("callbacks", None)
 
 
 class Interrupted(SystemExit):

@@ -53,15 +53,18 @@ def _conjugate_residuals(A: Any, M: Approximation, r: Tensor, with_directions: b
         yield step, earlier[-1][0], (r := r - step * earlier[-1][1])
 
 
+def iterations(A: Any, M: Approximation, r: Tensor, accelerate: str, with_solution: bool = False) -> Iterator[_Step]:
+    """Yield each step on A u = r from zero. Without `with_solution`, only the residuals are right."""
+    if accelerate == "fgmres":
+        return _conjugate_residuals(A, M, r, with_solution)
+    return (_plain if accelerate == "none" else _conjugate_gradients)(A, M, r)
+
+
 def unroll(
     A: Any, M: Approximation, r: Tensor, steps: int, accelerate: str, with_solution: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The iterate and its residual after `steps` iterations on A u = r. Without `with_solution`, u stays zero."""
-    if accelerate == "fgmres":
-        iteration = _conjugate_residuals(A, M, r, with_solution)
-    else:
-        iteration = (_plain if accelerate == "none" else _conjugate_gradients)(A, M, r)
-    u = torch.zeros_like(r)
+    iteration, u = iterations(A, M, r, accelerate, with_solution), torch.zeros_like(r)
     for _ in range(steps):
         step, direction, r = next(iteration)
         u = u + step * direction if with_solution else u

@@ -69,7 +69,7 @@ class FourierNeuralOperator(GridNetwork):
         grid = tuple(features.shape[2:])
         # Where a point lies, as a bump that vanishes at the sides.
         bumps = (torch.linspace(0, math.pi, n + 2).to(features)[1:-1].sin() for n in grid)
-        places = torch.stack(torch.meshgrid(*bumps, indexing="ij"))[None]
+        places = torch.stack(torch.meshgrid(*bumps, indexing="ij")).expand(len(features), -1, *grid)
         first, *gates = (2 * self.encoder(torch.cat([features, 2 * places - 1], 1)).sigmoid()).chunk(
             len(self.spectral) + 1, 1
         )

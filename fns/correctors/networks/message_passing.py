@@ -27,6 +27,7 @@ class MessagePassing(Corrector):
 
     name = "graph"
     linear = True
+    batched = "all"
     any_precision = needs_grid = False
 
     def __init__(self, width: int = 16, layers: int = 20, rounds: int = 1) -> None:
@@ -45,7 +46,7 @@ class MessagePassing(Corrector):
                 parameter.mul_(0.01)
 
     def setup(self, A: Operator | GraphOperator, smoother: Smoother) -> Approximation:
-        (rows, columns, values), shape = A.edges, (1, *A.grid)
+        (rows, columns, values), shape = A.edges, (A.batch, *A.grid)
         sizes = A.diagonal.abs().maximum(A.coupling).expand(shape).flatten()
         shares, diagonal = values / sizes[rows], A.diagonal.expand(shape).flatten() / sizes
         sums = torch.zeros_like(diagonal).index_add(0, rows, shares)

@@ -18,7 +18,7 @@ Network = Callable[[Tensor], Tensor]
 
 
 def local_features(A: Operator, sizes: Tensor) -> Tensor:
-    """(1, 2 + 2·dim, *grid): each row's sum, and its diffusion and drift along each axis, over the row's size."""
+    """(batch, 2 + 2·dim, *grid): each row's sum, and its diffusion and drift along each axis, over the row's size."""
     rows = A.per_point().coefficients / sizes.unsqueeze(1)
     offsets, sums = rows.real.new_tensor(A.offsets), 4 * rows.sum(1, keepdim=True)
     moments = torch.einsum("bs...,sm->bm...", rows.real, torch.cat([offsets.square(), 4 * offsets], 1))
@@ -30,6 +30,7 @@ class GridNetwork(Corrector):
 
     linear = True
     any_precision = False
+    batched = "all"
 
     def __init__(self, dim: int, complex: bool) -> None:
         super().__init__()
@@ -55,6 +56,6 @@ class GridNetwork(Corrector):
         kind = "complex" if self.complex else "real"
         fits = (A.dim, A.dtype.is_complex) == (self.dim, self.complex)
         require(fits, f"this `{self.name}` model serves {kind} operators in {self.dim}D; train one for this kind")
-        sizes = (A.diagonal.abs().maximum(A.coupling)).expand(1, *A.grid)
+        sizes = (A.diagonal.abs().maximum(A.coupling)).expand(A.batch, *A.grid)
         network, window = self.network(local_features(A, sizes)), sizes.rsqrt()
         return lambda r: network((window * r).unsqueeze(1)).squeeze(1) * window

@@ -14,6 +14,11 @@ def _resampled(x: Tensor, grid: tuple[int, ...]) -> Tensor:
     return nn.functional.interpolate(x, grid, mode=mode)
 
 
+def _channels_last(x: Tensor) -> Tensor:
+    """With so few channels, convolutions and resampling run up to twice as fast in this layout."""
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
 def _halved(x: Tensor) -> Tensor:
     return _resampled(x, tuple((n + 1) // 2 for n in x.shape[2:]))
 
@@ -37,17 +42,22 @@ class UNet(GridNetwork):
             next(self.project.parameters()).mul_(0.01)
 
     def network(self, features: Tensor) -> Network:
-        gates = []
+        features, gates = _channels_last(features), []
         for encoder, gate in zip(self.encoders, self.gates, strict=True):
             features = nn.functional.gelu(encoder(features))
             gates.append((2 * gate(features).sigmoid()).chunk(2, 1))
             features = _halved(features)
+        return lambda r: self(r, gates)
 
-        def visit(level: int, x: Tensor) -> Tensor:
-            before, after = gates[level]
-            x = x + self.down[level](before * x)
+    def forward(self, r: Tensor, gates: list[tuple[Tensor, ...]]) -> Tensor:
+        """Map (batch, 1, *grid) to the same shape, with each level's gates for the way down and the way up."""
+        # With one channel, only the strides say that the layout is channels last.
+        x, skips = self.lift(r.squeeze(1).unsqueeze(-1).movedim(-1, 1)), list[Tensor]()
+        for down, (before, _) in zip(self.down, gates, strict=True):
+            x = _halved(x) if skips else x
+            skips.append(x := x + down(before * x))
+        for level in reversed(range(len(gates))):
             if level + 1 < len(gates):
-                x = x + 2 * _resampled(visit(level + 1, _halved(x)), tuple(x.shape[2:]))
-            return x + after * self.up[level](x)
-
-        return lambda r: self.project(visit(0, self.lift(r)))
+                x = skips[level] + 2 * _resampled(x, tuple(skips[level].shape[2:]))
+            x = x + gates[level][1] * self.up[level](x)
+        return self.project(x)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from fns.correctors.base import Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.windows.fourier_terms import windowed_sum
+from fns.kernels.compiling import along, grid_mean, trailing
 from fns.operators.operator import Operator
 from fns.operators.symbol import mean_stencil
 from fns.preconditioners.helmholtz.medium import (
@@ -36,9 +37,11 @@ class WaveTerms(nn.Module):
         self.window_network = window_network
 
     def multipliers(self, medium: Medium, causes: Sequence[Tensor]) -> Tensor:
-        reference = medium.wavenumber_at(self.position)
-        damping = reference.abs() * (self.log_damping.exp() * torch.stack(list(causes))).sum(1)
-        return 1 / (medium.laplacian - medium.oriented(reference**2, damping).view(-1, *(1,) * medium.laplacian.ndim))
+        axes = 1 + medium.laplacian.ndim
+        reference = medium.wavenumber_at(along(self.position, 0, axes))
+        weights = (along(column, 0, axes) for column in self.log_damping.exp().unbind(1))
+        damping = reference.abs() * sum(weight * cause for weight, cause in zip(weights, causes, strict=True))
+        return 1 / (medium.laplacian - medium.oriented(reference**2, damping))
 
     def windows(self, medium: Medium, learned: Tensor) -> Tensor:
         """`learned` holds the network's real parts for all terms, then its imaginary parts."""
@@ -58,15 +61,15 @@ class FullGridWaves(WaveTerms):
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         A, box = A.per_point(), wave_box(A.grid)
         scale, squared = scale_and_wavenumber(A)
-        low, high = torch.aminmax(squared.real.clamp_min(1e-8).sqrt())
-        medium = Medium(squared, laplacian_symbol(A, mean_stencil(A, scale)[0], box), low, high)
-        inside = A.interior(4096)
-        slope = sum(medium.kappa.diff(dim=axis)[inside].abs().mean().nan_to_num() for axis in range(A.dim)) + 1e-8
+        kappa = squared.real.clamp_min(1e-8).sqrt().flatten(1)
+        low, high = (along(bound, 0, A.dim + 1) for bound in torch.aminmax(kappa, dim=1))
+        medium = Medium(squared, laplacian_symbol(A, mean_stencil(A, scale), box), low, high, batched=True)
+        steps = (medium.kappa.diff(dim=axis + 1)[trailing(*A.interior(4096))].abs() for axis in range(A.dim))
+        slope = torch.stack([grid_mean(step, A.dim).nan_to_num() for step in steps]).sum(0) + 1e-8
         # Damping grows with the spacing of the references, with 1/n, and with the gradient of the medium.
-        causes = medium.span / self.terms, low.new_tensor(1 / max(A.grid)), torch.as_tensor(slope).sqrt()
-        theta = self.multipliers(medium, causes)
+        causes = medium.span / self.terms, low.new_tensor(1 / max(A.grid)), slope.sqrt()
+        theta = self.multipliers(medium, causes).transpose(0, 1)
         windows = self.windows(medium, self.window_network(torch.stack(medium.features())))
-        scaled = windows * scale.rsqrt()
-        return Correction(
-            windowed_sum(scaled, theta, scaled, box), f"{self.terms} windowed wave terms", theta, windows, scaled=False
-        )
+        scaled = (windows * scale.rsqrt()).transpose(0, 1)
+        apply = windowed_sum(scaled, theta, scaled, box)
+        return Correction(apply, f"{self.terms} windowed wave terms", theta[0], windows[:, 0], scaled=False)

@@ -88,11 +88,11 @@ class BandWaves(WaveTerms):
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         A, dim = A.per_point(), A.dim
-        scale, squared = scale_and_wavenumber(A)
+        scale, (squared,) = scale_and_wavenumber(A)
         stencil = typical_row(A, scale)
         low, high, loss = wavenumber_range(squared)
         band = _band_for(A, stencil, float(high))
-        laplacian = laplacian_symbol(A, stencil, band.box)
+        laplacian = laplacian_symbol(A, stencil[None], band.box)[0]
         low_band = band.cut(transforms.fft(_bridged(squared, band.box), dim, overwrite=True)) * band.share
         medium = Medium(transforms.ifft(low_band, band.coarse, real=False), band.cut(laplacian), low, high)
 
@@ -100,13 +100,13 @@ class BandWaves(WaveTerms):
         learned = self.window_network(torch.stack([*medium.features(), 2 * gap]))
         windows = self.windows(medium, learned[2:])
         theta = self.multipliers(medium, self._causes_of_damping(A, medium, band, loss))
-        terms = windowed_sum(windows, theta, windows, band.coarse)
+        terms = windowed_sum(windows[None], theta[None], windows[None], band.coarse)
         # The box has no sides, so a learned κ² in the gap has to reflect as they do.
         potential = medium.squared + 3 * high**2 * gap * medium.oriented(learned[0], learned[1])
         first, *later = medium.oriented(*self.steps)
         # The shift keeps the multiplier finite where the band is the whole box and nothing absorbs.
         outside = (laplacian - medium.squared.mean() - medium.oriented(0 * high, 1e-3 * high**2)).reciprocal()
-        outside, root = outside[None, None], scale.rsqrt().to(A.dtype)
+        outside, root = outside[None, None], scale.rsqrt().to(A.dtype)[None]
 
         def solve_band(spectrum: Tensor) -> Tensor:
             f = transforms.ifft(spectrum, band.coarse, real=False)

@@ -16,7 +16,7 @@ from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.windows.features import WINDOW_FEATURES, reference_stencils, window_features
 from fns.correctors.windows.fourier_terms import windowed_sum
 from fns.errors import require
-from fns.kernels.compiling import along, empty_beside
+from fns.kernels.compiling import along, empty_beside, grid_mean
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, symbol
 from fns.preconditioners.multigrid.galerkin import v_cycle
@@ -43,15 +43,15 @@ class DeflatedWindows(nn.Module):
         require_coarsenable(A)
         require(A.diagonal.amin() > 0, 'this model needs a diagonal of one sign without zeros; use model="auto"')
         hermitian, A = A.hermitian, A.per_point()
-        coarsen = functools.partial(coarsen_by_operator, hermitian=hermitian)
+        coarsen = functools.partial(coarsen_by_operator, hermitian=hermitian, in_turn=self.training)
         coarsening = coarsen(A, halvings=self.halvings)
         low_band = coarsening.around(v_cycle(coarsening.operator, smoother, coarsen, _DENSE_POINTS))
 
         features = window_features(A)
         references, distances = reference_stencils(A, self.terms)
-        windows = self._windows(A, features, distances)
+        windows = self._windows(A, features, distances).transpose(0, 1)
         box = tuple(transforms.fast_length(n + _GAP) if n > 1 else 1 for n in A.grid)
-        roughness = features[0].flatten()[:: max(A.points // 4096, 1) | 1].abs().mean()
+        roughness = features[0].flatten(1)[:, :: max(A.points // 4096, 1) | 1].abs().mean(1)
         theta = self._multipliers(as_image(references, A.offsets), box, hermitian, roughness)
         terms = windowed_sum(windows, theta, windows, box)
 
@@ -60,13 +60,15 @@ class DeflatedWindows(nn.Module):
             e = add(e, terms(A.residual(e, r)))
             return add(e, low_band(A.residual(e, r)))
 
-        return Correction(apply, f"{self.terms} windowed term{'s' * (self.terms > 1)} with deflation", theta, windows)
+        return Correction(
+            apply, f"{self.terms} windowed term{'s' * (self.terms > 1)} with deflation", theta[0], windows[0]
+        )
 
     def _windows(self, A: Operator, features: Tensor, distances: Tensor | None) -> Tensor:
         if distances is None or self.log_sharpness is None:
             return self.window_network(features).sub_(A.diagonal.log(), alpha=0.5).exp()
         nearest = distances.amin(0, keepdim=True)
-        spread = nearest.mean() + 1e-6
+        spread = grid_mean(nearest, A.dim) + 1e-6
         gain = self.window_network(torch.cat([features, torch.log1p(nearest / spread)]))
         shares = torch.log_softmax(-distances * (self.log_sharpness.exp() / (4 * spread)), 0)
         # The floor keeps denormal numbers, which are slow, out of the transforms.
@@ -80,5 +82,5 @@ class DeflatedWindows(nn.Module):
         features = empty_beside(roughness, 3, *values.shape)
         features[0] = values.abs().add_(1e-4).log_().div_(3).add_(1)
         features[1] = torch.as_tensor(radii).add_(1e-3).log_().div_(3).add_(0.5)
-        features[2] = roughness.sqrt()
+        features[2] = along(roughness.sqrt(), 0, values.ndim)
         return (self.multiplier_network(features)[0] - 0.5).exp() / (values + self.log_shift.exp())

@@ -1,10 +1,9 @@
 """What the window networks read. All of it comes from the stencil entries, and none depends on their scale."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import empty_beside, host
+from fns.kernels.compiling import empty_beside, grid_mean, trailing
 from fns.kernels.rows import bounded_inverse
 from fns.operators.operator import Operator, unit_offset
 
@@ -21,50 +20,58 @@ def neighbour_mean(A: Operator) -> Operator:
 
 
 def window_features(A: Operator) -> Tensor:
-    """(6, *grid): how log(diagonal) differs from its surroundings, and how near a Dirichlet side is.
+    """(6, batch, *grid): how log(diagonal) differs from its surroundings, and how near a Dirichlet side is.
 
     Surroundings are taken at two ranges, both by plain blurring and by relaxing with A, which stays within a region.
     """
-    logs, zero, one = empty_beside(A.diagonal, 3, 1, *A.grid)
+    logs, zero, one = empty_beside(A.diagonal, 3, A.batch, *A.grid)
     torch.log(A.diagonal, out=logs)
-    logs -= logs.mean()
+    logs -= grid_mean(logs, A.dim)
     weight, blur = bounded_inverse(A.diagonal, A.coupling).mul_(0.8), neighbour_mean(A)
     zero.zero_()
     relaxed = blurred = logs
     kept = inside = one.fill_(1)
-    features = empty_beside(logs, WINDOW_FEATURES, *A.grid)
+    features = empty_beside(logs, WINDOW_FEATURES, A.batch, *A.grid)
     for sweep in range(1, _FAR + 1):
         relaxed, kept = A.relax(relaxed, zero, weight), A.relax(kept, zero, weight)
         blurred, inside = blur.apply(blurred), blur.apply(inside)
         if sweep in (_NEAR, _FAR):
             first = 0 if sweep == _NEAR else 3
-            torch.addcmul(blurred, inside, logs, value=-1, out=features[first : first + 1])
-            torch.addcmul(relaxed, kept, logs, value=-1, out=features[first + 1 : first + 2])
-            torch.sub(one, kept, out=features[first + 2 : first + 3]).mul_(4)
+            torch.addcmul(blurred, inside, logs, value=-1, out=features[first])
+            torch.addcmul(relaxed, kept, logs, value=-1, out=features[first + 1])
+            torch.sub(one, kept, out=features[first + 2]).mul_(4)
     return features.clamp_(-4, 4)
 
 
-def reference_stencils(A: Operator, count: int) -> tuple[Tensor, Tensor | None]:
-    """`count` typical stencils with unit diagonal, by k-means, and each point's squared distance to each of them."""
-    planes = A.coefficients[0]
-    sample = host(planes[(slice(None), *A.interior(2048))]).reshape(len(planes), -1).T.astype(float)
-    sample /= np.maximum(np.abs(sample[:, A.centre, None]), 1e-300)
-    centres = sample.mean(0, keepdims=True)
-    if count == 1:
-        return torch.from_numpy(centres).to(planes), None
+def _squared_distances(centres: Tensor, rows: Tensor) -> Tensor:
+    """From (batch, centres, offsets) and (batch, offsets, points), return (batch, centres, points)."""
+    return rows.square().sum(1, keepdim=True) - 2 * centres @ rows + centres.square().sum(2, keepdim=True)
 
-    def distances(points: np.ndarray) -> np.ndarray:
-        return (sample**2).sum(1)[:, None] - 2 * sample @ points.T + (points**2).sum(1)
+
+def reference_stencils(A: Operator, count: int) -> tuple[Tensor, Tensor | None]:
+    """Find `count` typical stencils with unit diagonal for each member of the batch, by k-means.
+
+    Returns them as (batch, count, offsets), and each point's squared distances to them as (count, batch, *grid).
+    """
+    sample = A.coefficients[trailing(*A.interior(2048))].flatten(2).double()
+    sample = sample / sample[:, A.centre, None].abs().clamp_min(1e-300)
+    centres = sample.mean(2).unsqueeze(1)
+    if count == 1:
+        return centres.to(A.dtype), None
+
+    def farthest_from(centres: Tensor) -> Tensor:
+        place = _squared_distances(centres, sample).amin(1).argmax(1)
+        return sample.gather(2, place.view(-1, 1, 1).expand(-1, len(A.offsets), 1)).mT
 
     # Starting from points far apart is repeatable and needs no random numbers.
-    centres = sample[[distances(centres)[:, 0].argmax()]]
-    while len(centres) < count:
-        centres = np.vstack([centres, sample[distances(centres).min(1).argmax()]])
+    centres = farthest_from(centres)
+    while centres.shape[1] < count:
+        centres = torch.cat([centres, farthest_from(centres)], 1)
+    labels = torch.arange(count, device=A.device)[:, None]
     for _ in range(_LLOYD_STEPS):
-        members = np.eye(count)[distances(centres).argmin(1)]
-        centres = (members.T @ sample + 1e-9 * centres) / (members.sum(0)[:, None] + 1e-9)
+        members = (_squared_distances(centres, sample).min(1, keepdim=True).indices == labels).double()
+        centres = (members @ sample.mT + 1e-9 * centres) / (members.sum(2, keepdim=True) + 1e-9)
 
-    references = torch.from_numpy(centres).to(planes)
-    rows = (planes / A.diagonal.abs().clamp_min(1e-30)).flatten(1)
-    squared = rows.square().sum(0) - 2 * references @ rows + references.square().sum(1, keepdim=True)
-    return references, squared.clamp_min_(0).view(count, *A.grid)
+    references = centres.to(A.dtype)
+    rows = (A.coefficients / A.diagonal.abs().clamp_min(1e-30).unsqueeze(1)).flatten(2)
+    return references, _squared_distances(references, rows).clamp_min_(0).view(-1, count, *A.grid).transpose(0, 1)

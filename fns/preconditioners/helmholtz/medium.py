@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from fns import transforms
 from fns.concurrency import cached_property
 from fns.errors import require
-from fns.kernels.compiling import trailing
+from fns.kernels.compiling import along, grid_mean, trailing
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import padding
 from fns.operators.operator import Operator
@@ -28,8 +28,8 @@ def wave_box(grid: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _with_inner_values(field: Tensor, radii: tuple[int, ...]) -> Tensor:
-    """Points whose rows are cut off by a side copy their inner neighbours, in place."""
-    for axis, (n, radius) in enumerate(zip(field.shape, radii, strict=True)):
+    """Points whose rows are cut off by a side copy their inner neighbours, in place. `field` is (batch, *grid)."""
+    for axis, (n, radius) in enumerate(zip(field.shape[1:], radii, strict=True), 1):
         if n > 2 * radius:
             field.narrow(axis, 0, radius).copy_(field.narrow(axis, radius, 1))
             field.narrow(axis, n - radius, radius).copy_(field.narrow(axis, n - radius - 1, 1))
@@ -41,15 +41,15 @@ def _scale(A: Operator) -> Tensor:
     if A.is_star or A.dim == 1:
         return local_scale(A) / (2 * A.dim)
     reach = A.coefficients.new_tensor(A.offsets).square().sum(1) / (2 * A.dim)
-    moments = _with_inner_values((reach @ A.coefficients[0].flatten(1)).abs().view(A.grid), A.radii)[None]
+    moments = _with_inner_values((reach @ A.coefficients.flatten(2)).abs().view(-1, *A.grid), A.radii)
     return torch.where(moments > 0, moments, A.diagonal.abs())
 
 
 def scale_and_wavenumber(A: Operator) -> tuple[Tensor, Tensor]:
-    """The scale (1, *grid), and κ²h²(1 + iγ) at each point."""
+    """Return the scale and κ²h²(1 + iγ), each as (batch, *grid)."""
     require(A.dtype.is_complex, 'this model is for complex Helmholtz operators with absorbing sides; use model="auto"')
     scale = _scale(A)
-    return scale, _with_inner_values(multiply(A.row_sums[0], -1 / scale[0]), A.radii)
+    return scale, _with_inner_values(multiply(A.row_sums, -1 / scale), A.radii)
 
 
 def wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -74,19 +74,26 @@ def turns_per_point(A: Operator, row: Tensor, wavenumber: float) -> Tensor:
 
 
 def laplacian_symbol(A: Operator, stencil: Tensor, box: tuple[int, ...]) -> Tensor:
-    """The symbol of L over the frequencies of `box`, from a typical scaled row (offsets,)."""
-    image = as_image(stencil.real[None], A.offsets)
-    return symbol(image, transforms.fft_frequencies(box, real=False))[0].real - image.sum()
+    """The symbol of L over the frequencies of `box`, from a typical scaled rows (batch, offsets)."""
+    values = symbol(as_image(stencil.real, A.offsets), transforms.fft_frequencies(box, real=False))
+    return values.real - along(stencil.real.sum(1), 0, values.ndim)
 
 
 @dataclass(frozen=True)
 class Medium:
-    """κ² on a grid within the periodic box of `laplacian`, and the range of κ that the terms share out."""
+    """κ² on a grid within the periodic box of `laplacian`, and the range of κ that the terms share out.
+
+    If it is `batched`, all four have a batch axis first, and the bounds have grid axes of length one.
+    """
 
     squared: Tensor
     laplacian: Tensor
     low: Tensor
     high: Tensor
+    batched: bool = False
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return grid_mean(values, values.ndim - 1) if self.batched else values.mean()
 
     @cached_property
     def kappa(self) -> Tensor:
@@ -106,22 +113,25 @@ class Medium:
 
     @cached_property
     def _time_sign(self) -> Tensor:
-        return torch.where(self.squared.imag.sum() < 0, -1, 1)
+        return torch.where(self._mean(self.squared.imag) < 0, -1, 1)
 
     def oriented(self, real: Tensor, imaginary: Tensor) -> Tensor:
         """A learned complex number, conjugated if the operator has the other sign convention for time."""
         return torch.complex(real.to(self.high.dtype), imaginary.to(self.high.dtype) * self._time_sign)
 
     def features(self) -> list[Tensor]:
-        place, box = self.place, tuple(self.laplacian.shape)
+        place, first = self.place, int(self.batched)
+        grid, box = tuple(place.shape[first:]), tuple(self.laplacian.shape[first:])
         absorption = (self.squared.imag.abs() / self.kappa**2).clamp_max(2)
         contrast = (self.span / self.high).expand_as(place)
         features = [2 * place - 1, 2 * absorption, 2 * contrast - 1, 2 * self.kappa / self.high - 1]
         # Blurring both fields at once, as the two parts of a complex one.
         both = torch.complex(place, absorption)
-        spectrum = transforms.fft(nn.functional.pad(both[None], padding(both.shape, box), mode="replicate"), len(box))
+        spectrum = transforms.fft(
+            nn.functional.pad(both.reshape(-1, *grid), padding(grid, box), mode="replicate"), len(box)
+        )
         for width in _BLURS:
-            blur = (self.laplacian * (-((width / self.kappa.mean()) ** 2) / 2)).clamp_min_(-30).exp_()
-            change = transforms.crop_to(transforms.ifft(spectrum * blur, box, real=False)[0], both.shape) - both
+            blur = (self.laplacian * (-((width / self._mean(self.kappa)) ** 2) / 2)).clamp_min_(-30).exp_()
+            change = transforms.crop_to(transforms.ifft(spectrum * blur, box, real=False), grid).view_as(both) - both
             features += [8 * change.real, 8 * change.imag]
         return features

@@ -61,7 +61,7 @@ class WaveBox:
 
     def __init__(self, A: Operator, sponge: float = 1.2) -> None:
         self.A = A = A.per_point()
-        scales, squared = scale_and_wavenumber(A)
+        scales, (squared,) = scale_and_wavenumber(A)
         self.row, scale = typical_row(A, scales), scales[0]
         self.sides, self.layers = _sides(A, self.row, scale), PML.of(A)
         inside = squared if self.layers is None else squared[self.layers.inner]

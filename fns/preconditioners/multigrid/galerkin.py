@@ -61,9 +61,10 @@ class GalerkinMultigrid(WithModel):
             return NO_GRID
         if not (can_coarsen(A) and system.definite):
             return "it needs a real definite stencil of radius one, with no periodic boundary"
-        if facts.is_m_matrix:
+        # Off the CPU it is the only multigrid, so it takes what others would do better.
+        if system.on_host and facts.is_m_matrix:
             return "no anisotropy runs across the axes, so other multigrid is quicker"
-        if facts.points or facts.isolated_points or facts.has_jumps:
+        if facts.points or (system.on_host and (facts.isolated_points or facts.has_jumps)):
             return "its coarse grids cannot follow several components, a mask or large jumps"
         setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
         return self.running(system, system.cost(setup, iteration, _ITERATIONS))

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from fns.errors import require
-from fns.kernels.compiling import host, resized
+from fns.kernels.compiling import Array, host, resized, trailing
+from fns.operators.batches import agreed
 from fns.operators.operator import Operator
 from fns.preconditioners.inverse import Approximation
-from fns.preconditioners.multigrid.kernels import galerkin, transfer
+from fns.preconditioners.multigrid.kernels import transfer
+from fns.preconditioners.multigrid.one_halving import coarse_operator, flux_weights
 
 
 @dataclass(frozen=True)
@@ -47,45 +49,50 @@ def require_coarsenable(A: Operator) -> None:
     )
 
 
-def _weights_from_operator(A: Operator, axis: int) -> Tensor:
-    return galerkin.flux_weights(A.coefficients[0], A.offsets, axis)
-
-
-def _halve(A: Operator, axis: int, restriction: Tensor, prolongation: Tensor) -> Operator:
-    planes, offsets = galerkin.coarse_stencil(A.coefficients[0], A.offsets, restriction, prolongation, axis)
-    return Operator(offsets, planes.unsqueeze(0), tuple(planes.shape[1:]), A.periodic)
-
-
 def coarsen_linearly(A: Operator) -> Coarsening:
     """Halve every axis once, with linear interpolation and full weighting."""
     A, steps = A.per_point(), []
     for axis, n in enumerate(A.grid):
         if n >= 3:
-            weights = A.coefficients.new_full((2, *resized(A.grid, axis, (n + 1) // 2)), 0.5)
-            A = _halve(A, axis, weights, weights)
+            weights = A.coefficients.new_full((2, A.batch, *resized(A.grid, axis, (n + 1) // 2)), 0.5)
+            A = coarse_operator(A, axis, weights, weights)
             steps.append((axis, weights, weights))
     return Coarsening(A, steps)
 
 
-def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1) -> Coarsening:
-    """Make `halvings` halvings per axis on average, always along the axis with the strongest coupling left."""
+def _axis_strengths(A: Operator) -> Array:
+    """Return (batch, axes): the mean coupling along each axis, as a share of the diagonal."""
+    sample = A.coefficients[trailing(*A.interior(1024))].flatten(2)
+    stencil = (sample / sample[:, A.centre, None].abs().clamp_min(1e-30)).mean(2)
+    return np.maximum(host(-stencil @ stencil.new_tensor(A.offsets).abs()), 1e-12).astype(float)
+
+
+def _axes_to_halve(strengths: Array, grid: tuple[int, ...], count: int, in_turn: bool) -> tuple[int, ...]:
+    """Always take the axis with the strongest coupling left."""
+    # The bias towards leading axes makes equal strengths take the order that is kindest to the cache.
+    strengths, lengths, axes = strengths * 0.9 ** np.arange(len(grid)), np.array(grid), list[int]()
+    while len(axes) < count and lengths.max() >= 3:
+        axes.append(axis := int(np.where(lengths >= 3, strengths, -1).argmax()))
+        strengths[axis] /= 4
+        lengths[axis] //= 2
+    if in_turn:
+        return tuple(axis for turn in range(count) for axis in range(len(grid)) if axes.count(axis) > turn)
+    return tuple(axes)
+
+
+def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1, in_turn: bool = False) -> Coarsening:
+    """Make `halvings` halvings per axis on average, more of them along the axes with stronger couplings.
+
+    With `in_turn`, the same halvings come in a fixed order. That keeps a batch of nearly isotropic systems together.
+    """
     A, steps = A.per_point(), []
-    sample = host(A.coefficients[0])[(slice(None), *A.interior(1024))].reshape(len(A.offsets), -1)
-    stencil = (sample / np.maximum(np.abs(sample[A.centre]), 1e-30)).mean(1)
-    strength = np.maximum(-stencil @ np.abs(A.offsets), 1e-12)
-    for _ in range(halvings * A.dim):
-        # The bias towards leading axes makes equal strengths take the order that is kindest to the cache.
-        candidates = np.where(np.array(A.grid) >= 3, strength * 0.9 ** np.arange(A.dim), -1.0)
-        axis = int(candidates.argmax())
-        if candidates[axis] < 0:
-            break
-        strength[axis] /= 4
-        prolongation = restriction = _weights_from_operator(A, axis)
+    for axis in agreed([_axes_to_halve(member, A.grid, halvings * A.dim, in_turn) for member in _axis_strengths(A)]):
+        prolongation = restriction = flux_weights(A, axis)
         if not hermitian:
             # Residuals are gathered from upstream; interpolation takes both sides.
-            restriction = _weights_from_operator(A.adjoint, axis)
+            restriction = flux_weights(A.adjoint, axis)
             prolongation = (prolongation + restriction) / 2
-        A = _halve(A, axis, restriction, prolongation)
+        A = coarse_operator(A, axis, restriction, prolongation)
         steps.append((axis, restriction, prolongation))
     return Coarsening(A if hermitian else _upwinded(A), steps)
 
@@ -103,11 +110,11 @@ def _upwinded(A: Operator) -> Operator:
 
 
 def dense_solve(A: Operator) -> Approximation:
-    """The inverse of a small operator."""
-    values, rows, columns = A.triplets()
-    matrix = np.zeros((A.points, A.points))
-    matrix[rows, columns] = values
+    """Return the inverse of a batch of small operators."""
+    rows, columns, values = A.edges
+    entries = values.new_zeros(A.batch * A.points**2).index_add(0, rows * A.points + columns % A.points, values)
+    matrices = entries.view(A.batch, A.points, A.points).double()
     # The shift keeps the inverse bounded on a singular (all-Neumann) operator.
-    matrix[np.diag_indices(A.points)] *= 1 + max(1e-11, 30 * torch.finfo(A.dtype).eps)
-    transposed = torch.linalg.inv_ex(torch.from_numpy(matrix)).inverse.T.to(A.coefficients)
-    return lambda r: (r.flatten(1) @ transposed).view_as(r)
+    matrices.diagonal(dim1=1, dim2=2).mul_(1 + max(1e-11, 30 * torch.finfo(A.dtype).eps))
+    transposed = torch.linalg.inv_ex(matrices).inverse.mT.to(A.dtype)
+    return lambda r: (r.reshape(len(r), 1, -1) @ transposed).view_as(r)

@@ -3,21 +3,25 @@
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import trailing
+from fns.kernels.compiling import along, trailing
 from fns.operators.operator import Operator
 
 
 def local_scale(A: Operator) -> Tensor:
-    """The size of each row, (1, *grid), without the dip that the missing neighbours cause along the sides.
+    """The size of each row, (batch, *grid), without the dip that the missing neighbours cause along the sides.
 
     A scale that jumped at the sides would spoil the smoothest modes of a Neumann problem.
     """
-    scale = A.coupling.clone() if A.coupling.amin() > 0 else torch.where(A.coupling > 0, A.coupling, A.diagonal.abs())
+    if A.coupling.is_cpu and A.coupling.amin() > 0:  # a plain copy is several times quicker
+        scale = A.coupling.clone()
+    else:
+        scale = torch.where(A.coupling > 0, A.coupling, A.diagonal.abs())
     for axis, (n, wraps) in enumerate(zip(A.grid, A.periodic, strict=True)):
         if n > 2 and not wraps:
             for face, inner in ((0, 1), (n - 1, n - 2)):
-                layer = scale.select(axis + 1, face)
-                layer *= (scale.select(axis + 1, inner) / layer).median()
+                layer = scale.narrow(axis + 1, face, 1)
+                ratios = (scale.narrow(axis + 1, inner, 1) / layer).flatten(1)
+                layer *= along(ratios.median(1).values, 0, scale.ndim)
     return scale
 
 

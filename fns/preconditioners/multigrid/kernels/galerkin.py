@@ -1,4 +1,4 @@
-"""Interpolation weights and the coarse operator R A P for one halving. Both are set-up only, and run on the host."""
+"""Interpolation weights and the coarse operator R A P for one halving. These are the forms for the CPU."""
 
 import functools
 import math
@@ -90,9 +90,13 @@ def _with_margins(weights: Tensor, axis: int, n: int, margin: int) -> Array:
     return padded
 
 
+def offsets_after_halving(offsets: Offsets, axis: int) -> Offsets:
+    return tuple(sorted({resized(offset, axis, step) for offset in offsets for step in (-1, 0, 1)}))
+
+
 @functools.lru_cache(maxsize=256)
 def _slots(offsets: Offsets, axis: int, weight_grid: tuple[int, ...]) -> tuple[Offsets, _Slots]:
-    coarse_offsets = tuple(sorted({resized(offset, axis, step) for offset in offsets for step in (-1, 0, 1)}))
+    coarse_offsets = offsets_after_halving(offsets, axis)
     strides = [math.prod(weight_grid[a + 1 :]) for a in range(len(weight_grid))]
     shifts = [np.dot(resized(offset, axis, 0), strides) for offset in offsets]
     places = [[coarse_offsets.index(resized(offset, axis, step)) for step in (-1, 0, 1)] for offset in offsets]
@@ -132,7 +136,7 @@ def flux_weights(coefficients: Tensor, offsets: Offsets, axis: int) -> Tensor:
     for end in (0, n - 1)[: 1 + n % 2]:
         total[:, end // 2] += np.maximum(planes[:, :, end].sum(0), 0)
     weights /= total
-    return torch.from_numpy(weights).view(2, *resized(grid, axis, -1)).to(coefficients.device)
+    return torch.from_numpy(weights).view(2, *resized(grid, axis, -1))
 
 
 def coarse_stencil(
@@ -150,4 +154,4 @@ def coarse_stencil(
     lines = out.shape[1] // (n // 2 if inner == 1 else inner)
     sizes = _Sizes(n, inner, margin, math.prod(grid), out.shape[1])
     split(_triple_product, lines, math.prod(grid), out.ravel(), host(coefficients).ravel(), rows, columns, slots, sizes)
-    return torch.from_numpy(out).view(-1, *coarse_grid).to(coefficients.device), coarse_offsets
+    return torch.from_numpy(out).view(-1, *coarse_grid), coarse_offsets

@@ -1,7 +1,7 @@
 """Moving between a grid and the grid of its odd points along one axis.
 
 Even point 2m takes `weights[0][m]` of coarse point m − 1 and `weights[1][m]` of coarse point m. Weights have shape
-(2, *grid) with ceil(n/2) points on that axis.
+(2, batch or 1, *grid) with ceil(n/2) points on that axis.
 """
 
 import math
@@ -67,12 +67,13 @@ def _run(kernel: Any, x: Tensor, weights: Tensor, axis: int, length: int) -> Ten
     sources = host(x)
     out = np.empty(resized(sources.shape, axis + 1, length), sources.dtype)
     outer = math.prod(sources.shape[1 : axis + 1])
-    sides = host(weights).reshape(2, outer, weights.shape[axis + 1], -1)
-    inner = sides.shape[3]
+    sides = host(weights).reshape(2, weights.shape[1], outer, weights.shape[axis + 2], -1)
+    inner = sides.shape[4]
     lines = outer if inner == 1 else outer * min(length, sources.shape[axis + 1])
     for b in range(len(out)):
         views = out[b].reshape(outer, -1, inner), sources[b].reshape(outer, -1, inner)
-        split(kernel, lines, sides.size, *views, sides[0], sides[1])
+        own = sides[:, b % sides.shape[1]]
+        split(kernel, lines, own.size, *views, own[0], own[1])
     return torch.from_numpy(out)
 
 
@@ -80,18 +81,18 @@ def restrict(x: Tensor, weights: Tensor, axis: int) -> Tensor:
     coarse = x.shape[axis + 1] // 2
     if runs_compiled(x):
         return _run(_restrict, x, weights, axis, coarse)
-    x, (low, high) = x.movedim(axis + 1, -1), weights.movedim(axis + 1, -1)
+    x, (low, high) = x.movedim(axis + 1, -1), weights.movedim(axis + 2, -1)
     even = x[..., ::2]
     from_right = torch.nn.functional.pad(low * even, (-1, coarse + 1 - even.shape[-1]))
     return (x[..., 1::2] + (high * even)[..., :coarse] + from_right).movedim(-1, axis + 1)
 
 
 def prolong(x: Tensor, weights: Tensor, axis: int) -> Tensor:
-    evens = weights.shape[axis + 1]
+    evens = weights.shape[axis + 2]
     length = x.shape[axis + 1] + evens
     if runs_compiled(x):
         return _run(_prolong, x, weights, axis, length)
-    x, (low, high) = x.movedim(axis + 1, -1), weights.movedim(axis + 1, -1)
+    x, (low, high) = x.movedim(axis + 1, -1), weights.movedim(axis + 2, -1)
     padded = torch.nn.functional.pad(x, (1, evens - x.shape[-1]))
     even = low * padded[..., :-1] + high * padded[..., 1:]
     return torch.stack([even, padded[..., 1:]], -1).flatten(-2)[..., :length].movedim(-1, axis + 1)
