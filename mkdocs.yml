@@ -11,7 +11,7 @@ nav:
   - Training: [training.md, extending.md, cluster.md, fine-tuning.md]
   - Solving: [solving.md, sequences.md, command.md, deploying.md]
   - Methods: [method.md, methods.md, models.md]
-  - Results: [benchmark.md, paper.md]
+  - Results: [benchmark.md, comparison.md, paper.md]
   - api.md
 markdown_extensions:
   - toc:

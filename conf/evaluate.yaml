@@ -1,8 +1,10 @@
 defaults:
   - scoring
+  - logger: wandb   # for compare=true
   - _self_
 
 checkpoint: null   # a checkpoint, a run's or a sweep's folder, a shipped model's name, or a list of these
+compare: false     # true sets the jobs of one or more sweeps side by side, by problem and corrector
 equation_choice: null   # set by equation=NAME
 imports: []        # modules that register equations, smoothers or correctors of your own
 

@@ -4,6 +4,7 @@ from fns import lfa, petsc
 from fns.correctors.base import Corrector
 from fns.equations.base import Equation
 from fns.operators.stencil import Stencil
+from fns.operators.triangle import SparseTriangle
 from fns.preconditioners.base import Preconditioner
 from fns.registry import register
 from fns.smoothers.base import Smoother
@@ -22,6 +23,7 @@ __all__ = [
     "Result",
     "Smoother",
     "Solver",
+    "SparseTriangle",
     "Stencil",
     "__version__",
     "assemble",

@@ -8,6 +8,7 @@ import functools
 import importlib
 import inspect
 import pkgutil
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -66,7 +67,9 @@ def loaded_subclasses(base: type) -> Iterator[type]:
 
 
 def is_built_in(part: object) -> bool:
-    return type(part).__module__.startswith(f"{__package__}.")
+    kind = type(part)
+    is_defined_there = getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
+    return is_defined_there and kind.__module__.startswith(f"{__package__}.")
 
 
 def _own_name(kind: type) -> str:

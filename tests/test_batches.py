@@ -41,6 +41,7 @@ def assert_batching_changes_nothing(model, systems):
     "overrides",
     [
         *(f"equation=diffusion_random corrector={name}" for name in ("spectral", "unet", "fno", "graph")),
+        *(f"equation=diffusion_jumps corrector={name}" for name in ("fns_2025", "deeponet", "incomplete_cholesky")),
         *(f"equation=helmholtz_heterogeneous corrector={name}" for name in ("spectral", "unet")),
         "equation=diffusion_jumps corrector=multigrid smoother=krylov",
         "equation=anisotropy_variable",
@@ -164,6 +165,7 @@ def test_mixed_precision_reaches_the_network_and_not_the_iteration(compiled):
     "overrides",
     [
         *(f"equation=diffusion_random corrector={name}" for name in ("spectral", "unet", "fno", "graph")),
+        *(f"equation=diffusion_random corrector={name}" for name in ("fns_2025", "deeponet", "incomplete_cholesky")),
         "equation=helmholtz",
         "equation=helmholtz_heterogeneous corrector=unet",
     ],

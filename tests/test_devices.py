@@ -169,6 +169,8 @@ def counted_step(settings, batch_size):
         "equation=convection_variable",
         "equation=anisotropy_variable",
         "equation=stokes",
+        "equation=diffusion_random corrector=fns_2025",
+        "equation=diffusion_random corrector=deeponet",
     ],
 )
 def test_training_steps_agree_with_the_cpu(overrides):

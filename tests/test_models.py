@@ -23,7 +23,7 @@ from fns.models.model import Model
 from fns.training.settings import build_experiment, fit_to_equation, run_of
 
 # One needs files, one is a mixture of the rest, and two have no grid.
-OTHERS = ("matrices", "diffusion_mixed", "stokes", "maxwell")
+OTHERS = ("dataset", "matrices", "diffusion_mixed", "stokes", "maxwell")
 
 
 def group(name):
@@ -38,6 +38,8 @@ def expect_refusal(equation, dim, smoother, corrector):
     is_complex, is_periodic = equation in ("helmholtz_heterogeneous", "photonics"), equation == "diffusion_periodic"
     return (
         (smoother in ("krylov", "conv", "stencil_conv") and (dim == 3 or is_complex or equation == "elasticity"))
+        or (corrector in ("fns_2025", "deeponet") and (dim == 3 or equation == "elasticity"))
+        or (corrector == "incomplete_cholesky" and (is_complex or equation.startswith(("convection", "helmholtz"))))
         or (corrector == "paper" and (dim == 3 or equation not in CONSTANT))
         or (corrector == "multigrid" and (is_complex or is_periodic))
         or (corrector == "merged_cells" and not (equation.startswith("diffusion") or equation == "poisson"))

@@ -57,7 +57,8 @@ def _job(config: DictConfig) -> float:
             raise
         # The other jobs go on, and the summary sets the exit code.
         print(f"error: {error}" if isinstance(error, InputError) else traceback.format_exc(), file=sys.stderr)
-        write_json(folder / RESULT_FILE, {"name": job["name"], "status": f"failed: {error}"})
+        outcome = {"status": f"failed: {error}", "expected": isinstance(error, InputError)}
+        write_json(folder / RESULT_FILE, {"name": job["name"], **outcome})
         return math.inf
 
 

@@ -61,6 +61,10 @@ class Corrector(nn.Module, Part):
         """The nearest corrector whose H is linear, as a preconditioner needs."""
         return self
 
+    def without_networks(self) -> "Corrector | None":
+        """The classical part of H alone, if it has one."""
+        return None
+
     def setup(self, A: Operator, smoother: Smoother) -> Correction | Approximation:
         """H for this operator: a function from a residual (batch, *grid) to a new tensor."""
         raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A, smoother) that returns H")

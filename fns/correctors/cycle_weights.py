@@ -1,5 +1,6 @@
 """Learning that is free to apply: a network sets the weights of cell-centred multigrid, grid by grid."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,12 @@ class CycleWeights(Corrector):
         super().__init__()
         require_count("corrector.width", width, 1, 256)
         self.network = PointwiseNetwork(_STATISTICS, [width], 1 + SWEEPS)
+
+    def without_networks(self) -> "CycleWeights":
+        other = copy.deepcopy(self)
+        for parameter in other.network.layers[-1].parameters():
+            torch.nn.init.zeros_(parameter)
+        return other
 
     def tune(self, cycle: CellCentredCycle) -> Tensor:
         """Set the weights of a new cycle. Between 0 and 2, they keep each sweep convergent."""

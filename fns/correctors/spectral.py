@@ -16,11 +16,14 @@ from fns.reading.facts import Facts
 from fns.registry import require_choice, require_count, require_number
 from fns.smoothers.base import Smoother
 
+# As in the shipped model for 2D waves.
+_STANDING_WAVES = {"terms": 6, "passes": 3, "rounds": 2}
+
 
 class Spectral(Corrector):
-    """`form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, "waves" for Helmholtz.
+    """`form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, or "standing_waves".
 
-    "standing_waves" is the faster form for Helmholtz, with transforms that fit the sides.
+    That is for Helmholtz, and has superseded "waves".
 
     Training also takes "auto", and puts the form that suits the equation in its place.
     """
@@ -68,8 +71,25 @@ class Spectral(Corrector):
         if settings.get("form", "auto") != "auto":
             return settings
         facts = Facts(A)
-        form = "waves" if facts.oscillatory and facts.absorbing_sides else "multiplier"
-        return {**settings, "form": "windows" if can_coarsen(A) and facts.elliptic and not A.uniform else form}
+        if facts.oscillatory and facts.absorbing_sides:
+            # One term and no passes are the defaults for every form, and this one cannot run with them.
+            is_unset = settings.get("terms", 1) == 1 and not settings.get("passes")
+            needed = (
+                _STANDING_WAVES
+                if is_unset
+                else {"terms": max(settings.get("terms", 1), 2), "passes": settings.get("passes") or 3}
+            )
+            return {**settings, "form": "standing_waves", **needed}
+        return {**settings, "form": "windows" if can_coarsen(A) and facts.elliptic and not A.uniform else "multiplier"}
+
+    def without_networks(self) -> "Spectral | None":
+        if isinstance(form := self.form, StandingWaves):
+            return Spectral("standing_waves", form.terms, 0, 2, form.passes, form.rounds, form.reduction)
+        if not isinstance(form, DeflatedWindows):
+            return None
+        other = copy.deepcopy(self)
+        vars(other.form)["deflation_only"] = True
+        return other
 
     def linearised(self) -> "Spectral":
         if not isinstance(self.form, StandingWaves):

@@ -88,6 +88,8 @@ class Equation(Part):
 
     package = "fns.equations"
     dimensions: ClassVar[tuple[int, ...]] = (2,)
+    # The form of `spectral` where none is given, not even "auto". It is that of the equation's configuration file.
+    spectral_form: ClassVar[str] = "auto"
 
     train_sizes: Sequence[int] | None = None
     test_sizes: Sequence[int] | None = None

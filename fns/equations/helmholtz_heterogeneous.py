@@ -48,6 +48,7 @@ class HeterogeneousHelmholtz(Equation):
 
     name = "helmholtz_heterogeneous"
     dimensions = (2, 3)
+    spectral_form = "waves"
     points_per_wavelength: float = 10.0
     layered: float = 0.3
     varied: float = 0.0

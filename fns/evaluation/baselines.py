@@ -18,6 +18,7 @@ from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, Method, Problem, Run, model_method
 from fns.evaluation.wave_baselines import born_series, shifted_laplacian
 from fns.kernels.compiling import host
+from fns.kernels.sparse_triangle import factor_without_fill, substitute_backward, substitute_forward
 from fns.models.files import load_model
 from fns.models.model import Model
 from fns.operators.operator import Operator, unit_offset
@@ -168,6 +169,23 @@ def _ilu(watch: _Watch) -> None:
     _preconditioned(watch, factors.solve)
 
 
+def _ic0(watch: _Watch) -> None:
+    A = watch.problem.A
+    require(abs(A - A.conj().T).max() <= 1e-6 * abs(A).max() and A.diagonal().all(), "IC(0) needs a definite A")
+    L = scipy.sparse.tril(A, format="csr")
+    L.sort_indices()
+    factor = L.indptr.astype(np.int64), L.indices.astype(np.int64), L.data
+    if not factor_without_fill(*factor):
+        return
+
+    def solve(r: Any) -> Any:
+        substitute_forward(*factor, x := r.astype(A.dtype))
+        substitute_backward(*factor, x)
+        return x
+
+    _scipy(partial(scipy.sparse.linalg.cg, M=scipy.sparse.linalg.LinearOperator(A.shape, solve, dtype=A.dtype)), watch)
+
+
 def _born_series(watch: _Watch) -> None:
     for x in born_series(watch.problem):
         watch(x)
@@ -187,6 +205,7 @@ _BASELINES: dict[str, Callable[[], Method]] = {
     "bicgstab": lambda: _watched(partial(_scipy, scipy.sparse.linalg.bicgstab)),
     "bicgstab_l": lambda: _watched(_bicgstab_15),
     "pyamg": lambda: _watched(_pyamg, counts_products=False),
+    "ic0": lambda: _watched(_ic0),
     "ilu": lambda: _watched(_ilu),
     "shifted_laplacian": lambda: _watched(lambda watch: _preconditioned(watch, shifted_laplacian(watch.problem))),
     "born_series": lambda: _watched(_born_series, counts_products=False),

@@ -1,5 +1,6 @@
 """The test table: models beside their controls, printed and written with its figures."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +24,10 @@ from fns.models.model import Model
 from fns.registry import require_choice
 from fns.solver.krylov.iterate import ACCELERATIONS
 
-_CONTROLS = ("untrained", "unlearned", "analytic", "smoother")
+_CONTROLS = ("untrained", "unlearned", "analytic", "smoother", "corrector", "no_networks")
+_SHOWN_AS = {"smoother": "smoother alone", "corrector": "corrector alone", "no_networks": "no networks"}
+# A part adds nothing if leaving it out costs at most this factor in iterations.
+_NO_DIFFERENCE = 1.05
 _PAPER = "paper's network"
 _LEGEND = {
     "trained": "the model after training",
@@ -32,6 +36,8 @@ _LEGEND = {
     CONTROL_ON_CPU: "the same on the CPU, which has more methods; the gain is over the faster of the two",
     "analytic": "one over the mean stencil's symbol in place of H",
     "smoother alone": "no H",
+    "corrector alone": "no Φ",
+    "no networks": "the classical part of H alone, such as its coarse space",
 }
 
 
@@ -66,14 +72,23 @@ class Scoring:
             raise InputError(f"bad evaluation settings: {error}") from error
 
 
-def control(model: Model, name: str) -> Model | str:
-    """The model before training, our best method without weights, the mean symbol, or the model without H."""
+def without_corrector(model: Model) -> Model:
+    return model.with_corrector({"name": "none"}, model.post_smooth)
+
+
+def control(model: Model, name: str) -> Model | str | None:
+    """Return the control of that name, or None if it would be the model itself."""
     if name == "unlearned":
         return name
+    if name == "corrector":
+        return model.with_smoother("none", model.post_smooth) if model.smoother.smooths else None
+    if name == "no_networks":
+        classical = model.corrector.without_networks()
+        return None if classical is None else model.with_corrector(classical, model.post_smooth)
     if name == "untrained":
         return model.untrained()
     if name == "smoother":
-        return model.with_corrector({"name": "none"}, model.post_smooth)
+        return without_corrector(model)
     smoother = {"name": "none"} if any(True for _ in model.smoother.parameters()) else model.settings["smoother"]
     return Model(smoother, {"name": "analytic"}, model.post_smooth).eval()
 
@@ -144,8 +159,8 @@ def _methods(entrants: list[_Entrant], scoring: Scoring, equation: Equation, cas
             if scoring.limits.device != "cpu":
                 methods[CONTROL_ON_CPU] = model_method(name, "auto", "cpu")
         elif len(entrants) == 1:
-            shown = "smoother alone" if name == "smoother" else name
-            methods[shown] = model_method(control(first.model, name), first.accelerate)
+            if (other := control(first.model, name)) is not None:
+                methods[_SHOWN_AS.get(name, name)] = model_method(other, first.accelerate)
         elif name == "untrained":
             methods |= {f"{own.name}, {name}": model_method(own.model.untrained(), own.accelerate) for own in serving}
     shipped = scoring.paper and paper_model_for(equation, case, first.model.smoother.name)
@@ -162,9 +177,30 @@ def _legend(rows: Rows, entrants: list[_Entrant]) -> str:
     lines = [f"  {name}: {meaning}" for name, meaning in meanings.items() if name in shown]
     if CONTROL_ON_CPU in shown:
         cases = dict.fromkeys((row["case"], row["n"]) for row in rows)
-        controls = (control for case in cases if (control := fastest_control(rows, *case)))
+        controls = filter(None, (fastest_control(rows, *case) for case in cases))
         lines += [f"  the faster control for {row['case']} at n={row['n']}: {row['method']}" for row in controls]
     return "\n".join([*lines, *dict.fromkeys(refusals)])
+
+
+def idle_parts(rows: Rows, model: Model) -> list[str]:
+    """Say which trained parts could be left out, because no test case takes more iterations without them."""
+
+    def iterations(method: str) -> list[float]:
+        own = (row for row in rows if row["method"] == method)
+        return [row["iterations"] if row["status"] == "converged" else math.inf for row in own]
+
+    parts = {
+        "corrector alone": ("the smoother", model.smoother),
+        "smoother alone": ("the corrector", model.corrector),
+        "no networks": ("the networks of the corrector", model.corrector),
+    }
+    trained, said = iterations("trained"), []
+    for method, (words, part) in parts.items():
+        without, weights = iterations(method), sum(weight.numel() for weight in part.parameters())
+        is_compared = weights and len(without) == len(trained) and min(without, default=math.inf) < math.inf
+        if is_compared and all(theirs <= _NO_DIFFERENCE * ours for theirs, ours in zip(without, trained, strict=True)):
+            said.append(f'Nothing is gained by {words} ({weights:,} parameters): "{method}" takes no more iterations.')
+    return said
 
 
 def evaluate_checkpoints(
@@ -190,7 +226,7 @@ def evaluate_checkpoints(
         for case in cases
         for name, method in _methods(entrants, scoring, equation, case).items()
     ]
-    log.say(f"{results_table(rows).text()}\n{_legend(rows, entrants)}")
+    log.say("\n".join([results_table(rows).text(), _legend(rows, entrants), *idle_parts(rows, first.model)]))
     sources = {"checkpoint": str(first.path), "checkpoints": {own.name: str(own.path) for own in entrants}}
     write_json(folder / "results.json", {**sources, "accelerate": first.accelerate, "results": rows})
     flat = [{key: value for key, value in row.items() if key != "history"} for row in rows]

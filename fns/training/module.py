@@ -95,6 +95,7 @@ class FNSModule(LightningModule):
         self.save_hyperparameters(ignore=["smoother", "corrector", "compile", *self._objective], logger=False)
         # A corrector that is given by name is fitted to the equation later.
         self._open_corrector = None if isinstance(corrector, nn.Module) else described(Corrector, corrector)
+        self._has_open_form = self._open_corrector is not None and self._open_corrector.get("form", "auto") == "auto"
         if self._open_corrector is not None:
             corrector = {key: value for key, value in self._open_corrector.items() if value != "auto"}
         self.model = Model(smoother, corrector, post_smooth, seed)
@@ -127,16 +128,22 @@ class FNSModule(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, SystemData) else None
 
+    def _rebuild(self, corrector: dict[str, Any]) -> None:
+        smoother = self.model.smoother if self._has_smoother_object else self.model.settings["smoother"]
+        self.model = Model(smoother, corrector, self.model.post_smooth, self.model.settings["seed"])
+
+    def _settle(self) -> None:
+        """Leave no setting open, so that other data cannot replace a trained model by a new one."""
+        settings = self.model.settings["corrector"]
+        self._open_corrector = settled = {**settings, **completed(Corrector, settings)}
+        self.hparams["corrector"] = self.model.settings["corrector"] = settled
+
     def setup(self, stage: str) -> None:
         if self._open_corrector is not None:
             fitted = corrector_for(self._open_corrector, self._data.equation) if self._data else None
             if fitted and completed(Corrector, fitted) != completed(Corrector, self.model.settings["corrector"]):
-                given = self.model.smoother if self._has_smoother_object else self.model.settings["smoother"]
-                self.model = Model(given, fitted, self.model.post_smooth, self.model.settings["seed"])
-            # With nothing left open, other data cannot replace a trained model by a new one.
-            settings = self.model.settings["corrector"]
-            self._open_corrector = settled = {**settings, **completed(Corrector, settings)}
-            self.hparams["corrector"] = self.model.settings["corrector"] = settled
+                self._rebuild(fitted)
+            self._settle()
         if self.trainer.precision == "64-true":
             self.settings = replace(self.settings, precision=64)
             set_types(self.model, lambda *_: torch.float64)
@@ -316,6 +323,10 @@ class FNSModule(LightningModule):
             checkpoint["run"] = {**self.model.settings, "equation": data.equation_settings, "hparams": hparams}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint.get("model", {}).get("corrector", {})
+        if self._has_open_form and stored.get("form") == "waves" != self.model.settings["corrector"].get("form"):
+            self._rebuild(stored)  # the run keeps the form that "auto" stood for when it began
+            self._settle()
         take_precision(self.model, checkpoint.get("weights", {}))
         carried = checkpoint.get("training", {}).get("carried", [])
         if self._trainer is not None and len(carried) == self.trainer.world_size:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,31 +12,40 @@ from fns.errors import InputError, require
 from fns.models.adapters import evaluating
 from fns.models.model import Model
 from fns.registry import find
-from fns.training.batch import System
+from fns.training.batch import Stack, stacked
 from fns.training.unrolled import length
 
 # One application of a smoother that grows white noise more than this leaves H no chance.
 _WORST_GROWTH = 30.0
 # Training systems to try. The test cases add one of each kind that the equation names.
-_DRAWS = 8
+_DRAWS = 4
+_MOST_ADVICE = 2
 _OTHER_SMOOTHERS = ("jacobi", "conv", "krylov", "none")
 _OTHER_CORRECTORS = ("merged_cells", "unet", "graph")
 
 
-def _examples(equation: Equation) -> list[System]:
+class _Examples(NamedTuple):
+    drawn: list[Stack]
+    tested: list[Stack]
+
+
+def _examples(equation: Equation) -> _Examples:
     n = min(equation.train_sizes or ())
     drawn = [equation.sample("train", n, stream("train", index), index) for index in range(_DRAWS)]
     kinds = {case.label: Case(case.label, n, case.parameters) for case in equation.cases()}
-    return drawn + [equation.test_system(case, 0) for case in kinds.values()]
+    return _Examples(stacked(drawn), stacked([equation.test_system(case, 0) for case in kinds.values()]))
 
 
-def _try(model: Model, equation: Equation, examples: list[System]) -> None:
-    with evaluating(model), torch.random.fork_rng([]):
-        for index, (A, f) in enumerate(examples):
+def _try(model: Model, equation: Equation, examples: _Examples) -> None:
+    smoother_alone = model.with_corrector("none", post_smooth=False)
+    with evaluating(smoother_alone), evaluating(model), torch.random.fork_rng([]):
+        for A, _, _ in examples.drawn + examples.tested:
             model.setup(A)
-            growth = float(length(A.residual(model.fitted_smoother.setup(A)(f, None), f)) / length(f))
+        for A, f, _ in examples.drawn:
+            smoothed = smoother_alone.setup(A).apply(f)
+            growth = float((length(A.residual(smoothed, f)) / length(f)).max())
             require(
-                growth <= _WORST_GROWTH or index >= _DRAWS,
+                growth <= _WORST_GROWTH,
                 f"the {model.smoother.name} smoother diverges on {equation.name}: one application multiplies the "
                 f"residual by {growth:.1e}, because the diagonal is small beside the other entries",
             )
@@ -51,13 +60,15 @@ def _alternatives(example: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "corrector=spectral corrector.form=multiplier corrector.terms=1", {"corrector": "spectral"}
 
 
-def _advice(model: Model, equation: Equation, examples: list[System]) -> str:
+def _advice(model: Model, equation: Equation, examples: _Examples) -> str:
     working = []
-    for override, change in _alternatives(examples[0][0]):
+    for override, change in _alternatives(examples.drawn[0].A):
         with suppress(InputError):
             _try(Model(**model.settings | change), equation, examples)
             working.append(override)
-    return f"use {' or '.join(working)}" if working else "use corrector=graph smoother=none"
+        if len(working) == _MOST_ADVICE:
+            break
+    return f"use {' or '.join(working) or 'corrector=graph smoother=none'}"
 
 
 def refuse_mismatch(model: Model, equation: Equation) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from fns.errors import require
 from fns.formats.atomic import replacing
-from fns.models.files import find_model, load_model, take_precision
+from fns.models.files import find_model, load_model, read_model_file, take_precision
 from fns.training.resources import TRAINER_RUN_KEYS
 from fns.training.settings import RUN_KEYS, Experiment, build_experiment, run_of
 
@@ -37,10 +37,15 @@ def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str])
     elif settings["init_from"] is not None:
         source, _ = load_model(find_model(settings["init_from"]))
         settings.update({key: source.settings[key] for key in ("smoother", "corrector", "post_smooth")})
-    experiment = build_experiment(settings)
-
     # A requeued job comes back to its own folder.
     own = last_checkpoint(folder)
+    if own.is_file() and settings["corrector"].get("form") == "auto":
+        # The run keeps the form that "auto" stood for when it began.
+        began_with = read_model_file(own)["model"]["corrector"]
+        if began_with.get("form") == "waves":
+            settings["corrector"]["form"] = "waves"
+    experiment = build_experiment(settings)
+
     if own.is_file() and not (checkpoint and own.samefile(checkpoint)):
         source, contents = load_model(checkpoint := own)
         require(

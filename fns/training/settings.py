@@ -38,6 +38,8 @@ def corrector_for(settings: dict[str, Any], equation: Equation) -> dict[str, Any
     example = equation.sample("train", min(equation.train_sizes or ()), stream("train", 0))[0]
     # An equation without a grid says so in its recipe, because it cannot change the default of a later config group.
     settings = {"name": "graph"} if settings.get("form") == "graph" else settings
+    if settings.get("name") == "spectral":
+        settings = {"form": equation.spectral_form, **settings}
     require_grid(example, find(Corrector, settings))
     return find(Corrector, settings).settings_for(settings, example)
 

@@ -24,7 +24,13 @@ def _read(folder: Path) -> Job:
     result = json.loads(path.read_bytes()) if path.exists() else {"status": "failed: it died"}
     overrides: Any = OmegaConf.to_container(OmegaConf.load(listed)) if listed.exists() else []
     settings = {key.lstrip("+"): value for key, _, value in (own.partition("=") for own in overrides)}
-    return {"job": folder.name, "name": folder.name, "settings": settings, **result}
+    return {"job": folder.name, "name": folder.name, "folder": folder, "settings": settings, **result}
+
+
+def jobs_under(folder: Path) -> list[Job]:
+    """Return the result of each job of a sweep, with its "folder" and the "settings" from its command line."""
+    folders = sorted((path.parent for path in folder.rglob(".hydra")), key=lambda path: (len(path.name), path))
+    return [_read(job) for job in folders]
 
 
 def _cell(value: float | None) -> str:
@@ -77,10 +83,9 @@ def _plot(jobs: list[Job], path: Path) -> None:
     save_figure(figure, path)
 
 
-def summarise(folder: Path) -> int:
-    """Write the summary of the jobs under `folder`, and return how many did not finish."""
-    folders = sorted((path.parent for path in folder.rglob(".hydra")), key=lambda path: (len(path.name), path))
-    jobs = [_read(own) for own in folders]
+def summarise(folder: Path) -> list[Job]:
+    """Write the summary of the jobs under `folder`, and return those that did not finish."""
+    jobs = jobs_under(folder)
     keys = list(dict.fromkeys(key for job in jobs for key in job["settings"]))
     varied = [key for key in keys if len({job["settings"].get(key) for job in jobs}) > 1]
     overall = [_VALIDATION, *(metric for metric in OVERALL if any(metric in job for job in jobs))]
@@ -93,10 +98,16 @@ def summarise(folder: Path) -> int:
     _plot(jobs, folder / "summary.png")
     print(f"\n{short.text()}" + f"\n\nMeans over seeds:\n{means.text()}" * ("seed" in varied))
     print(f"Summary: {folder / 'summary.csv'}, summary_over_seeds.csv and summary.png")
-    return sum(job["status"] != "finished" for job in jobs)
+    return [job for job in jobs if job["status"] != "finished"]
 
 
 class SweepSummary(Callback):
+    """In a comparison, `failures_are_results`: a solver that refuses a problem or diverges does not fail the sweep."""
+
+    def __init__(self, failures_are_results: bool = False) -> None:
+        self._failures_are_results = failures_are_results
+
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        if failures := summarise(Path(config.hydra.sweep.dir)):
-            sys.exit(f"error: {failures} job(s) of the sweep failed; see the table above")
+        failed = summarise(Path(config.hydra.sweep.dir))
+        if faults := [job for job in failed if not (self._failures_are_results and job.get("expected"))]:
+            sys.exit(f"error: {len(faults)} job(s) of the sweep failed; see the table above")

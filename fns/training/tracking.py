@@ -167,7 +167,7 @@ class Tracker:
             return "off"
         return f"offline, in {Path(self._run.dir).parent}" if self._run.offline else str(self._run.url)
 
-    def log_results(self, rows: list[dict[str, Any]], images: dict[str, Path], checkpoint: Path) -> None:
+    def log_table(self, rows: list[dict[str, Any]], images: dict[str, Path], **scores: float) -> None:
         if self._run is None:
             return
         import wandb
@@ -175,7 +175,14 @@ class Tracker:
         media: dict[str, Any] = {f"test/{name}": wandb.Image(str(path)) for name, path in images.items()}
         if rows:
             media["test/table"] = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
-        self._run.log(media | scalar_scores(rows))
+        self._run.log(media | scores)
+
+    def log_results(self, rows: list[dict[str, Any]], images: dict[str, Path], checkpoint: Path) -> None:
+        if self._run is None:
+            return
+        import wandb
+
+        self.log_table(rows, images, **scalar_scores(rows))
         artifact = wandb.Artifact(f"model-{self._run.id}", type="model")
         artifact.add_file(str(checkpoint))
         self._run.log_artifact(artifact, aliases=["best"])

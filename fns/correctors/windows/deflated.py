@@ -29,7 +29,9 @@ _GAP = 4
 
 
 class DeflatedWindows(nn.Module):
-    """The coarse space is `halvings` times halved along each axis."""
+    """The coarse space is `halvings` times halved along each axis. `deflation_only` leaves out the Fourier terms."""
+
+    deflation_only = False
 
     def __init__(self, terms: int, width: int, halvings: int) -> None:
         super().__init__()
@@ -46,6 +48,9 @@ class DeflatedWindows(nn.Module):
         coarsen = functools.partial(coarsen_by_operator, hermitian=hermitian, in_turn=self.training)
         coarsening = coarsen(A, halvings=self.halvings)
         low_band = coarsening.around(v_cycle(coarsening.operator, smoother, coarsen, _DENSE_POINTS))
+
+        if self.deflation_only:
+            return Correction(lambda r: add(e := low_band(r), low_band(A.residual(e, r))), "deflation alone")
 
         features = window_features(A)
         references, distances = reference_stencils(A, self.terms)

@@ -13,7 +13,7 @@ from fns.evaluation.baselines import baseline
 from fns.evaluation.measure import Limits, Method, measure, model_method
 from fns.evaluation.model_plots import Rows
 from fns.evaluation.paper.cases import AUTHORS, META_MGNET, PaperCase, Variant
-from fns.evaluation.report import control
+from fns.evaluation.report import without_corrector
 from fns.formats.atomic import write_json
 from fns.models.files import load_model
 
@@ -42,7 +42,7 @@ class Columns:
         path = self.files[variant.model]
 
         def method() -> Method:
-            return model_method(control(load_model(path)[0], "smoother"), "none")
+            return model_method(without_corrector(load_model(path)[0]), "none")
 
         return self._measured(f"{variant.smoother} alone", AUTHORS, path, self.brief, method)
 
