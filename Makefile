@@ -18,7 +18,7 @@ test: setup
 
 # Without a GPU, the tests for one are skipped, and those on the stand-in still run.
 test-gpu: setup
-	$(BIN)/python -m pytest -q -rs tests/test_devices.py
+	$(BIN)/python -m pytest -q -rs tests/training/test_devices.py
 
 test-petsc: setup
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[petsc]"

@@ -9,8 +9,8 @@ from fns.preconditioners.base import Preconditioner
 from fns.registry import register
 from fns.smoothers.base import Smoother
 from fns.solver.pde import assemble, solve_pde
-from fns.solver.planning.choice import methods
 from fns.solver.result import ConvergenceError, Result
+from fns.solver.selection.choice import methods
 from fns.solver.solver import Solver, solve
 from fns.solver.spsolve import spsolve
 from fns.version import __version__

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from fns.errors import require
-from fns.kernels.compiling import Array
 from fns.operators import symbol as symbols
+from fns.runtime.compiling import Array
 from fns.smoothers.chebyshev import chebyshev_steps
 
 __all__ = ["chebyshev", "convolution", "frequencies", "jacobi", "smoothing_factor", "symbol", "with_correction"]

@@ -12,15 +12,16 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
-from fns.concurrency import delaying_forks
 from fns.errors import InputError, require
+from fns.runtime.concurrency import delaying_forks
 
 
 class Part:
-    """An equation, smoother, corrector or preconditioner. `package` holds the built-in ones of its kind."""
+    """An equation, smoother, corrector or preconditioner. The built-in ones are in `package` and `other_packages`."""
 
     name: ClassVar[str]
     package: ClassVar[str]
+    other_packages: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         # With these, an object that is given in place of a name can be built again from a checkpoint.
@@ -45,17 +46,22 @@ T = TypeVar("T", bound=Part)
 _registered: dict[tuple[str, str], type] = {}
 
 
+def _built_in(kind: type[Part]) -> dict[str, type]:
+    return _parts_in(kind.package, *kind.other_packages)
+
+
 @functools.cache
-def _built_in(package: str) -> dict[str, type]:
-    return delaying_forks(lambda: _import_parts(package))
+def _parts_in(*packages: str) -> dict[str, type]:
+    return delaying_forks(lambda: _import_parts(packages))
 
 
-def _import_parts(package: str) -> dict[str, type]:
+def _import_parts(packages: tuple[str, ...]) -> dict[str, type]:
     found = {}
-    for entry in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
-        for value in vars(importlib.import_module(entry.name)).values():
-            if inspect.isclass(value) and getattr(value, "package", None) == package and "name" in vars(value):
-                found[vars(value)["name"]] = value
+    for package in packages:
+        for entry in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+            for value in vars(importlib.import_module(entry.name)).values():
+                if inspect.isclass(value) and getattr(value, "package", None) == packages[0] and "name" in vars(value):
+                    found[vars(value)["name"]] = value
     return found
 
 
@@ -99,7 +105,7 @@ def register(part: type[T]) -> type[T]:
     require(isinstance(name, str) and name, f'{part.__name__} needs a name of its own, such as name = "mine"')
     earlier = _registered.get((part.package, part.name), part)
     # The same class comes again when a notebook's cell is run twice, or a script is also imported.
-    is_free = part.name not in _built_in(part.package) and earlier.__qualname__ == part.__qualname__
+    is_free = part.name not in _built_in(part) and earlier.__qualname__ == part.__qualname__
     require(is_free, f"the name {name!r} is taken; give {part.__name__} another")
     part.on_registration()
     _registered[part.package, part.name] = part
@@ -108,7 +114,7 @@ def register(part: type[T]) -> type[T]:
 
 def classes_of(base: type[T]) -> dict[str, type[T]]:
     """The built-in and the registered ones, by name."""
-    return _built_in(base.package) | {key[1]: own for key, own in list(_registered.items()) if key[0] == base.package}
+    return _built_in(base) | {key[1]: kind for key, kind in list(_registered.items()) if key[0] == base.package}
 
 
 def find(base: type[T], settings: Mapping[str, Any]) -> type[T]:
@@ -116,7 +122,7 @@ def find(base: type[T], settings: Mapping[str, Any]) -> type[T]:
     name, module = settings.get("name"), settings.get("module")
     classes = classes_of(base)
     if module:  # a class that was given as an object needs no registration
-        classes |= {_own_name(own): own for own in loaded_subclasses(base) if own.__module__ == module}
+        classes |= {_own_name(kind): kind for kind in loaded_subclasses(base) if kind.__module__ == module}
     if isinstance(name, str) and name in classes and not settings.get(NOT_STORED):
         return classes[name]
     if settings.get(NOT_STORED):
@@ -145,7 +151,7 @@ def _is_plain(value: Any) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     if type(value) is dict:
-        return all(isinstance(key, str) and _is_plain(own) for key, own in value.items())
+        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
     return value is None or type(value) in (bool, int, float, str)
 
 
@@ -154,7 +160,7 @@ def _settings_of(part: Part) -> dict[str, Any]:
     given = {**dict(zip(list(inspect.signature(kind.__init__).parameters)[1:], arguments, strict=False)), **keywords}
     if len(given) < len(arguments) + len(keywords) or not _is_plain(given) or {"name", "module"} & given.keys():
         return {"name": part.name, NOT_STORED: True}
-    is_listed = _built_in(kind.package).get(_own_name(kind)) is kind
+    is_listed = _built_in(kind).get(_own_name(kind)) is kind
     return {**({} if is_listed else {"module": kind.__module__}), "name": _own_name(kind), **given}
 
 
@@ -167,9 +173,7 @@ def described(base: type[Part], settings: Any) -> dict[str, Any]:
         raise TypeError(f'the {kind.lower()} must be a name, settings with a "name" or an fns.{kind}, got {settings!r}')
     settings = {"name": settings} if isinstance(settings, str) else dict(settings)
     part = find(base, settings)
-    return (
-        settings if _built_in(base.package).get(settings["name"]) is part else {"module": part.__module__, **settings}
-    )
+    return settings if _built_in(base).get(settings["name"]) is part else {"module": part.__module__, **settings}
 
 
 def completed(base: type[Part], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -180,7 +184,9 @@ def completed(base: type[Part], settings: Mapping[str, Any]) -> dict[str, Any]:
 def defaults_of(kind: Any) -> dict[str, Any]:
     """The default arguments of a class, as a configuration would hold them."""
     parameters = inspect.signature(kind.__init__).parameters.values()
-    given = {own.name: own.default for own in parameters if own.default is not inspect.Parameter.empty}
+    given = {
+        argument.name: argument.default for argument in parameters if argument.default is not inspect.Parameter.empty
+    }
     return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
 
 

@@ -12,10 +12,10 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from fns.concurrency import cached_property
 from fns.kernels import fft as fast
-from fns.kernels.compiling import Array, host, runs_compiled, trailing
 from fns.kernels.windows import padding
+from fns.runtime.compiling import Array, host, runs_compiled, trailing
+from fns.runtime.concurrency import cached_property
 
 # Up to this length the torch form multiplies by the dense basis, which beats a padded FFT.
 _DENSE_LENGTH = 256

@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from fns.kernels import threads
+from fns.runtime import threads
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -11,7 +11,7 @@ from skfem.helpers import curl, dot
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 from fns.equations import maxwell, staggered
-from fns.evaluation.benchmark.problems import entry
+from fns.gallery.problems import entry
 
 ENDS = {"dirichlet": 2.0, "neumann": 1.0, "wall": 3.0, "robin": 1.3}
 

@@ -21,13 +21,17 @@ from fns.models.files import SHIPPED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "version", "registry", "user_modules", "concurrency", "cgroups", "memory"},
-    {"kernels"},
+    {"errors", "version"},
+    {"runtime"},
+    {"kernels", "registry", "user_modules"},
     {"operators", "transforms"},
-    {"reading"},
-    {"smoothers", "correctors", "equations", "lfa", "formats", "models", "preconditioners"},
+    {"structure"},
+    {"preconditioners"},
+    {"smoothers", "correctors", "equations", "lfa", "formats", "models"},
     {"solver"},
     {"training", "evaluation", "petsc"},
+    {"gallery"},
+    {"benchmark"},
     {"commands"},
 ]
 
@@ -96,13 +100,13 @@ def test_no_table_has_more_than_eight_columns():
 
 
 def test_imports_point_down():
-    level = {name: index for index, names in enumerate(LAYERS) for name in names}
+    level = {name: index for index, names in enumerate(LAYERS) for name in names} | {"__init__": len(LAYERS)}
     for path in (ROOT / "fns").rglob("*.py"):
-        own = path.relative_to(ROOT / "fns").parts[0].removesuffix(".py")
+        package = path.relative_to(ROOT / "fns").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            if own in level and isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "fns":
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "fns":
                 used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(level[name] <= level[own] for name in used), path
+                assert all(level[name] <= level[package] for name in used), path
 
 
 def test_wheel_carries_its_configuration_and_weights(tmp_path):
@@ -115,4 +119,4 @@ def test_wheel_carries_its_configuration_and_weights(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", code, *arguments], cwd=tmp_path, env=environment, text=True)
     assert output.startswith(str(tmp_path / "site" / "fns" / "conf")) and "diffusion_random" in output
     assert len(list((tmp_path / "site").glob("fns/solver/weights/*.json"))) == len(list(SHIPPED.glob("*.json")))
-    assert (tmp_path / "site" / "fns" / "evaluation" / "benchmark" / "hypre_driver.c").exists()
+    assert (tmp_path / "site" / "fns" / "benchmark" / "hypre_driver.c").exists()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from runs import contents, train_here
-from systems import diffusion, laplacian, noise, residual, smooth_speed, waves
+from systems import diffusion, direct, error, laplacian, noise, residual, smooth_speed, waves
 
 import fns
 from fns.models.files import FORMAT_VERSION, load_model
@@ -92,9 +92,9 @@ def test_pickled_solvers_solve_as_they_did(name):
     assert stored.pop("result").handed_over and len(stored) == 15
     for kind, (solver, expected) in stored.items():
         b = noise(solver._system.A.points)
-        if kind == "no grid":  # "auto" has a faster method for it now
-            assert solver.solve(b).iterations < 20
-            continue
+        if kind == "no grid":  # it asks for "auto", whose method for it has changed since
+            assert error(solver.solve(b, rtol=1e-10).x, direct(solver._system.A.matrix, b)) < 1e-8
+            expected = 0.1956845
         reached = solver.solve(b, maxiter=2, accelerate="fgmres", check=False).residuals[1]
         assert reached == pytest.approx(expected, rel=1e-3, abs=1e-12)
 

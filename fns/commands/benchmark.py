@@ -8,16 +8,16 @@ from pathlib import Path
 
 import torch
 
+from fns.benchmark import conditions
+from fns.benchmark.peers import missing_packages
+from fns.benchmark.sequences import sequences_table
 from fns.errors import InputError, require
-from fns.evaluation.benchmark import conditions
-from fns.evaluation.benchmark.peers import missing_packages
-from fns.evaluation.benchmark.problems import SUITES, field_entry
-from fns.evaluation.benchmark.sequences import sequences_table
 from fns.formats.atomic import write_json
 from fns.formats.files import read_array
 from fns.formats.text import print_any_text
+from fns.gallery.problems import SUITES, field_entry
 from fns.kernels import fft
-from fns.memory import memory_limit
+from fns.runtime.memory import memory_limit
 
 _OTHER_SUITES = ["conditions", "threads", "columns", "sequences"]
 _DEFAULT_SUITES = ["headline", "waves", "variable", "field", "blocks", "small", "sizes", "scaling", *_OTHER_SUITES]
@@ -46,7 +46,7 @@ def _run(arguments: argparse.Namespace) -> None:
     require(
         min(arguments.repeats, arguments.max_seconds, arguments.max_gib) > 0, "--repeats and the caps must be positive"
     )
-    from fns.evaluation.benchmark import hypre, race, results
+    from fns.benchmark import hypre, race, results
 
     systems = [system for suite in arguments.suites for system in SUITES.get(suite, [])]
     for path, is_speed in ((arguments.permeability, False), (arguments.speed, True)):

@@ -7,13 +7,11 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
 
-import torch
 from tqdm import tqdm
 
-from fns.evaluation.warm_up import SYSTEMS, warm_up
-from fns.kernels import threads
-from fns.kernels.cache import NOTICES, writable_folder
-from fns.kernels.threads import usable_cores
+from fns.gallery.warm_up import SYSTEMS, warm_up
+from fns.runtime.cache import NOTICES, writable_folder
+from fns.runtime.threads import split_small_work, usable_cores
 
 # Processes compile shared kernels twice, so more of them gain little.
 _MOST_JOBS = 4
@@ -21,9 +19,7 @@ _MOST_JOBS = 4
 
 def _prepare_worker() -> None:
     NOTICES.setLevel(logging.ERROR)
-    # Some kernels run only between threads, so these small systems are split as large ones would be.
-    torch.set_num_threads(2)
-    vars(threads).update(SHARE_POINTS=15_000, PARALLEL_POINTS=30_000, usable_cores=lambda: 2)
+    split_small_work()
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -34,7 +34,7 @@ def _apply_forwarded_keys(settings: dict[str, Any], recipe: dict[str, Any], over
 
 def _own_classes(hparams: dict[str, Any]) -> list[str]:
     """The modules of the loss, the optimiser and the schedule. Hydra's `_target_` stands for a module and a name."""
-    choices = [own for key in ("loss", "optimizer", "schedule") if isinstance(own := hparams.get(key), dict)]
+    choices = [choice for key in ("loss", "optimizer", "schedule") if isinstance(choice := hparams.get(key), dict)]
     for choice in choices:
         if "_target_" in choice:
             choice["module"], _, choice["name"] = str(choice.pop("_target_")).rpartition(".")
@@ -47,9 +47,9 @@ def resolve(config: DictConfig, overrides: Sequence[str] = ()) -> dict[str, Any]
     except OmegaConfBaseException as error:
         raise InputError(f"bad configuration: {error}") from error
     _apply_forwarded_keys(settings, settings.pop("recipe", {}), overrides)
-    own = [folder for folder in config_folders() if folder != Path(CONFIG_FOLDER).resolve()]
+    users_folders = [folder for folder in config_folders() if folder != Path(CONFIG_FOLDER).resolve()]
     # Kept in the settings, so that the ranks of a distributed run can import the same.
-    settings["module_folders"] = [str(place) for folder in own for place in (folder, folder.parent)]
+    settings["module_folders"] = [str(place) for folder in users_folders for place in (folder, folder.parent)]
     import_modules(settings["imports"], settings["module_folders"])
     settings["imports"] += [settings[part]["module"] for part in _PARTS if settings.get(part, {}).get("module")]
     settings["imports"] += _own_classes(settings.get("hparams", {}))

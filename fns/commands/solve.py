@@ -13,7 +13,7 @@ import numpy as np
 from fns.errors import InputError, require
 from fns.formats.files import OUTPUT_SUFFIXES, is_in_column_order, one_column, read_array, read_system, write_array
 from fns.formats.text import print_any_text
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 from fns.solver.options import checked_options
 from fns.solver.solver import Solver, solve_with
 from fns.user_modules import import_modules

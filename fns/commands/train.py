@@ -17,7 +17,7 @@ from fns.commands.origins import origins
 from fns.errors import InputError, require
 from fns.formats.atomic import write_json
 from fns.formats.text import print_any_text
-from fns.kernels.threads import usable_cores
+from fns.runtime.threads import usable_cores
 from fns.training.run import RESULT_FILE, train
 
 _PLUMBING = ("launcher", "logger", "trainer", "evaluation")

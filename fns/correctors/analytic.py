@@ -2,8 +2,9 @@
 
 import torch
 
-from fns.correctors.base import Correction, Corrector
+from fns.correctors.base import Corrector
 from fns.operators.operator import Operator
+from fns.preconditioners.inverse import Correction
 from fns.preconditioners.transform.symbol_inverse import Diagonalisation
 from fns.smoothers.base import Smoother
 

@@ -1,30 +1,14 @@
 """What every corrector provides, and the iteration that joins it to a smoother."""
 
-from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 from torch import Tensor, nn
 
-from fns.kernels.compiling import runs_compiled
-from fns.kernels.vectors import update
+from fns.kernels.vectors import add
 from fns.operators.operator import Operator
-from fns.preconditioners.inverse import Approximation
+from fns.preconditioners.inverse import Approximation, Correction
 from fns.registry import Part
 from fns.smoothers.base import Smoother
-
-
-@dataclass(frozen=True)
-class Correction:
-    """H, set up for one operator. `multipliers` and `windows` are (terms, …) and are kept for plots.
-
-    `scaled` says that the windows include diag(A)^(−1/2).
-    """
-
-    apply: Approximation
-    description: str
-    multipliers: Tensor | None = None
-    windows: Tensor | None = None
-    scaled: bool = True
 
 
 class Corrector(nn.Module, Part):
@@ -68,14 +52,6 @@ class Corrector(nn.Module, Part):
     def setup(self, A: Operator, smoother: Smoother) -> Correction | Approximation:
         """H for this operator: a function from a residual (batch, *grid) to a new tensor."""
         raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A, smoother) that returns H")
-
-
-def add(x: Tensor, y: Tensor) -> Tensor:
-    """x + y; x is reused where no gradient needs it."""
-    if not runs_compiled(x, y):
-        return x + y
-    update(x, y)
-    return x
 
 
 def iteration(A: Operator, smoother: Smoother, correct: Approximation, post_smooth: bool) -> Approximation:

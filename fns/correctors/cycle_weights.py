@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.correctors.base import Correction, Corrector
+from fns.correctors.base import Corrector
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.errors import Unsuitable, require
-from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
+from fns.preconditioners.inverse import Correction
 from fns.preconditioners.multigrid.aggregation import Aggregates
 from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
 from fns.preconditioners.multigrid.cell_centred import SWEEPS, CellCentredCycle, is_five_point
-from fns.reading.facts import Facts
 from fns.registry import require_count
+from fns.runtime.compiling import Array
 from fns.smoothers.base import Smoother
+from fns.structure.facts import Facts
 
 _STATISTICS = 10
 _STEP = 1e-4
@@ -34,8 +35,8 @@ def _statistics(cycle: CellCentredCycle) -> Array:
     logs = np.log(np.where(faces > 0, faces, 1))
     usable = ((faces > 0).all(1) | ~present).all(0)
     usable |= ~np.logical_or.reduceat(usable, starts).repeat(lengths)
-    changes, own = np.abs(logs[:, 0] - logs[:, 1]), np.where(present, logs[:, 0], np.nan)
-    sums = [changes.clip(max=2).sum(0), (changes > 2).sum(0), np.fmax.reduce(own) - np.fmin.reduce(own)]
+    changes, known = np.abs(logs[:, 0] - logs[:, 1]), np.where(present, logs[:, 0], np.nan)
+    sums = [changes.clip(max=2).sum(0), (changes > 2).sum(0), np.fmax.reduce(known) - np.fmin.reduce(known)]
     sums += [logs.sum((0, 1)), np.square(logs, dtype=float).sum((0, 1))]
     means = np.add.reduceat(np.array(sums) * usable, starts, 1) / np.add.reduceat(usable * 1, starts)
     change, jumps, anisotropy, mean, square = means / np.array([dims, dims, [4] * count, 2 * dims, 2 * dims])

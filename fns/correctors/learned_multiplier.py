@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from fns.correctors.base import Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.operators.operator import Operator
+from fns.preconditioners.inverse import Correction
 from fns.preconditioners.transform.symbol_inverse import Diagonalisation
 from fns.smoothers.base import Smoother
 

@@ -2,9 +2,10 @@
 
 import functools
 
-from fns.correctors.base import Correction, Corrector
+from fns.correctors.base import Corrector
+from fns.correctors.v_cycle import v_cycle
 from fns.operators.operator import Operator
-from fns.preconditioners.multigrid.galerkin import v_cycle
+from fns.preconditioners.inverse import Correction
 from fns.preconditioners.multigrid.halving import coarsen_by_operator, coarsen_linearly, require_coarsenable
 from fns.smoothers.base import Smoother
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from fns import transforms
-from fns.correctors.base import Correction, Corrector
+from fns.correctors.base import Corrector
 from fns.errors import require
 from fns.operators.operator import Operator
 from fns.operators.symbol import unit_image
+from fns.preconditioners.inverse import Correction
 from fns.registry import require_count, require_number
 from fns.smoothers.base import Smoother
 

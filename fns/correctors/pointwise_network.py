@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fns.kernels.compiling import Array, empty, host, jit_reordered, runs_compiled
-from fns.kernels.threads import split
+from fns.runtime.compiling import Array, empty, host, jit_reordered, runs_compiled
+from fns.runtime.threads import split
 
 _BLOCK = 256
 

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from fns.correctors.base import Correction, Corrector
+from fns.correctors.base import Corrector
 from fns.correctors.learned_multiplier import LearnedMultiplier
 from fns.correctors.superseded.green_terms import FullGridWaves
 from fns.correctors.superseded.passes import BandWaves
@@ -11,10 +11,11 @@ from fns.correctors.waves.standing_waves import StandingWaves
 from fns.correctors.windows.deflated import DeflatedWindows
 from fns.errors import require
 from fns.operators.operator import Operator
+from fns.preconditioners.inverse import Correction
 from fns.preconditioners.multigrid.halving import can_coarsen
-from fns.reading.facts import Facts
 from fns.registry import require_choice, require_count, require_number
 from fns.smoothers.base import Smoother
+from fns.structure.facts import Facts
 
 # As in the shipped model for 2D waves.
 _STANDING_WAVES = {"terms": 6, "passes": 3, "rounds": 2}

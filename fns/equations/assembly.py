@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from fns.kernels.compiling import Array
 from fns.operators.operator import Operator, unit_offset
+from fns.runtime.compiling import Array
 
 Entries = dict[tuple[int, ...], Any]
 
@@ -38,11 +38,11 @@ def finite_volumes(a: Array) -> Operator:
 def cell_conductances(conductances: Sequence[Array], leaks: Array, periodic: Sequence[bool]) -> Operator:
     """Finite volumes from each cell's conductance along each axis, and its leak to zero. Other sides are closed."""
     entries: Entries = {}
-    for (axis, own), step in itertools.product(enumerate(conductances), (-1, 1)):
-        beside = np.roll(own, -step, axis)
-        face = 2 * own * beside / np.maximum(own + beside, 1e-300)
+    for (axis, conductance), step in itertools.product(enumerate(conductances), (-1, 1)):
+        beside = np.roll(conductance, -step, axis)
+        face = 2 * conductance * beside / np.maximum(conductance + beside, 1e-300)
         np.moveaxis(face, axis, 0)[-1 if step > 0 else 0] *= periodic[axis]
-        entries[unit_offset(own.ndim, axis, step)] = -face
+        entries[unit_offset(conductance.ndim, axis, step)] = -face
     diagonal = leaks - sum(entries.values())
     return Operator.from_entries(
         {(0,) * leaks.ndim: np.where(diagonal > 0, diagonal, 1), **entries}, leaks.shape, periodic

@@ -13,8 +13,8 @@ from torch import Tensor
 from fns.errors import require
 from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
-from fns.reading.layout import as_trainable
 from fns.registry import Part, require_choice, require_count, require_number
+from fns.structure.layout import as_trainable
 
 Parameters = dict[str, Any]
 _SPLITS = ("train", "validation", "test")

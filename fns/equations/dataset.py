@@ -15,9 +15,9 @@ from fns.equations.base import Case, Equation, Parameters
 from fns.equations.helmholtz_heterogeneous import point_source, wave_operator
 from fns.errors import InputError, require
 from fns.formats.array_stacks import StoredArray, described, list_arrays
-from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 from fns.registry import require_choice, require_number
+from fns.runtime.compiling import Array
 
 # The solution that goes with each coefficient in PDEBench's and the FNO paper's Darcy files.
 _SOLUTION_OF = {"nu": "tensor", "coeff": "sol"}
@@ -117,7 +117,9 @@ class Dataset(Equation):
         usual = [name for name in stacks if name in _USUAL_KEYS]
         if len(found := usual or stacks) != 1:
             problem = "several arrays could be the fields" if found else f"no array is a stack of {self.dim}D fields"
-            raise InputError(f"{problem}: {self._listing}; set equation.key" + " or equation.dim" * (not found))
+            raise InputError(
+                f"{problem}: {self._listing}; set equation.key" + (" or equation.dim" if not found else "")
+            )
         return found[0]
 
     def _named(self, arrays: dict[str, list[StoredArray]], name: Any, setting: str) -> _Fields:

@@ -9,9 +9,9 @@ from numpy.random import Generator
 from fns.equations.assembly import finite_volumes
 from fns.equations.base import Equation, Parameters, require_choices, require_numbers, require_range
 from fns.equations.fields import gaussian_field, turned
-from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 from fns.registry import require_number
+from fns.runtime.compiling import Array
 
 _PATTERNS = ("blocks", "channels", "inclusions")
 

@@ -12,8 +12,8 @@ from fns.equations.assembly import cell_conductances
 from fns.equations.base import Equation, Parameters, log_uniform, require_choices
 from fns.equations.diffusion import JumpDiffusion, RandomDiffusion
 from fns.equations.fields import gaussian_field, turned
-from fns.kernels.compiling import Array, along
 from fns.operators.operator import Operator
+from fns.runtime.compiling import Array, along
 
 _KINDS = ("smooth", "jumps", "rough", "stretched", "masked", "periodic", "sides")
 
@@ -41,9 +41,11 @@ def _leaks(conductances: list[Array], rng: Generator, mixed: bool) -> Array:
     leaks = np.zeros(conductances[0].shape)
     leaks[0] = 2 * conductances[0][0]
     for side in range(1, 2 * leaks.ndim * mixed):
-        layer, own = (np.moveaxis(field, side // 2, 0)[-(side % 2)] for field in (leaks, conductances[side // 2]))
+        layer, conductance = (
+            np.moveaxis(field, side // 2, 0)[-(side % 2)] for field in (leaks, conductances[side // 2])
+        )
         reach = len(layer) // rng.choice([1, 1, 2])
-        layer[:reach] += rng.choice([0, 2, log_uniform(rng, (1e-3, 1))]) * own[:reach]
+        layer[:reach] += rng.choice([0, 2, log_uniform(rng, (1e-3, 1))]) * conductance[:reach]
     return leaks
 
 

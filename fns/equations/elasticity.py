@@ -10,9 +10,9 @@ from numpy.random import Generator
 
 from fns.equations.base import Equation, Parameters, log_uniform, require_range
 from fns.equations.fields import blobs
-from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
-from fns.reading.layout import as_operator
+from fns.runtime.compiling import Array
+from fns.structure.layout import as_operator
 
 
 def _square_element(poisson: float = 0.3) -> Array:

@@ -5,7 +5,7 @@ import scipy.fft
 import scipy.ndimage
 from numpy.random import Generator
 
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 
 def gaussian_field(

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from fns.errors import InputError, require
 from fns.kernels.autodiff import carries_derivatives
-from fns.kernels.compiling import Array, along, portable
 from fns.operators.operator import unit_offset
 from fns.operators.stencil import Stencil, checked_grid
 from fns.registry import require_choice
+from fns.runtime.compiling import Array, along, portable
 
 _AXES = "xyz"
 _FORMS = 'a value, ("neumann", g), ("robin", a, b, g) or "periodic"'
@@ -108,11 +108,11 @@ class _Discretisation:
             if self.periodic[axis]:
                 points[axis] = np.roll(self.centres[axis] - self.spacing[axis] / 2, -max(step, 0))
             return self._sampled(name, value, np.meshgrid(*points, indexing="ij"), self.grid)
-        own = self.sample(name, value)
-        other = self._next(own, axis, step)
+        here = self.sample(name, value)
+        other = self._next(here, axis, step)
         if not harmonic:
-            return (own + other) / 2
-        return 2 * (own * other) / torch.where(own + other == 0, torch.inf, own + other)
+            return (here + other) / 2
+        return 2 * (here * other) / torch.where(here + other == 0, torch.inf, here + other)
 
     def add_diffusion(self, epsilon: Tensor, alpha: Any, axis: int, across: int) -> None:
         """−ε ∂/∂axis (alpha ∂u/∂across)."""

@@ -12,9 +12,9 @@ from fns.equations.assembly import laplacian
 from fns.equations.base import Equation, Parameters
 from fns.equations.fields import gaussian_field, turned
 from fns.equations.wave_media import acoustic_waves, designed_speed, varied_waves
-from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
 from fns.registry import require_number
+from fns.runtime.compiling import Array
 
 _LAYER = 20
 

@@ -16,8 +16,8 @@ from fns.errors import InputError, require
 from fns.formats.folders import MATRIX_SUFFIXES, StoredSystem, files_of, read_folder
 from fns.operators.graph import GraphOperator
 from fns.operators.operator import Operator
-from fns.reading.layout import on_a_grid_if_any, trainable
-from fns.reading.rows import PreparedRows
+from fns.structure.layout import on_a_grid_if_any, trainable
+from fns.structure.rows import PreparedRows
 
 _ENOUGH_TO_SPLIT = 5
 _MOST_NAMED = 10
@@ -80,7 +80,8 @@ class Matrices(Equation):
         tested = [f"{name} with b from {source(name)}" for name in self.splits["test"]]
         notes = {
             "Files": f"{len(self.splits['train'])} to train, {len(self.splits['validation'])} to validate; {count}",
-            "Test files": "; ".join(tested[:_MOST_NAMED]) + f"; {len(tested)} in all" * (len(tested) > _MOST_NAMED),
+            "Test files": "; ".join(tested[:_MOST_NAMED])
+            + (f"; {len(tested)} in all" if len(tested) > _MOST_NAMED else ""),
         }
         remedy = "name a right-hand side after its matrix, as in case3_b.npy beside case3.npz"
         return notes | ({"Not used": f"{', '.join(self._unpaired)} ({remedy})"} if self._unpaired else {})

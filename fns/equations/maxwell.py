@@ -10,10 +10,11 @@ from numpy.random import Generator
 
 from fns.equations.base import Equation, Parameters, require_choices, require_range
 from fns.equations.staggered import curl_curl, current, pml_widths
-from fns.kernels.compiling import Array
 from fns.operators.graph import GraphOperator
+from fns.runtime.compiling import Array
 
-_OXIDE, _AIR_CONDUCTIVITY = 2.08, 1e-8
+_OXIDE = 2.08  # its relative permittivity
+_AIR_CONDUCTIVITY = 1e-8  # in S/m
 
 
 def waveguide(cells: Sequence[int], permittivity: float, hole: float) -> tuple[sp.csr_array, Array]:
@@ -42,7 +43,7 @@ def survey(cells: Sequence[int], rng: Generator) -> tuple[sp.csr_array, Array]:
     centre = rng.uniform(-0.2, 0.2, 2)
     is_body = (x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z + 0.2) ** 2 < 0.04
     conductivity = np.where(z > 0.2, _AIR_CONDUCTIVITY, np.where(is_body, 100, np.where(z < -0.4, 0.1, 1)))
-    widths = [20 ** (2.5 * np.abs(own.ravel()) - 1.5).clip(0) for own in (x, y, z)]
+    widths = [20 ** (2.5 * np.abs(place.ravel()) - 1.5).clip(0) for place in (x, y, z)]
     source = current(cells, 0, (slice(cells[0] // 3, cells[0] // 2), cells[1] // 2, cells[2] // 2))
     return curl_curl(widths, 2j / 15**2 * conductivity), source
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from fns.equations.base import Equation, Parameters, log_uniform, require_range
 from fns.equations.fields import blobs
 from fns.equations.wave_media import matched_waves
-from fns.kernels.compiling import Array
 from fns.operators.operator import Operator
+from fns.runtime.compiling import Array
 
 
 def _design(shape: tuple[int, ...], rng: Generator, feature: float, grey: bool) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fns.kernels.compiling import Array, along, resized
+from fns.runtime.compiling import Array, along, resized
 
 
 def _on_axis(matrix: Any, axis: int, shape: Sequence[int]) -> sp.csr_array:
@@ -66,7 +66,7 @@ def curl_curl(widths: Sequence[Array], coefficient: Array) -> sp.csr_array:
 
     `widths` are the cells' along each axis, and are complex in a PML. The coefficient has one value per cell.
     """
-    shapes, gaps = edge_shapes(coefficient.shape), [between(own, 0) for own in widths]
+    shapes, gaps = edge_shapes(coefficient.shape), [between(width, 0) for width in widths]
 
     def volumes(*across: int) -> Array:
         sides = (along(widths[axis] if axis in across else gaps[axis], axis, 3) for axis in range(3))

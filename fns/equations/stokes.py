@@ -9,8 +9,8 @@ from numpy.random import Generator
 
 from fns.equations.base import Equation, Parameters, log_uniform, require_range
 from fns.equations.staggered import stokes
-from fns.kernels.compiling import Array
 from fns.operators.graph import GraphOperator
+from fns.runtime.compiling import Array
 
 
 def sinkers(cells: Sequence[int], rng: Generator, count: int = 6) -> Array:
@@ -18,7 +18,7 @@ def sinkers(cells: Sequence[int], rng: Generator, count: int = 6) -> Array:
     places = np.meshgrid(*((np.arange(n) + 0.5) / n for n in cells), indexing="ij", sparse=True)
     centres = rng.uniform(0.15, 0.85, (count, len(cells)))
     distances = (sum((x - at) ** 2 for x, at in zip(places, centre, strict=True)) for centre in centres)
-    return np.any([own < 0.11**2 for own in distances], 0)
+    return np.any([squared < 0.11**2 for squared in distances], 0)
 
 
 @dataclass(kw_only=True)

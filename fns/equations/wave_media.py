@@ -11,8 +11,8 @@ from numpy.random import Generator
 from fns.equations.assembly import Entries
 from fns.equations.base import log_uniform
 from fns.equations.fields import blobs, gaussian_field, turned
-from fns.kernels.compiling import Array, along
 from fns.operators.operator import Operator, unit_offset
+from fns.runtime.compiling import Array, along
 
 
 def _speed(grid: tuple[int, ...], rng: Generator) -> Array:

@@ -17,11 +17,11 @@ from fns.errors import InputError, require
 from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, Method, Problem, Run, model_method
 from fns.evaluation.wave_baselines import born_series, shifted_laplacian
-from fns.kernels.compiling import host
 from fns.kernels.sparse_triangle import factor_without_fill, substitute_backward, substitute_forward
 from fns.models.files import load_model
 from fns.models.model import Model
 from fns.operators.operator import Operator, unit_offset
+from fns.runtime.compiling import host
 from fns.smoothers.base import Smoother, Sweep
 from fns.solver.krylov.monitor import Monitor, Patience
 

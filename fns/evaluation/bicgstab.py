@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 
 def bicgstab_l(multiply: Callable[[Array], Array], b: Array, ell: int) -> Iterator[Array]:

@@ -13,13 +13,13 @@ import torch
 
 from fns.equations.base import Case, Equation
 from fns.errors import InputError, require
-from fns.kernels.compiling import Array
 from fns.models.model import Model
 from fns.operators.operator import APPLIED, Operator
-from fns.reading.layout import as_operator
 from fns.registry import require_choice, require_count, require_number
+from fns.runtime.compiling import Array
 from fns.solver.options import Options
 from fns.solver.solver import Solver, solve_with
+from fns.structure.layout import as_operator
 
 _HISTORY_POINTS = 10_001
 

@@ -8,9 +8,9 @@ import torch
 from matplotlib.colors import LogNorm
 
 from fns.evaluation.plotting import COLOURS, DASHES, draw_histories, draw_image, new_figure, panels, save_figure
-from fns.kernels.compiling import Array, host
 from fns.models.model import Model
 from fns.operators.operator import Operator
+from fns.runtime.compiling import Array, host
 
 Rows = list[dict[str, Any]]
 FREQUENCY_AXES: dict[str, Any] = {"labels": ("frequency along x", "frequency along y"), "extent": (-np.pi, np.pi) * 2}

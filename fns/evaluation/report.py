@@ -130,7 +130,7 @@ def _entrants(checkpoints: list[Path], scoring: Scoring) -> tuple[list[_Entrant]
     for k, (path, (model, contents)) in enumerate(zip(checkpoints, loaded, strict=True)):
         require("run" in contents, f"{path} does not say which equation it was trained on")
         accelerate = model.acceleration(contents["run"]["hparams"]["accelerate"])
-        name = "trained" if len(loaded) == 1 else names[k] + f" #{k + 1}" * (names.count(names[k]) > 1)
+        name = "trained" if len(loaded) == 1 else names[k] + (f" #{k + 1}" if names.count(names[k]) > 1 else "")
         entrants.append(_Entrant(name, path, model, scoring.accelerate or accelerate))
     return entrants, loaded[0][1]["run"]["equation"]
 
@@ -162,7 +162,10 @@ def _methods(entrants: list[_Entrant], scoring: Scoring, equation: Equation, cas
             if (other := control(first.model, name)) is not None:
                 methods[_SHOWN_AS.get(name, name)] = model_method(other, first.accelerate)
         elif name == "untrained":
-            methods |= {f"{own.name}, {name}": model_method(own.model.untrained(), own.accelerate) for own in serving}
+            methods |= {
+                f"{entrant.name}, {name}": model_method(entrant.model.untrained(), entrant.accelerate)
+                for entrant in serving
+            }
     shipped = scoring.paper and paper_model_for(equation, case, first.model.smoother.name)
     if shipped and all(entrant.path != SHIPPED / f"{shipped}.json" for entrant in entrants):
         methods[_PAPER] = model_method(shipped_model(shipped), "none")
@@ -186,8 +189,8 @@ def idle_parts(rows: Rows, model: Model) -> list[str]:
     """Say which trained parts could be left out, because no test case takes more iterations without them."""
 
     def iterations(method: str) -> list[float]:
-        own = (row for row in rows if row["method"] == method)
-        return [row["iterations"] if row["status"] == "converged" else math.inf for row in own]
+        matching = (row for row in rows if row["method"] == method)
+        return [row["iterations"] if row["status"] == "converged" else math.inf for row in matching]
 
     parts = {
         "corrector alone": ("the smoother", model.smoother),
@@ -218,7 +221,7 @@ def evaluate_checkpoints(
     equation = build_equation({**settings, "n": None} if "test_sizes" in changes else settings)
     cases = _served_cases(entrants, equation, log)
     tested = f"{first.model.corrector.name} + {first.model.smoother.name}" if len(entrants) == 1 else "several models"
-    log.say(f"Testing {tested} on {equation.name}" + f", accelerate={first.accelerate}" * (len(entrants) == 1))
+    log.say(f"Testing {tested} on {equation.name}" + (f", accelerate={first.accelerate}" if len(entrants) == 1 else ""))
     if files := equation.notes().get("Test files"):
         log.say(f"Test files: {files}")
     rows = [
@@ -227,7 +230,7 @@ def evaluate_checkpoints(
         for name, method in _methods(entrants, scoring, equation, case).items()
     ]
     log.say("\n".join([results_table(rows).text(), _legend(rows, entrants), *idle_parts(rows, first.model)]))
-    sources = {"checkpoint": str(first.path), "checkpoints": {own.name: str(own.path) for own in entrants}}
+    sources = {"checkpoint": str(first.path), "checkpoints": {entrant.name: str(entrant.path) for entrant in entrants}}
     write_json(folder / "results.json", {**sources, "accelerate": first.accelerate, "results": rows})
     flat = [{key: value for key, value in row.items() if key != "history"} for row in rows]
     cells = [["" if value is None else str(value) for value in row.values()] for row in flat]

@@ -30,17 +30,17 @@ def scalar_scores(rows: list[dict[str, Any]]) -> dict[str, float]:
     has_two_controls = any(row["method"] == CONTROL_ON_CPU for row in rows)
     cases: dict[str, dict[str, float]] = {}
     for row in (row for row in rows if row["method"] == "trained"):
-        own = {"converged": float(row["status"] == "converged")}
-        if own["converged"]:
-            own |= {"iterations": row["iterations"], "seconds": row["seconds"]}
+        figures = {"converged": float(row["status"] == "converged")}
+        if figures["converged"]:
+            figures |= {"iterations": row["iterations"], "seconds": row["seconds"]}
             if control := fastest_control(rows, row["case"], row["n"]):
-                own["gain"] = control["seconds"] / row["seconds"]
+                figures["gain"] = control["seconds"] / row["seconds"]
                 if has_two_controls:
-                    own["control_on_cpu"] = float(control["method"] == CONTROL_ON_CPU)
-        cases[_key(row) + f"_{len(cases)}" * (_key(row) in cases)] = own
+                    figures["control_on_cpu"] = float(control["method"] == CONTROL_ON_CPU)
+        cases[_key(row) + (f"_{len(cases)}" if _key(row) in cases else "")] = figures
     scores = {
-        f"test/{kind}": statistics.geometric_mean(own[kind] for own in cases.values())
+        f"test/{kind}": statistics.geometric_mean(figures[kind] for figures in cases.values())
         for kind in KINDS
-        if cases and all(own.get(kind) for own in cases.values())
+        if cases and all(figures.get(kind) for figures in cases.values())
     }
-    return scores | {f"test/{case}/{kind}": value for case, own in cases.items() for kind, value in own.items()}
+    return scores | {f"test/{case}/{kind}": value for case, figures in cases.items() for kind, value in figures.items()}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fns.evaluation.plotting import draw_histories, draw_image, new_figure, save_figure
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 from fns.solver.result import Result
 
 

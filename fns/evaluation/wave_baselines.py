@@ -10,17 +10,17 @@ import scipy.sparse.linalg
 
 from fns.errors import require
 from fns.evaluation.measure import Problem
-from fns.kernels.compiling import Array, along, host
 from fns.operators.operator import Operator, unit_offset
-from fns.reading.facts import Facts
-from fns.reading.layout import as_operator
+from fns.runtime.compiling import Array, along, host
+from fns.structure.facts import Facts
+from fns.structure.layout import as_operator
 
 _JACOBI_WEIGHT = 0.7
 # By dimension: the shift β, and the fewest points per wavelength of the last grid, which is factored. In 2D that is
 # cheap, and a fine last grid with a small shift takes under half the time of the textbook's β = 0.5.
 _SHIFT_AND_RESOLUTION = {1: (0.1, 4.0), 2: (0.1, 4.0), 3: (0.5, 2.2)}
-# The potential's norm after scaling, and the step (Vettenburg and Vellekoop, 2022).
-_RADIUS, _STEP = 0.95, 0.9
+_RADIUS = 0.95  # the potential's norm after scaling (Vettenburg and Vellekoop, 2022)
+_STEP = 0.9  # their step length
 
 
 def _waves(problem: Problem, name: str) -> tuple[Operator, Facts]:
@@ -72,9 +72,11 @@ def born_series(problem: Problem) -> Iterator[Array]:
     require(A.is_star and not any(A.periodic), needs)
     symbol = np.zeros(())
     for axis, n in enumerate(A.grid):
-        ties = np.r_[tuple(own[own != 0] for step in (-1, 1) for own in [planes[unit_offset(A.dim, axis, step)]])]
-        require(np.allclose(ties, ties[0].real, rtol=1e-10, atol=0), needs)
-        symbol = symbol + along(2 * ties[0].real * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)), axis, A.dim)
+        couplings = np.r_[
+            tuple(plane[plane != 0] for step in (-1, 1) for plane in [planes[unit_offset(A.dim, axis, step)]])
+        ]
+        require(np.allclose(couplings, couplings[0].real, rtol=1e-10, atol=0), needs)
+        symbol = symbol + along(2 * couplings[0].real * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)), axis, A.dim)
     diagonal = planes[(0,) * A.dim]
     middle = complex(*((part.min() + part.max()) / 2 for part in (diagonal.real, diagonal.imag)))
     radius = max(np.abs(diagonal - middle).max(), 1e-6 * abs(middle)) / _RADIUS

@@ -13,7 +13,7 @@ import numpy as np
 from fns.errors import InputError, require
 from fns.formats.limits import require_fits
 from fns.formats.matlab import is_hdf5, read_mat, require_self_contained
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 STACK_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy")
 _REAL_KINDS = "biuf"
@@ -111,6 +111,7 @@ def list_arrays(path: Path) -> dict[str, list[StoredArray]]:
 
 def described(arrays: dict[str, list[StoredArray]]) -> str:
     listed = (
-        f"{name} {parts[0].shape}" + f" in {len(parts)} files" * (len(parts) > 1) for name, parts in arrays.items()
+        f"{name} {parts[0].shape}" + (f" in {len(parts)} files" if len(parts) > 1 else "")
+        for name, parts in arrays.items()
     )
     return ", ".join(listed) or "none"

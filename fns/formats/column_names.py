@@ -58,8 +58,8 @@ def in_standard_order(lines: list[str]) -> list[str]:
     numeric = [k for k in range(width) if 2 * sum(is_numeric(fields[k]) for fields in sample) > len(sample)]
     titles = [split_fields([line.lstrip("#% ")], mark)[0] for line in closed[:first]]
     # A header has a name for each column, though R leaves out that of the first.
-    headers = [[""] * (width - len(own)) + own for own in titles if width - 1 <= len(own) <= width]
-    header = next((own for own in reversed(headers) if sum(_role(name) is not None for name in own) > 1), [])
+    headers = [[""] * (width - len(title)) + title for title in titles if width - 1 <= len(title) <= width]
+    header = next((title for title in reversed(headers) if sum(_role(name) is not None for name in title) > 1), [])
     chosen = _chosen_columns(header, numeric)
     if chosen == list(range(width)) or len(chosen) < 3:
         return lines
@@ -70,5 +70,5 @@ def in_standard_order(lines: list[str]) -> list[str]:
         return ";".join(fields[k] for k in chosen)
 
     body = closed[first:]
-    sizes = [line if all(map(is_numeric, own)) else "" for line, own in zip(closed, titles, strict=False)]
+    sizes = [line if all(map(is_numeric, title)) else "" for line, title in zip(closed, titles, strict=False)]
     return sizes + [rewritten(*pair) for pair in zip(body, split_fields(body, mark), strict=True)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fns.errors import InputError, require
 from fns.formats.text import plain_exponents
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _STARTS_A_NUMBER = re.compile(r"""[\s,;|"'(]*[+-]?(\.?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
@@ -32,7 +32,7 @@ def _number(field: str, comma: bool, line: int) -> complex:
         )
     except ValueError:
         mark = "a decimal comma" if comma else "a decimal point"
-        hint = "; --column N reads one column and skips the others" * bool(_WORD.search(field))
+        hint = "; --column N reads one column and skips the others" if _WORD.search(field) else ""
         raise InputError(
             f"line {line}: {field[:40]!r} is not a number with {mark} and no thousands separator{hint}"
         ) from None
@@ -97,7 +97,7 @@ def numbered_rows(lines: list[str], column: int | None = None) -> tuple[list[str
         if column is None or _is_pandas_header(text):
             return bool(_STARTS_A_NUMBER.match(text)) and not _is_title(text)
         fields = split_fields([text], mark)[0]
-        return any(_STARTS_A_NUMBER.match(own) and not _WORD.search(own) for own in fields[column - 1 : column])
+        return any(_STARTS_A_NUMBER.match(field) and not _WORD.search(field) for field in fields[column - 1 : column])
 
     first = next((k for k, (_, text) in enumerate(numbered) if holds_numbers(text)), len(numbered))
     return [text for _, text in numbered[:first]], numbered[first:]
@@ -131,7 +131,7 @@ def read_table(
     require(column is None or column >= 1, f"--column counts from 1, got {column}")
     lines = lines if column is None else with_quotes_closed(lines)
     (header, numbered), mark = numbered_rows(lines, column), usual_mark(lines)
-    require(numbered, "it holds no rows of numbers" + f" in column {column}" * (column is not None))
+    require(numbered, "it holds no rows of numbers" + (f" in column {column}" if column is not None else ""))
     # These would otherwise pass for a comment or a header. A line of "" before the last title is only a gap.
     last_title = max(
         (i for i, line in enumerate(lines[: numbered[0][0]], 1) if header and line.strip() == header[-1]), default=0
@@ -175,7 +175,11 @@ def _without_text_columns(rows: list[list[str]]) -> list[list[str]]:
     if len(rows) < 2 or 2 * sum(len(row) > 1 for row in rows) <= len(rows):
         return rows
     columns = list(itertools.zip_longest(*rows, fillvalue=""))
-    text = {k for k, own in enumerate(columns) if not any(map(_STARTS_A_NUMBER.match, own)) and any(own)}
+    text = {
+        k
+        for k, column_fields in enumerate(columns)
+        if not any(map(_STARTS_A_NUMBER.match, column_fields)) and any(column_fields)
+    }
     return [[field for k, field in enumerate(row) if k not in text] for row in rows] if text else rows
 
 

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from fns.errors import require
 from fns.formats.limits import require_fits
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 MIRRORS = {"symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
 

@@ -24,7 +24,7 @@ from fns.formats.octave import read_octave
 from fns.formats.text import read_lines
 from fns.formats.triplets import read_triplets
 from fns.formats.variables import Variable, Variables, loaded, pick
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 OUTPUT_SUFFIXES = (".npy", ".txt", ".csv", ".mtx", ".mat")
 _ROW_NUMBERS = "its first column looks like row numbers; choose the right one with --column 2"

@@ -9,11 +9,12 @@ from typing import Any
 
 from fns.errors import require
 from fns.formats.files import is_in_column_order, read_array, read_system
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 MATRIX_SUFFIXES = (".mtx", ".mtx.gz", ".npz", ".mat")
 _VECTOR_SUFFIXES = (*MATRIX_SUFFIXES, ".npy", ".csv", ".txt")
-_MARKS_A_SOURCE, _MARKS_A_MATRIX = re.compile(r"b|f|rhs|source|load"), re.compile(r"a|k|matrix|mat|lhs")
+_MARKS_A_SOURCE = re.compile(r"b|f|rhs|source|load")
+_MARKS_A_MATRIX = re.compile(r"a|k|matrix|mat|lhs")
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def read_folder(files: list[Path]) -> tuple[dict[str, StoredSystem], list[str]]:
     # A square table, or an .npz with one vector, is told from a matrix by its name.
     called = _by_name(candidates, _names)
     named = {file for file in candidates if any(called[name] - {file} for name in _owners(file))}
-    matrices = {file: own for file in candidates if file not in named and (own := _read(file))}
+    matrices = {file: contents for file in candidates if file not in named and (contents := _read(file))}
     others, used, systems = [file for file in files if file not in matrices], set(), {}
     sources = _by_name(others, _owners)
     for file, (A, stored) in matrices.items():
@@ -87,7 +88,7 @@ def read_folder(files: list[Path]) -> tuple[dict[str, StoredSystem], list[str]]:
         if not beside and stored is None:
             beside = sorted(sources[()])  # one b that serves all
         tables: dict[Path, Any] = {other: read_array(other, rows=A.shape[0]) for other in beside} or {file: stored}
-        columns = [own for path, b in tables.items() if b is not None for own in _columns(b, A.shape[0], path)]
+        columns = [column for path, b in tables.items() if b is not None for column in _columns(b, A.shape[0], path)]
         systems[file.name] = StoredSystem(A, columns, [path.name for path in tables if columns])
         used.update(beside)
     return systems, [file.name for file in others if file not in used]

@@ -9,7 +9,7 @@ import numpy as np
 from fns.errors import InputError, require
 from fns.formats.entries import assembled, owners, require_room
 from fns.formats.limits import require_fits
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 _TYPE_LINE = re.compile(r"\s*([rcpiq])([suhzr])([ae])(?:\s+\d+){3,4}\s*", re.IGNORECASE)
 _DESCRIPTOR = re.compile(r"([+-]?\d+)P|(\d*)X|(\d*)(I|E[SN]?|D|F|G)(\d+)(?:\.(\d+))?(?:E\d+)?|,")
@@ -57,7 +57,8 @@ def _fields_of(form: str) -> list[_Field]:
         place += 0 if skipped is None else int(skipped or 1)
         for _ in range(int(repeats or 1) if letter and place < _LONGEST_LINE else 0):
             is_real = letter != "I"
-            fields.append(_Field(place, int(width), int(decimals or 0) * is_real, scale * is_real, letter))
+            digits, exponent = (int(decimals or 0), scale) if is_real else (0, 0)
+            fields.append(_Field(place, int(width), digits, exponent, letter))
             place += int(width)
     require(fields and all(field.width for field in fields), refusal)
     return fields

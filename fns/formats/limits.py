@@ -1,7 +1,7 @@
 """How much a file may ask us to hold."""
 
 from fns.errors import require
-from fns.memory import memory_limit
+from fns.runtime.memory import memory_limit
 
 
 def require_fits(size: float, what: str) -> None:

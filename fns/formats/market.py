@@ -7,7 +7,7 @@ import numpy as np
 from fns.errors import InputError, require
 from fns.formats.entries import MIRRORS, assembled, require_room
 from fns.formats.text import plain_exponents
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 _VALUES_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "complex": 2}
 

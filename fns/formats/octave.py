@@ -10,7 +10,7 @@ from fns.errors import InputError, require
 from fns.formats.entries import assembled, require_room
 from fns.formats.text import plain_exponents
 from fns.formats.variables import Variable, Variables
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 _KEY = re.compile(r"\s*[#%]\s*(name|type|nnz|rows|columns|length)\s*:\s*(.*?)\s*", re.IGNORECASE)
 _PAIR = re.compile(r"\(([^(),]*),([^(),]*)\)")

@@ -9,7 +9,9 @@ from fns.errors import InputError
 from fns.formats.entries import assembled, owners, require_room
 from fns.formats.limits import require_fits
 
-_MATRIX, _VECTOR, _INDEX_SET = 1211216, 1211214, 1211218
+_MATRIX = 1211216  # PETSc's class ids
+_VECTOR = 1211214
+_INDEX_SET = 1211218
 _DENSE = -1
 
 

@@ -9,7 +9,7 @@ from fns.errors import InputError, require
 from fns.formats.column_names import in_standard_order
 from fns.formats.delimited import numbered_rows, read_table
 from fns.formats.entries import assembled, require_room
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
 
 _KNOWN = "Matrix Market, Harwell-Boeing, PETSc, .npz, .mat, or lines of row, column and value"
 

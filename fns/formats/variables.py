@@ -37,7 +37,9 @@ def loaded(values: dict[str, Any]) -> Variables:
 def pick(variables: Variables, name: str, suits: Callable[[Variable], bool], other_remedy: str = "") -> Any:
     if name in variables:
         return variables[name].load()
-    candidates = [own for own in variables.values() if len(variables) == 1 or (own.likely and suits(own))]
+    candidates = [
+        variable for variable in variables.values() if len(variables) == 1 or (variable.likely and suits(variable))
+    ]
     remedy = f"name it {name}{other_remedy}"
     require(len(candidates) == 1, f"cannot tell which of its variables {sorted(variables)} to use; {remedy}")
     return candidates[0].load()

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
 from fns.kernels.rows import size_of
+from fns.runtime.compiling import Array, jit, jit_inlined, jit_reordered
 
 
 class PlacedBand(NamedTuple):

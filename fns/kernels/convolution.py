@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, empty, host, jit_reordered
-from fns.kernels.threads import split
+from fns.runtime.compiling import Array, empty, host, jit_reordered
+from fns.runtime.threads import split
 
 # Kernel rows are padded to this many taps, so that one unrolled loop serves every size up to it.
 _TAPS = 7

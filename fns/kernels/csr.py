@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import SMALL, Array, Offsets, as_3d, jit, jit_called, uint64
-from fns.kernels.threads import split
+from fns.runtime import pages
+from fns.runtime.compiling import SMALL, Array, Offsets, as_3d, jit, jit_called, uint64
+from fns.runtime.threads import split
 
 FINE, UNKNOWN_DIAGONAL, FAULTY = range(3)
-_SHORT_ROW, _IN_CACHE = 100, 512
+_SHORT_ROW = 100  # rows up to this length are sorted by insertion
+_IN_CACHE = 512  # rows that are copied and checked at a time
 
 
 @jit

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, along, host, jit_reordered, runs_compiled, uint64
-from fns.kernels.threads import split
+from fns.runtime.compiling import Array, along, host, jit_reordered, runs_compiled, uint64
+from fns.runtime.threads import split
 
 _TINY = 1e-30
 
@@ -35,7 +35,7 @@ def _descend(e: Array, f: Array, direction: Array, image: Array, potential: Arra
 
 def shortest_step(f: Tensor, image: Tensor) -> Tensor:
     """For each vector of the batch, the step that makes f − step · image shortest."""
-    overlap, size = (torch.linalg.vecdot(image.flatten(1), own.flatten(1)) for own in (f, image))
+    overlap, size = (torch.linalg.vecdot(image.flatten(1), vector.flatten(1)) for vector in (f, image))
     return along(overlap / (size.real + _TINY), 0, f.ndim)
 
 
@@ -47,8 +47,10 @@ def descend(
     A `step` of None takes `shortest_step`.
     """
     if step is None and runs_compiled(e, f, direction, bent, potential):
-        arrays = [host(own) for own in (e, f, direction, bent)]
-        for error, left, step_along, image_of in zip(*(own.reshape(len(own), -1) for own in arrays), strict=True):
+        arrays = [host(vector) for vector in (e, f, direction, bent)]
+        for error, left, step_along, image_of in zip(
+            *(vector.reshape(len(vector), -1) for vector in arrays), strict=True
+        ):
             _descend(error, left, step_along, image_of, host(potential).ravel())
         return torch.from_numpy(arrays[0]), torch.from_numpy(arrays[1])
     image = bent - potential * direction

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array
-from fns.kernels.threads import split, workers
+from fns.runtime import pages
+from fns.runtime.compiling import Array
+from fns.runtime.threads import split, workers
 
 try:
     from ducc0 import fft as ducc

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit
+from fns.runtime.compiling import Array, jit
 
 
 @jit
@@ -11,12 +11,12 @@ def mark_nested(start: int, stop: int, starts: Array, columns: Array, is_nested:
     for i in range(start, stop):
         first, last, is_nested[i] = np.int64(starts[i]), np.int64(starts[i + 1]), False
         for e in range(first, last):
-            own, other, end = first, np.int64(starts[columns[e]]), np.int64(starts[columns[e] + 1])
+            matched, other, end = first, np.int64(starts[columns[e]]), np.int64(starts[columns[e] + 1])
             if end - other <= last - first:
                 continue
-            while own < last and other < end and columns[other] <= columns[own]:
-                own += columns[other] == columns[own]
+            while matched < last and other < end and columns[other] <= columns[matched]:
+                matched += columns[other] == columns[matched]
                 other += 1
-            if own == last:
+            if matched == last:
                 is_nested[i] = True
                 break

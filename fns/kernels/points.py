@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit
 from fns.kernels.sparse import Parts
+from fns.runtime.compiling import Array, jit
 
 
 @jit

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined
 from fns.kernels.rows import size_of
 from fns.kernels.sparse import Parts, work_of
-from fns.kernels.threads import split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit, jit_inlined
+from fns.runtime.threads import split
 
-# HEAVY: the diagonal fixes the value. BALANCED: the sum is zero to rounding. LINKED: coupled to an earlier row.
-HEAVY, BALANCED, LINKED, HOLLOW = 1, 2, 4, 8
+HEAVY = 1  # the diagonal fixes the value
+BALANCED = 2  # the row's sum is zero to rounding
+LINKED = 4  # the row is coupled to an earlier one
+HOLLOW = 8  # the diagonal is zero
 # Leaving out the couplings of a heavy row costs the iteration this factor per round at most.
 _PENALTY = 1e4
 _ROUNDING = 4 * np.finfo(float).eps
@@ -54,10 +56,10 @@ def _of_planes(
             continue
         for s in range(len(steps)):
             skipped = max(steps[s] - first, 0)
-            own, mirrored = planes[s, first + skipped :], planes[-1 - s, first + skipped - steps[s] :]
+            plane, mirrored = planes[s, first + skipped :], planes[-1 - s, first + skipped - steps[s] :]
             for k in range(count - skipped):
-                unequal += own[k] != mirrored[k]
-                unconjugate += own[k] != np.conj(mirrored[k])
+                unequal += plane[k] != mirrored[k]
+                unconjugate += plane[k] != np.conj(mirrored[k])
     return unequal == 0, unconjugate == 0
 
 

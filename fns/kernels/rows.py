@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, empty, host, jit, jit_inlined, runs_compiled
-from fns.kernels.threads import split
+from fns.runtime.compiling import Array, empty, host, jit, jit_inlined, runs_compiled
+from fns.runtime.threads import split
 
 _BLOCK = 2048
 

@@ -11,10 +11,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from fns.kernels.compiling import intrinsic
+from fns.runtime.compiling import intrinsic
 
-HEIGHT, LANES = 8, 16
-_INDEX, _SHORT = ir.IntType(64), ir.IntType(32)
+HEIGHT = 8  # rows in a slice
+LANES = 16  # right-hand sides in a block
+_INDEX = ir.IntType(64)
+_SHORT = ir.IntType(32)
 _NUMBERS = {
     types.float32: ir.FloatType(),
     types.float64: ir.DoubleType(),
@@ -47,7 +49,8 @@ class _RowsModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.vector)
 
 
-_INDICES, _FLAGS = Rows(types.uint32), Rows(types.boolean)
+_INDICES = Rows(types.uint32)
+_FLAGS = Rows(types.boolean)
 
 
 def _rows_of(array: Any) -> Rows:

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined, uint64
 from fns.kernels.simd import HEIGHT, load, store, summed, zero_rows
 from fns.kernels.slices import STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
-from fns.kernels.threads import SHARE_POINTS, split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit, jit_inlined, uint64
+from fns.runtime.threads import SHARE_POINTS, split
 
 # The stages of a step, and the sums that they leave.
 _PROJECT, _TURN, _MULTIPLY, _ADVANCE = range(4)
@@ -58,10 +58,10 @@ def _step(
                 store(direction, s * STEP, load(z, s * STEP) - share * load(direction, s * STEP))
         elif stage == _MULTIPLY:
             for s in slices:
-                own = load(direction, s * STEP)
+                p = load(direction, s * STEP)
                 product = plus_products(zero_rows(x, x), A, s, direction, uint64(0), np.False_)
                 store(image, s * STEP, product)
-                first, second = first + own * product, second + own * load(r, s * STEP)
+                first, second = first + p * product, second + p * load(r, s * STEP)
             store(sums, (_CURVATURE * blocks + block) * HEIGHT, first)
             store(sums, (_SLOPE * blocks + block) * HEIGHT, second)
         else:

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined, uint64
 from fns.kernels.simd import HEIGHT, gather, load
 from fns.kernels.sparse import Matrix, Parts, parts, work_of
-from fns.kernels.threads import split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit, jit_inlined, uint64
+from fns.runtime.threads import split
 
-ONE, STEP = uint64(1), uint64(HEIGHT)
+ONE = uint64(1)
+STEP = uint64(HEIGHT)
 # In shorter runs, most neighbours of a row would share its slice.
 _SHORTEST_RUN = 31
 
@@ -139,5 +140,5 @@ def plus_products(total: Any, A: Sliced, s: Any, x: Array, base: Any, backwards:
 def entries_of(A: Sliced, first_row: int) -> tuple[Array, Array, Array]:
     """The rows, columns and values, where the rows are counted as places from `first_row`."""
     slices = np.repeat(np.arange(len(A.starts) - 1), np.diff(A.starts).astype(np.int64))
-    own = slice(A.starts[0], A.starts[-1])
-    return first_row + HEIGHT * slices + np.arange(len(slices)) % HEIGHT, A.columns[own], A.values[own]
+    stored = slice(A.starts[0], A.starts[-1])
+    return first_row + HEIGHT * slices + np.arange(len(slices)) % HEIGHT, A.columns[stored], A.values[stored]

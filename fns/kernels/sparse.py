@@ -5,17 +5,17 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.rows import size_of
-from fns.kernels.threads import SHARE_POINTS, split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, int64, jit, jit_inlined, uint64
+from fns.runtime.threads import SHARE_POINTS, split
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 Parts = tuple[Array, Array, Array]
 # From this many entries on, indices have 64 bits.
 NARROW_ENTRIES = 2**31
-_ONE, _SCRAMBLE = uint64(1), uint64(0x9E3779B97F4A7C15)
-_BLANK = Matrix((1, 1))
+_ONE = uint64(1)
+_SCRAMBLE = uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 
 
 def parts(A: Matrix) -> Parts:
@@ -31,9 +31,8 @@ def parts(A: Matrix) -> Parts:
 def from_parts(starts: Array, columns: Array, values: Array, width: int | None = None) -> Matrix:
     signed = f"i{columns.itemsize}"
     shape = (len(starts) - 1, len(starts) - 1 if width is None else width)
-    # SciPy's constructor takes as long as a small level's set-up, and would copy each view of a larger array.
-    matrix = Matrix.__new__(Matrix)
-    vars(matrix).update(vars(_BLANK), _shape=shape)
+    # Given the arrays, SciPy's constructor would check them, and copy each one that is a view of a larger array.
+    matrix = Matrix(shape)
     matrix.data, matrix.indices, matrix.indptr = values, columns.view(signed), starts.view(signed)
     return matrix
 
@@ -124,10 +123,10 @@ def _probe_symmetry(start: int, stop: int, A: Parts, conjugate: bool, out: Array
     """Add these rows' terms of (A − Aᵀ) x, or of (A − Aᴴ) x, to `out`."""
     starts, columns, values = A
     for i in range(uint64(start), uint64(stop)):
-        total, size, own = 0 * values[0], 0.0, _probe(i)
+        total, size, probe = 0 * values[0], 0.0, _probe(i)
         for e in range(starts[i], starts[i + _ONE]):
             total, size = total + values[e] * _probe(uint64(columns[e])), size + size_of(values[e])
-            out[columns[e]] -= (np.conj(values[e]) if conjugate else values[e]) * own
+            out[columns[e]] -= (np.conj(values[e]) if conjugate else values[e]) * probe
         out[i] += total
         sizes[i] = size
 
@@ -141,11 +140,11 @@ def asymmetry(A: Parts, conjugate: bool) -> float:
         return out
 
     def worst(start: int, stop: int) -> float:
-        total, own = first[start:stop], sizes[start:stop]
+        total, row_sizes = first[start:stop], sizes[start:stop]
         for other in others:
             total += other[start:stop]
-        own += 1e-300
-        return float(np.divide(np.abs(total, out=total).real, own, out=own).max(initial=0))
+        row_sizes += 1e-300
+        return float(np.divide(np.abs(total, out=total).real, row_sizes, out=row_sizes).max(initial=0))
 
     # Each share has a whole vector of its own, so there are few.
     first, *others = split(terms, len(sizes), min(work_of(A), 4 * SHARE_POINTS))
@@ -166,18 +165,18 @@ def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool,
             i = queue[head]
             head += 1
             for e in range(starts[i], starts[i + 1]):
-                j, own = columns[e], scale[i] * values[e]
+                j, entry = columns[e], scale[i] * values[e]
                 # What is left of terms that cancel in assembly says nothing about the scale.
                 if size_of(values[e]) <= 1e-13 * size_of(diagonal[i]):
                     continue
-                own = np.conj(own) if conjugate else own
+                entry = np.conj(entry) if conjugate else entry
                 if scale[j] == 0 and mirrored[e] != 0:
-                    scale[j], queue[tail] = own / mirrored[e], j
+                    scale[j], queue[tail] = entry / mirrored[e], j
                     tail += 1
                     if not 1e-150 < size_of(scale[j]) < 1e150:
                         return scale[:0]
-                elif not size_of(own - scale[j] * mirrored[e]) <= tolerance * max(
-                    size_of(own), size_of(scale[i] * diagonal[i])
+                elif not size_of(entry - scale[j] * mirrored[e]) <= tolerance * max(
+                    size_of(entry), size_of(scale[i] * diagonal[i])
                 ):
                     return scale[:0]
     return scale

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.sparse import NARROW_ENTRIES, Matrix, Parts, from_parts, parts
-from fns.kernels.threads import split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, int64, jit, jit_inlined, uint64
+from fns.runtime.threads import split
 
 ONE = uint64(1)
 # An entry that is made costs about as much as this many grid points of a stencil's product.
@@ -73,7 +73,7 @@ def built_by_rows(
             start, size = reached, 2 * size
         return pieces
 
-    pieces = [piece for own in split(share, shape[0], work) for piece in own]
+    pieces = [piece for of_thread in split(share, shape[0], work) for piece in of_thread]
     total = int(np.cumsum(starts, out=starts)[-1])
     index = np.uint32 if total < NARROW_ENTRIES else np.int64
     columns, values = pages.empty(total, index), pages.empty(total, dtype)

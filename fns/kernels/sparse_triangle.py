@@ -5,7 +5,7 @@ The rows are in CSR form with sorted columns, so each ends with its diagonal ent
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit
+from fns.runtime.compiling import Array, jit
 
 
 @jit

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels import pages
-from fns.kernels.compiling import (
+from fns.runtime import pages
+from fns.runtime.compiling import (
     NUMPY_TYPES,
     Array,
     Box,
@@ -26,7 +26,7 @@ from fns.kernels.compiling import (
     jit_inlined,
     runs_compiled,
 )
-from fns.kernels.threads import split
+from fns.runtime.threads import split
 
 _PRODUCT, _RESIDUAL, _RELAXATION = range(3)
 _SMALL_GRID = 2000
@@ -171,7 +171,9 @@ def grid_layout(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, .
         for s in range(len(offsets) - 2):
             if offsets[s : s + 3] == tuple((*offsets[s][:-1], step) for step in (-1, 0, 1)):
                 runs[s : s + 3] = 3, 0, 0
-    return GridLayout(as_3d(grid, 1), as_3d(periodic, 0), np.array([as_3d(own, 0) for own in offsets], np.int64), runs)
+    return GridLayout(
+        as_3d(grid, 1), as_3d(periodic, 0), np.array([as_3d(offset, 0) for offset in offsets], np.int64), runs
+    )
 
 
 def stencil_sweep(

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from fns.kernels.compiling import Array, Offsets, int64, jit, uint64
 from fns.kernels.sparse import Matrix
 from fns.kernels.sparse_products import Room, built_by_rows
 from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row
+from fns.runtime.compiling import Array, Offsets, int64, jit, uint64
 
 
 @jit

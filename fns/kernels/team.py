@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from fns.kernels.compiling import Array, intrinsic, jit_inlined
-from fns.kernels.pool import give_way
-from fns.kernels.x86 import pause
+from fns.runtime.compiling import Array, intrinsic, jit_inlined
+from fns.runtime.pool import give_way
+from fns.runtime.x86 import pause
 
 # Counters lie a cache line apart.
 _SPACING = 8
-# Looks before a waiting thread lets others have its core, and before it takes tasks that are not meant for it.
-_SPINS, _PATIENCE = 500, 700
+_SPINS = 500  # looks before a waiting thread lets others have its core
+_PATIENCE = 700  # looks before it takes tasks that are not meant for it
 
 
 def _counter(context: Any, builder: Any, array: Any, values: Any) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, Offsets, as_3d, host, jit
 from fns.kernels.stencil import GridLayout, grid_layout, neighbouring_row, overlaps
+from fns.runtime.compiling import Array, Offsets, as_3d, host, jit
 
 
 @jit
@@ -70,8 +70,8 @@ def _by_wavefronts(
     right, centre = r.flatten(1), offsets.index((0,) * len(order))
     planes, out = coefficients.flatten(2).expand(-1, -1, right.shape[1]), r.new_zeros(len(r), right.shape[1] + 1)
     for front, sources in _wavefronts(offsets, tuple(r.shape[1:]), periodic, order, r.device):
-        own = planes[:, :, front]
-        out[:, front] = (right[:, front] - (own * out[:, sources]).sum(1)) / own[:, centre]
+        entries = planes[:, :, front]
+        out[:, front] = (right[:, front] - (entries * out[:, sources]).sum(1)) / entries[:, centre]
     return out[:, :-1].reshape(r.shape)
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels import pages
-from fns.kernels.compiling import NUMPY_TYPES, Array, empty, host, jit, jit_reordered, runs_compiled
-from fns.kernels.threads import split, split_blas
+from fns.runtime import pages
+from fns.runtime.compiling import NUMPY_TYPES, Array, empty, host, jit, jit_reordered, runs_compiled
+from fns.runtime.threads import split, split_blas
 
-_COMPILED_POINTS, _IN_CACHE = 16_000, 65_536
+_COMPILED_POINTS = 16_000  # shorter vectors are left to torch
+_IN_CACHE = 65_536  # numbers in one tile of a transposition
 
 
 def _is_large(*tensors: Tensor) -> bool:
@@ -56,8 +57,8 @@ def _scale(start: int, stop: int, out: Array, x: Array, weight: float) -> None:
 def _squares(start: int, stop: int, x: Array, weights: Array) -> tuple[float, float]:
     plain = weighted = 0.0
     for k in range(np.uint64(start), np.uint64(stop)):
-        own, value = 1.0 * x[k], np.float64(weights[k]) * x[k]
-        plain += own.real * own.real + own.imag * own.imag
+        number, value = 1.0 * x[k], np.float64(weights[k]) * x[k]
+        plain += number.real * number.real + number.imag * number.imag
         weighted += value.real * value.real + value.imag * value.imag
     return plain, weighted
 
@@ -201,3 +202,11 @@ def in_rows(x: Tensor) -> Tensor:
 
     split(share, -(-length // step), x.numel())
     return out
+
+
+def add(x: Tensor, y: Tensor) -> Tensor:
+    """Return x + y. It overwrites x where no gradient needs that."""
+    if not runs_compiled(x, y):
+        return x + y
+    update(x, y)
+    return x

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit
+from fns.kernels.couplings import root
 from fns.kernels.sparse import Parts
-from fns.kernels.ties import root
+from fns.runtime.compiling import Array, jit
 
 _NEGLIGIBLE = 1e-4
 
@@ -79,12 +79,12 @@ def connected_supports(A: Parts, component: Array, starts: Array, codes: Array) 
             j = np.int64(A[1][e])
             if j >= i or component[j] != component[i]:
                 continue
-            own, other = starts[i], starts[j]
-            while own < starts[i + 1] and other < starts[j + 1]:
-                if codes[own] == codes[other] and first[own] != first[other]:
-                    a, b = root(first, own), root(first, other)
-                    first[max(a, b)] = first[own] = min(a, b)
-                own, other = own + (codes[own] <= codes[other]), other + (codes[other] <= codes[own])
+            entry, other = starts[i], starts[j]
+            while entry < starts[i + 1] and other < starts[j + 1]:
+                if codes[entry] == codes[other] and first[entry] != first[other]:
+                    a, b = root(first, entry), root(first, other)
+                    first[max(a, b)] = first[entry] = min(a, b)
+                entry, other = entry + (codes[entry] <= codes[other]), other + (codes[other] <= codes[entry])
     for e in range(len(first)):
         first[e] = first[first[e]]
     return first

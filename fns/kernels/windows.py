@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, as_3d, empty, host, jit, runs_compiled, trailing
-from fns.kernels.threads import split
+from fns.runtime.compiling import Array, as_3d, empty, host, jit, runs_compiled, trailing
+from fns.runtime.threads import split
 
 
 @jit
@@ -48,8 +48,8 @@ def spread(x: Tensor, windows: Tensor, box: tuple[int, ...]) -> Tensor:
         return torch.nn.functional.pad(x.unsqueeze(1) * windows, padding(grid, box))
     out = empty((len(x), windows.shape[1], *box), x.dtype)
     grid_3d, box_3d = as_3d(grid, 1), as_3d(box, 1)
-    for source, target, own in zip(host(x), out.numpy(), itertools.cycle(host(windows))):
-        arrays = target.reshape(-1, *box_3d), own.reshape(-1, *grid_3d), source.reshape(grid_3d)
+    for source, target, window in zip(host(x), out.numpy(), itertools.cycle(host(windows))):
+        arrays = target.reshape(-1, *box_3d), window.reshape(-1, *grid_3d), source.reshape(grid_3d)
         split(_spread, box_3d[0] * box_3d[1], target.size, *arrays)
     return out
 
@@ -61,7 +61,7 @@ def gather(fields: Tensor, windows: Tensor) -> Tensor:
         return (fields[trailing(*(slice(n) for n in grid))] * windows).sum(1)
     out = empty((len(fields), *grid), fields.dtype)
     grid_3d, box_3d = as_3d(grid, 1), as_3d(fields.shape[2:], 1)
-    for source, target, own in zip(host(fields), out.numpy(), itertools.cycle(host(windows))):
-        arrays = target.reshape(grid_3d), own.reshape(-1, *grid_3d), source.reshape(-1, *box_3d)
+    for source, target, window in zip(host(fields), out.numpy(), itertools.cycle(host(windows))):
+        arrays = target.reshape(grid_3d), window.reshape(-1, *grid_3d), source.reshape(-1, *box_3d)
         split(_gather, grid_3d[0] * grid_3d[1], source.size, *arrays)
     return out

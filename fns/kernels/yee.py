@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, int64, jit, jit_inlined
+from fns.kernels.couplings import root
 from fns.kernels.sparse import Parts
-from fns.kernels.ties import root
+from fns.runtime.compiling import Array, int64, jit, jit_inlined
 
-ROW_LENGTH, EDGES_PER_NODE = 13, 6
+ROW_LENGTH = 13  # entries of curl–curl for an inner edge
+EDGES_PER_NODE = 6
 NONE = -1
 
 
@@ -68,15 +69,15 @@ def find_ends(start: int, stop: int, A: Parts, perpendicular: Array, second_end:
     starts, columns, _ = A
     slots = np.zeros(len(perpendicular), np.int16)
     for i in range(start, stop):
-        first, count, own = int64(starts[i]), int64(starts[i + 1] - starts[i]), int64(perpendicular[i])
+        first, count, across = int64(starts[i]), int64(starts[i + 1] - starts[i]), int64(perpendicular[i])
         for k in range(count):
-            slots[columns[first + k]] = own & 1 << k
-        reached, visited = own & -own, 0
+            slots[columns[first + k]] = across & 1 << k
+        reached, visited = across & -across, 0
         while reached != visited:
             k = _lowest(reached & ~visited)
             visited |= 1 << k
             reached |= _shared(A, slots, columns[first + k], int64(perpendicular[columns[first + k]]))
-        second_end[i] = own & ~reached
+        second_end[i] = across & ~reached
         for k in range(count):
             slots[columns[first + k]] = 0
 
@@ -139,12 +140,12 @@ def find_axes(A: Parts, perpendicular: Array, edges: Array) -> Array:
         for k in range(int64(starts[i + 1] - starts[i])):
             if not perpendicular[i] >> k & 1:
                 _join(first, i, int64(columns[int64(starts[i]) + k]))
-    for own in edges:
+    for meeting in edges:
         for p in range(1, EDGES_PER_NODE):
             for q in range(p):
-                is_new = own[p] != NONE and root(first, int64(own[p])) != root(first, int64(own[q]))
-                if is_new and _slot(A, own[p], own[q]) == NONE:
-                    _join(first, int64(own[p]), int64(own[q]))
+                is_new = meeting[p] != NONE and root(first, int64(meeting[p])) != root(first, int64(meeting[q]))
+                if is_new and _slot(A, meeting[p], meeting[q]) == NONE:
+                    _join(first, int64(meeting[p]), int64(meeting[q]))
     for i in range(len(first)):
         first[i] = first[first[i]]
     return first
@@ -167,25 +168,29 @@ def _gradient_ratio(A: Parts, perpendicular: Array, p: int, q: int) -> complex:
 def weigh_nodes(start: int, stop: int, A: Parts, perpendicular: Array, nodes: Nodes) -> None:
     """Each node's gradient g has no curl, and its divergence h has h[p] h[q] = −A[p, q]. A must be symmetric."""
     for node in range(start, stop):
-        own, g, h = nodes.edges[node], nodes.gradient[node], nodes.divergence[node]
+        meeting, g, h = nodes.edges[node], nodes.gradient[node], nodes.divergence[node]
         count, g[0] = 0, 1
-        while count < EDGES_PER_NODE and own[count] != NONE:
+        while count < EDGES_PER_NODE and meeting[count] != NONE:
             count += 1
         for p in range(1, count):
             for q in range(1, p):
-                if h[0] == 0 and _slot(A, own[p], own[q]) != NONE:
-                    h[0] = np.sqrt(-_entry(A, own[0], own[p]) * _entry(A, own[0], own[q]) / _entry(A, own[p], own[q]))
+                if h[0] == 0 and _slot(A, meeting[p], meeting[q]) != NONE:
+                    h[0] = np.sqrt(
+                        -_entry(A, meeting[0], meeting[p])
+                        * _entry(A, meeting[0], meeting[q])
+                        / _entry(A, meeting[p], meeting[q])
+                    )
         for _ in range(3):
             for p in range(count):
                 for q in range(1, count):
-                    if (g[q] != 0 and h[q] != 0) or p == q or _slot(A, own[p], own[q]) == NONE:
+                    if (g[q] != 0 and h[q] != 0) or p == q or _slot(A, meeting[p], meeting[q]) == NONE:
                         continue
                     if h[q] == 0 and h[p] != 0:
-                        h[q] = -_entry(A, own[p], own[q]) / h[p]
+                        h[q] = -_entry(A, meeting[p], meeting[q]) / h[p]
                     if g[q] == 0:
-                        g[q] = g[p] * _gradient_ratio(A, perpendicular, own[p], own[q])
+                        g[q] = g[p] * _gradient_ratio(A, perpendicular, meeting[p], meeting[q])
                     if g[q] == 0:
-                        inverse = _gradient_ratio(A, perpendicular, own[q], own[p])
+                        inverse = _gradient_ratio(A, perpendicular, meeting[q], meeting[p])
                         g[q] = g[p] / inverse if inverse != 0 else 0
 
 

@@ -29,8 +29,10 @@ def in_precision(x: Tensor, real_type: torch.dtype) -> Tensor:
 
 
 def weights_precision(part: nn.Module) -> torch.dtype | None:
-    tensors = (own for own in (*part.parameters(), *part.buffers()) if own.is_floating_point() or own.is_complex())
-    return next((own.dtype.to_real() for own in tensors), None)
+    tensors = (
+        tensor for tensor in (*part.parameters(), *part.buffers()) if tensor.is_floating_point() or tensor.is_complex()
+    )
+    return next((tensor.dtype.to_real() for tensor in tensors), None)
 
 
 def set_types(module: nn.Module, types: Callable[[str, torch.dtype], torch.dtype]) -> None:
@@ -45,15 +47,15 @@ def set_types(module: nn.Module, types: Callable[[str, torch.dtype], torch.dtype
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Eval mode without gradients, so that a trial changes no statistics."""
-    training = [own for own in module.modules() if own.training]
+    training = [layer for layer in module.modules() if layer.training]
     try:
-        for own in training:
-            own.training = False
+        for layer in training:
+            layer.training = False
         with torch.no_grad():
             yield
     finally:
-        for own in training:
-            own.training = True
+        for layer in training:
+            layer.training = True
 
 
 def probe(A: Any, seed: int = 0) -> Tensor:
@@ -74,7 +76,7 @@ def is_linear(apply: Approximation, A: Any) -> bool:
 def _around(network: nn.Module, A: Any) -> Approximation:
     """The network sees (batch, channels, *grid) of unit size: one channel, or two for the parts of complex numbers."""
     sizes, axes = A.diagonal.abs().maximum(A.coupling), tuple(range(1, A.dim + 1))
-    takes_complex = next((own.is_complex() for own in network.parameters()), False)
+    takes_complex = next((weight.is_complex() for weight in network.parameters()), False)
 
     def apply(r: Tensor) -> Tensor:
         size = r.abs().square().mean(axes, keepdim=True).clamp_min(torch.finfo(r.dtype).tiny).sqrt()
@@ -97,8 +99,8 @@ class PlainCorrector(Corrector):
         self.batched = getattr(network, "batched", False) if hasattr(network, "setup") else "all"
 
     def setup(self, A: Any, smoother: Smoother) -> Approximation:
-        own: Any = getattr(self.network, "setup", None)
-        return own(A, smoother) if own else _around(self.network, A)
+        setup: Any = getattr(self.network, "setup", None)
+        return setup(A, smoother) if setup else _around(self.network, A)
 
 
 class PlainSmoother(Smoother):
@@ -109,8 +111,8 @@ class PlainSmoother(Smoother):
         self.network, vars(self)["name"] = network, type(network).__name__
 
     def setup(self, A: Any) -> Sweep:
-        own: Any = getattr(self.network, "setup", None)
-        if own:
-            return own(A)
+        setup: Any = getattr(self.network, "setup", None)
+        if setup:
+            return setup(A)
         step = _around(self.network, A)
         return lambda f, u: step(f) if u is None else u + step(A.residual(u, f))

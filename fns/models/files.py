@@ -54,7 +54,9 @@ def _as_json(tensor: torch.Tensor) -> Any:
 def _as_tensor(stored: Any) -> torch.Tensor:
     if not isinstance(stored, dict):
         return stored if isinstance(stored, torch.Tensor) else torch.tensor(stored, dtype=torch.float32)
-    dtype = {str(own): own for own in vars(torch).values() if isinstance(own, torch.dtype)}[f"torch.{stored['dtype']}"]
+    dtype = {str(kind): kind for kind in vars(torch).values() if isinstance(kind, torch.dtype)}[
+        f"torch.{stored['dtype']}"
+    ]
     return torch.tensor(stored["values"], dtype=dtype.to_real()).view(dtype).reshape(stored["shape"])
 
 
@@ -67,7 +69,7 @@ def export_weights(path: Path, model: Model, run: Mapping[str, Any]) -> None:
 
 def take_precision(model: Model, weights: Mapping[str, torch.Tensor]) -> None:
     """Give the model's tensors the precision of these, so that loading them loses no digit."""
-    set_types(model, lambda name, own: weights[name].dtype if name in weights else own)
+    set_types(model, lambda name, current: weights[name].dtype if name in weights else current)
 
 
 def read_model_file(path: str | Path) -> dict[str, Any]:
@@ -126,7 +128,7 @@ def find_models(name: str) -> list[Path]:
     """As `find_model`, but a sweep's folder stands for all its runs."""
     path = find_model(name)
     runs = path.expanduser().glob("*/checkpoints/best.ckpt") if path.expanduser().is_dir() else ()
-    return sorted(runs, key=lambda own: (len(str(own)), own)) or [path]
+    return sorted(runs, key=lambda run: (len(str(run)), run)) or [path]
 
 
 @functools.cache

@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from fns.concurrency import ProcessLock
-from fns.correctors.base import Correction, Corrector, iteration
+from fns.correctors.base import Corrector, iteration
 from fns.errors import require
 from fns.models import adapters
 from fns.models.adapters import PlainCorrector, PlainSmoother, cast_like, evaluating, in_precision
 from fns.operators.batches import MixedBatch, by_parts, groups
 from fns.operators.graph import GraphOperator
-from fns.preconditioners.inverse import Approximation
+from fns.preconditioners.inverse import Approximation, Correction
 from fns.registry import NOT_STORED, build, described, require_choice
+from fns.runtime.concurrency import ProcessLock
 from fns.smoothers.base import Smoother, Sweep
 
 # A name, settings with a "name", or the part itself.
@@ -42,17 +42,17 @@ SetUp = TypeVar("SetUp", Step, Correction)
 def _precision_for(part: Smoother | Corrector, A: Any, trial: Callable[[], object]) -> torch.dtype:
     """That of A if the part can work in it, and otherwise that of its weights."""
     given = A.dtype.to_real()
-    if part.any_precision or (own := adapters.weights_precision(part)) in (None, given):
+    if part.any_precision or (of_weights := adapters.weights_precision(part)) in (None, given):
         return given
-    assert own is not None
-    if part.any_precision is None and (given, own) not in _tried.setdefault(part, {}):
+    assert of_weights is not None
+    if part.any_precision is None and (given, of_weights) not in _tried.setdefault(part, {}):
         try:
             with evaluating(part):
                 trial()
-            _tried[part][given, own] = True
+            _tried[part][given, of_weights] = True
         except RuntimeError:  # any other fault comes again, in the real call
-            _tried[part][given, own] = False
-    return given if part.any_precision is None and _tried[part][given, own] else own
+            _tried[part][given, of_weights] = False
+    return given if part.any_precision is None and _tried[part][given, of_weights] else of_weights
 
 
 def _in_groups(A: Any, keys: Sequence[Hashable], set_up: Callable[[Any], SetUp]) -> SetUp:
@@ -166,7 +166,7 @@ class Model(nn.Module):
 
     def for_solving(self) -> "Model":
         """In eval mode. One that is still being trained is copied, so that neither disturbs the other."""
-        return copy.deepcopy(self).eval() if any(own.training for own in self.modules()) else self
+        return copy.deepcopy(self).eval() if any(layer.training for layer in self.modules()) else self
 
     def symmetrised(self) -> "Model":
         """The nearest model whose smoothing is symmetric, for CG and for use as a preconditioner."""

@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.concurrency import cached_property
 from fns.operators.batches import joined_or_none, padded
+from fns.runtime.concurrency import cached_property
 
 
 class Edges(NamedTuple):

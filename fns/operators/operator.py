@@ -13,8 +13,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.concurrency import cached_property
-from fns.kernels.compiling import TINY, Array, Offsets, host, portable, runs_compiled, trailing
 from fns.kernels.profile import LINKED, stencil_profile
 from fns.kernels.rows import off_diagonal_size
 from fns.kernels.stencil import overlaps, stencil_sweep
@@ -23,6 +21,8 @@ from fns.kernels.vectors import scaled
 from fns.operators.batches import joined_or_none
 from fns.operators.graph import Edges
 from fns.operators.sparse import ASSEMBLY_ROUNDING, SparseOperator
+from fns.runtime.compiling import TINY, Array, Offsets, host, portable, runs_compiled, trailing
+from fns.runtime.concurrency import cached_property
 
 
 class _Tally(threading.local):

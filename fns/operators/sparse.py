@@ -7,11 +7,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.concurrency import cached_property
-from fns.kernels import pages, sparse_products
 from fns.kernels import sparse as kernels
-from fns.kernels.compiling import TINY, Array, host
+from fns.kernels import sparse_products
 from fns.kernels.profile import sparse_profile
+from fns.runtime import pages
+from fns.runtime.compiling import TINY, Array, host
+from fns.runtime.concurrency import cached_property
 
 # Assembly leaves differences of a few units in the last place between entries that are equal on paper.
 ASSEMBLY_ROUNDING = 1e-11

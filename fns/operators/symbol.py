@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Offsets, empty_beside, trailing
 from fns.operators.operator import Operator
+from fns.runtime.compiling import Offsets, empty_beside, trailing
 
 
 def mean_stencil(A: Operator, scale: Tensor | None = None) -> Tensor:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.concurrency import cached_property
 from fns.errors import require
-from fns.kernels.compiling import host
 from fns.kernels.sparse_triangle import row_depths, substitute_backward, substitute_forward
+from fns.runtime.compiling import host
+from fns.runtime.concurrency import cached_property
 
 
 class SparseTriangle:

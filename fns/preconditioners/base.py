@@ -1,76 +1,12 @@
-"""The one interface of all methods: `estimate` gives a cost or a reason, and `setup` gives an `Inverse`."""
+"""The public interface of a user's method: `estimate` gives seconds or a reason, and `setup` gives an inverse."""
 
-import math
-import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, ClassVar
-
-import torch
+from typing import Any
 
 from fns.errors import InputError, require
 from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.linear_system import LinearSystem
 from fns.registry import Part
-
-if TYPE_CHECKING:
-    from fns.preconditioners.linear_system import LinearSystem
-
-NANOSECOND = 1e-9
-_USUAL_ITERATIONS = 20
-
-
-class Tier(Enum):
-    """Which values of `model=` may use a method, and when it is asked."""
-
-    EXACT = auto()  # may finish in one step, so it is asked first
-    ANALYTIC = auto()  # no coarse space and no weights
-    UNLEARNED = auto()
-    LEARNED = auto()
-    OWN = auto()  # a user's
-    LAST_RESORT = auto()
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Estimated seconds on two cores. They are a model, not a clock, so that a solve takes the same path every time.
-
-    Each iteration costs `growth` more than the one before it.
-    """
-
-    setup: float
-    iteration: float
-    iterations: float
-    growth: float = 0.0
-
-    @staticmethod
-    def about(seconds: Any, method: str) -> "Cost":
-        """From a user's single figure."""
-        is_time = isinstance(seconds, numbers.Real) and 0 <= float(seconds) < math.inf
-        require(is_time, f"the estimate of {method!r} must be a number of seconds or a reason, got {seconds!r}")
-        return Cost(seconds / 2, seconds / 2 / _USUAL_ITERATIONS, _USUAL_ITERATIONS)
-
-    def of(self, iterations: float) -> float:
-        return iterations * (self.iteration + self.growth * iterations / 2)
-
-    @property
-    def total(self) -> float:
-        return self.setup + self.of(self.iterations)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The cost, and how the method is to run.
-
-    An `exact` one is expected to finish in one plain step, and is accelerated only if it does not. `label` stands in
-    `result.method` in place of the name.
-    """
-
-    cost: Cost
-    accelerate: str = "fgmres"
-    precision: torch.dtype = torch.float64
-    exact: bool = False
-    label: str | None = None
 
 
 class Preconditioner(Part):
@@ -98,14 +34,10 @@ class Preconditioner(Part):
     """
 
     package = "fns.preconditioners"
-    tier: ClassVar[Tier] = Tier.OWN
+    other_packages = ("fns.models.methods",)
     symmetric: bool = False
     thread_safe: bool = False
     model: Any = None
-    # The method that this one improves on, and that is not tried beside it.
-    replaces: ClassVar[type["Preconditioner"] | None] = None
-    # What a right-hand side costs within a block, over what it costs alone. None if the method takes no blocks.
-    block_share: ClassVar[float | None] = None
 
     @classmethod
     def on_registration(cls) -> None:
@@ -113,14 +45,14 @@ class Preconditioner(Part):
         has_setup = cls.setup is not Preconditioner.setup or cls.model is not None
         require(has_setup, f"{cls.__name__} needs a method setup(system), or a `model`")
 
-    def estimate(self, system: "LinearSystem") -> Estimate | float | str:
+    def estimate(self, system: LinearSystem) -> float | str:
         """The seconds that set-up and solve would take, or in words, why this method does not suit the system.
 
         A method that is only ever passed as `method=` competes with no other, and may leave this out.
         """
         return 1.0
 
-    def setup(self, system: "LinearSystem") -> Inverse | Callable[[Any], Any]:
+    def setup(self, system: LinearSystem) -> Inverse | Callable[[Any], Any]:
         """An approximate inverse of `system.matrix`, for flat NumPy vectors.
 
         It may be a function, a SciPy `LinearOperator`, or an object with `apply(r)` and, for `rmatvec`, `adjoint()`.

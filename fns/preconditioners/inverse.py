@@ -7,10 +7,25 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, host
+from fns.preconditioners.work import Work
+from fns.runtime.compiling import Array, host
 
 # Maps a residual (batch, *grid) to a new tensor that approximates the error.
 Approximation = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """H, set up for one operator. `multipliers` and `windows` are (terms, …) and are kept for plots.
+
+    `scaled` says that the windows include diag(A)^(−1/2).
+    """
+
+    apply: Approximation
+    description: str
+    multipliers: Tensor | None = None
+    windows: Tensor | None = None
+    scaled: bool = True
 
 
 class OwnLayout(Protocol):
@@ -41,6 +56,12 @@ class Inverse:
     """A subclass implements `apply` for flat NumPy vectors, or `__call__` for tensors (1, *grid) on any device."""
 
     description: str
+    # The work of one application, if the set-up has counted it.
+    work: Work | None = None
+    # Whether it inverts the user's own A, and not the prepared operator that methods see.
+    is_of_whole: bool = False
+    # It stands in `result.method` in place of the method's name.
+    label: str | None = None
     own_layout: OwnLayout | None = None
     own_cg: OwnCG | None = None
 
@@ -70,7 +91,7 @@ class _WithGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inverse: Inverse, r: Tensor) -> Tensor:
         ctx.inverse = inverse
-        return torch.cat([inverse(own) for own in r.split(1)]).to(r.dtype)
+        return torch.cat([inverse(vector) for vector in r.split(1)]).to(r.dtype)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:

@@ -8,19 +8,13 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from fns.errors import InputError, Unsuitable
-from fns.preconditioners.base import NANOSECOND, Cost
-from fns.reading.facts import Facts
-from fns.reading.hints import Hints
+from fns.operators.operator import Operator
+from fns.preconditioners.direct.whole import WholeMatrix
+from fns.preconditioners.work import Work
+from fns.structure.facts import Facts
+from fns.structure.hints import Hints
 
 T = TypeVar("T")
-
-# Nanoseconds of Python for a set-up and for an iteration; of a product with A per entry; and of orthogonalising
-# against one more vector per unknown.
-_SETUP_OVERHEAD, _ITERATION_OVERHEAD, _PRODUCT, _ORTHOGONALISING = 2e6, 1e5, 0.6, 0.5
-_SOLVE_OVERHEAD, _CHECKING = 4e5, 5
-
-NOT_ON_THE_CPU = "it runs only on the CPU"
-NO_GRID = "A lies on no grid"
 
 
 @dataclass(frozen=True)
@@ -35,9 +29,9 @@ class LinearSystem:
 
     facts: Facts
     # Sets up for a block, given the method that asks, the one that it asks for, and whether that must be linear.
-    _for_block: Callable[[Any, str, Any, bool], LinearOperator]
-    # The factors of the user's own A, which the last resort takes in place of this operator.
-    whole_factors: Callable[[], Any]
+    _for_block: Callable[[Any, str, Any, bool], Any]
+    # The direct fallback factors the user's own A in place of this operator.
+    whole: WholeMatrix
     # Whether methods with coarse spaces compete.
     has_multigrid: bool
     hints: Hints
@@ -45,6 +39,8 @@ class LinearSystem:
     thread_safe: bool
     linear: bool = False
     asker: str = ""
+    # During a set-up, this collects the work of one iteration for each block.
+    block_work: list[Work] = field(default_factory=list)
     _remembered: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -77,14 +73,19 @@ class LinearSystem:
 
         Args:
             block: any matrix that `fns.Solver` takes.
-            method: as in `fns.Solver`. None takes the cheapest, other than the one that asks and the last resort.
+            method: as in `fns.Solver`. None chooses as "auto" does, without the one that asks and the direct fallback.
         """
-        return self._for_block(block, self.asker, method, True)
+        return self._block_inverse(block, method, linear=True)
+
+    def _block_inverse(self, block: Any, method: Any, linear: bool) -> LinearOperator:
+        inverse = self._for_block(block, self.asker, method, linear)
+        self.block_work.append(inverse.work)
+        return inverse
 
     def inverse_for(self, block: Any, method: Any = None) -> LinearOperator:
         """As `preconditioner_for`, but unless this system is `linear`, in the quickest form and precision."""
         try:
-            return self._for_block(block, self.asker, method, self.linear)
+            return self._block_inverse(block, method, self.linear)
         except InputError as error:
             raise Unsuitable(f"for one of its blocks, {error}") from error
 
@@ -96,7 +97,6 @@ class LinearSystem:
 
     @property
     def on_host(self) -> bool:
-        """Methods that exist only as compiled loops would copy every vector off another device."""
         return self.facts.A.device.type == "cpu"
 
     @property
@@ -108,18 +108,11 @@ class LinearSystem:
         return "cg" if self.definite else "fgmres"
 
     @property
-    def row_length(self) -> float:
-        return self.facts.A.entries / self.facts.A.points
+    def stencil(self) -> Operator:
+        """The operator, for a method that needs a grid."""
+        assert self.facts.stencil is not None
+        return self.facts.stencil
 
     @property
-    def per_solve(self) -> float:
-        """The seconds around the iterations of one right-hand side."""
-        return NANOSECOND * (_SOLVE_OVERHEAD + _CHECKING * self.unknowns)
-
-    def cost(self, setup: float, iteration: float, iterations: float, fixed: float = 0.0) -> Cost:
-        """From nanoseconds per unknown. The product with A and the Krylov method's own work are added here."""
-        A, width = self.facts.A, 1 if self.facts.real else 2
-        growth = 0.0 if self.definite else _ORTHOGONALISING * width * A.points
-        iteration = width * (iteration * A.points + _PRODUCT * A.entries) + _ITERATION_OVERHEAD
-        setup = width * setup * A.points + fixed + _SETUP_OVERHEAD
-        return Cost(NANOSECOND * setup, NANOSECOND * iteration, iterations, NANOSECOND * growth)
+    def entries(self) -> int:
+        return self.facts.A.entries

@@ -1,5 +1,7 @@
 """The border between the solver and a user's own method. Only copies cross it, so the test of x cannot be changed."""
 
+import math
+import numbers
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -7,14 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fns.concurrency import ProcessLock, cached_property
 from fns.errors import InputError, require
-from fns.kernels.compiling import NUMPY_TYPES, Array
-from fns.kernels.foreign_threads import BLAS_THREADS
-from fns.preconditioners.base import Estimate, Preconditioner
+from fns.preconditioners.base import Preconditioner
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.registry import is_built_in
+from fns.preconditioners.method import Method, Tier
+from fns.runtime.compiling import NUMPY_TYPES, Array
+from fns.runtime.concurrency import ProcessLock, cached_property
+from fns.runtime.foreign_threads import BLAS_THREADS
 
 
 class _UsersSystem(LinearSystem):
@@ -28,18 +30,32 @@ def _call_with(step: Callable[[LinearSystem], Any], system: LinearSystem) -> Any
     return BLAS_THREADS.released(step, copy)
 
 
-def estimate_of(method: Preconditioner, system: LinearSystem) -> Estimate | float | str:
-    """Ask any method, built in or not, for its estimate."""
-    return method.estimate(system) if is_built_in(method) else _call_with(method.estimate, system)
+class UsersMethod(Method):
+    """A user's `Preconditioner` as the selection sees it."""
 
+    tier = Tier.USERS
+    needs_cpu = False
 
-def set_up(method: Preconditioner, system: LinearSystem) -> Inverse:
-    """Set up any method, built in or not."""
-    if is_built_in(method):
-        inverse = method.setup(system)
-        assert isinstance(inverse, Inverse)
-        return inverse
-    return _UsersInverse(_call_with(method.setup, system), method, system.symmetric, system.facts.A, ProcessLock())
+    def __init__(self, given: Preconditioner) -> None:
+        self._given, self.symmetric = given, given.symmetric
+        vars(self)["name"] = given.name
+
+    def _estimate(self, system: LinearSystem) -> Any:
+        return _call_with(self._given.estimate, system)
+
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        if isinstance(answer := system.remembered(self._estimate), str):
+            return answer or "its estimate refuses A"
+        is_time = isinstance(answer, numbers.Real) and 0 <= float(answer) < math.inf
+        require(is_time, f"the estimate of {self.name!r} must be a number of seconds or a reason, got {answer!r}")
+        return None
+
+    def stated_seconds(self, system: LinearSystem) -> float:
+        return float(system.remembered(self._estimate))
+
+    def setup(self, system: LinearSystem) -> Inverse:
+        inverse = _call_with(self._given.setup, system)
+        return _UsersInverse(inverse, self._given, system.symmetric, system.facts.A, ProcessLock())
 
 
 class _UsersInverse(Inverse):

@@ -11,7 +11,8 @@ from fns.operators.symbol import unit_image
 from fns.registry import require_choice, require_count
 from fns.smoothers.base import Smoother, Sweep
 
-_CHANNELS, _SIZE = 3, 7
+_CHANNELS = 3  # of each of the two convolutions
+_SIZE = 7  # the side of their kernels
 # Keeps the first optimiser steps from wiping out the polynomials.
 _LEARNED_SHARE = 0.01
 

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.concurrency import ProcessLock
-from fns.kernels.compiling import Array, empty_beside
 from fns.kernels.vectors import dot, multiply, norm, update
-from fns.solver.planning.system import System
+from fns.runtime.compiling import Array, empty_beside
+from fns.runtime.concurrency import ProcessLock
+from fns.solver.system import System
 
 # Directions whose share of the normal equations is below this hold only rounding.
 _NEGLIGIBLE = 1e-13
-_LEAST_COSINE, _FALL = 0.3, 0.3
+_LEAST_COSINE = 0.3  # between two right-hand sides that are related
+_FALL = 0.3  # each earlier solution must gain less than this share of the one before
 
 
 def _image(system: System, x: Tensor) -> Tensor:
@@ -141,9 +142,9 @@ class History:
     def add(self, kind: Hashable, system: System, b: Tensor, x: Tensor) -> None:
         with self._lock():
             spans = self._spans.pop(kind, {})
-            for k, own in enumerate(x.flatten(1)):
-                if k not in spans or not spans[k].fits(own):
-                    spans[k] = _Span(self.length, own)
-                spans[k].add(b[k].flatten(), own)
+            for k, solution in enumerate(x.flatten(1)):
+                if k not in spans or not spans[k].fits(solution):
+                    spans[k] = _Span(self.length, solution)
+                spans[k].add(b[k].flatten(), solution)
             self._spans[kind] = spans
-        system.plan.amortise()
+        system.amortiser.note_solve(system.plan)

@@ -5,8 +5,8 @@ from typing import Any
 
 from fns.equations.general import discretise
 from fns.kernels.autodiff import opaque
-from fns.kernels.threads import in_own_threads
 from fns.operators.stencil import Stencil
+from fns.runtime.threads import in_own_threads
 from fns.solver.result import Result
 from fns.solver.solver import solve
 

@@ -1,11 +1,9 @@
 """The pickled form of a `Solver`: its entries and its choice, by name and not by module path.
 
 Version 1 is a dict. Pickles from before it are a tuple of this package's objects, under their paths of that time.
+A module that has moved since then has left a stub behind.
 """
 
-import importlib
-import sys
-import types
 from dataclasses import replace
 from typing import Any
 
@@ -13,31 +11,12 @@ from fns.errors import require
 from fns.models.files import model_contents, model_from
 from fns.operators.operator import Operator
 from fns.operators.sparse import SparseOperator
-from fns.reading.hints import Hints
-from fns.solver.planning.choice import Choice
+from fns.solver.selection.choice import Choice
+from fns.structure.hints import Hints
 from fns.version import __version__
 
 PICKLE_VERSION = 1
 State = tuple[Any, Any, Choice, int]
-
-_MOVED = {
-    "fns.solver.model": "fns.models.model",
-    "fns.solver.plan": "fns.solver.planning.choice",
-    "fns.correctors.separable": "fns.correctors",
-    "fns.correctors.separable.learned_multiplier": "fns.correctors.learned_multiplier",
-    "fns.correctors.waves.green_terms": "fns.correctors.superseded.green_terms",
-    "fns.correctors.waves.passes": "fns.correctors.superseded.passes",
-}
-
-
-class _MovedModule(types.ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(importlib.import_module(_MOVED[self.__name__]), name)
-
-
-sys.modules.update({name: _MovedModule(name) for name in _MOVED})
 
 
 def stored(A: Any, grid: Any, choice: Choice, history: int) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The public `Solver` and `solve`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,25 +12,25 @@ from torch import Tensor, nn
 
 from fns.errors import InputError, require, warn_the_caller
 from fns.kernels.autodiff import opaque
-from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.operators.operator import Operator
 from fns.preconditioners.base import Preconditioner
-from fns.reading.hints import Hints
 from fns.registry import require_count
+from fns.runtime.threads import in_own_threads, plain_tensors
 from fns.solver import pickling
 from fns.solver.history import History
 from fns.solver.options import Options, checked_options
-from fns.solver.planning.choice import Choice
-from fns.solver.planning.explanation import Explanation, explain
-from fns.solver.planning.system import OneIteration, System
 from fns.solver.result import ConvergenceError, Result
 from fns.solver.running.attempts import describe
 from fns.solver.running.columns import joined
+from fns.solver.selection.choice import Choice
+from fns.solver.selection.explanation import Explanation, explain
 from fns.solver.source import Source
+from fns.solver.system import OneIteration, System
 from fns.solver.tensors.derivatives import Call
 from fns.solver.tensors.entries import entries_of, tensors_of
 from fns.solver.tensors.session import Session
 from fns.solver.tensors.vectors import Form, as_columns
+from fns.structure.hints import Hints
 
 _LONGEST_HISTORY = 64
 
@@ -57,7 +57,8 @@ class Solver:
         grid: the unknowns per axis, in NumPy order; None looks for them in the sparsity pattern.
         model: "auto", "unlearned", "analytic", a shipped model's name, a checkpoint's path, or an `FNSModule`.
         fallback: whether "auto" and "unlearned" may hand over to PARDISO, if it is installed, or to SuperLU.
-        method: one of `fns.methods()`, which then runs alone. If it does not suit A, a `ValueError` says why.
+        method: one of `fns.methods()`, or settings such as `{"name": "classical_amg", "strength": 0.5}`. It then runs
+            alone. If it does not suit A, a `ValueError` says why.
         gradient: for edge elements, the discrete gradient, with one row per unknown and one column per node.
         near_null_space: vectors that A nearly maps to zero, such as the rigid-body modes, as columns.
         history: how many earlier solutions each solve starts from. With 0, solves are independent.
@@ -78,7 +79,7 @@ class Solver:
         model: str | os.PathLike[str] | nn.Module = "auto",
         fallback: bool = True,
         *,
-        method: str | Preconditioner | None = None,
+        method: str | Mapping[str, Any] | Preconditioner | None = None,
         gradient: Any = None,
         near_null_space: Any = None,
         history: int = 0,
@@ -180,7 +181,7 @@ class Solver:
     @opaque
     @in_own_threads
     def explain(self) -> Explanation:
-        """Every method, with its estimate or its reason why not. It prints as a table."""
+        """Return every method with its estimate and its parameters, or its reason why not. It prints as a table."""
         with plain_tensors():
             return explain(_current(self._source).plan)
 
@@ -200,14 +201,15 @@ class Solver:
         found = [f"{A.points} unknowns, {A.entries / A.points:.1f} entries per row"]
         if isinstance(A, Operator):
             found = [f"{'constant' if system.rows.inner.uniform else 'variable'} {len(A.offsets)}-point stencil"]
-            found += [f"periodic in axes {np.flatnonzero(A.periodic).tolist()}"] * any(A.periodic)
+            if any(A.periodic):
+                found.append(f"periodic in axes {np.flatnonzero(A.periodic).tolist()}")
         found += ["complex" if A.dtype.is_complex else "real"]
         found += [("Hermitian" if A.dtype.is_complex else "symmetric") if A.hermitian else "not symmetric"]
         found += [] if system.rows.fixed is None else [f"{int(system.rows.fixed.sum())} fixed rows"]
         found += [] if system.null_space is None else [f"{len(system.null_space.regions.anchors)} floating region(s)"]
         try:
-            entry, inverse = system.plan.first()
-            how = describe(entry, inverse, "none" if entry.estimate.exact else entry.estimate.accelerate)
+            candidate, inverse = system.plan.first()
+            how = describe(candidate, inverse, "none" if candidate.iteration.exact else candidate.iteration.accelerate)
         except InputError as refusal:  # a kept set-up has failed, and the method does not suit the new A
             how = str(refusal)
         return f"Solver(grid={self.grid}; {', '.join(found)}; {how})"
@@ -253,7 +255,7 @@ def solve(
     grid: Any = None,
     model: str | os.PathLike[str] | nn.Module = "auto",
     fallback: bool = True,
-    method: str | Preconditioner | None = None,
+    method: str | Mapping[str, Any] | Preconditioner | None = None,
     gradient: Any = None,
     near_null_space: Any = None,
     x0: Any = None,

@@ -9,12 +9,12 @@ from torch import Tensor
 from fns.errors import InputError
 from fns.operators.operator import AnyOperator, Operator
 from fns.operators.stencil import Stencil
-from fns.reading.entries import as_csr, checked_copy
-from fns.reading.layout import read_operator
-from fns.reading.pattern import Pattern
-from fns.solver.planning.choice import Choice
-from fns.solver.planning.system import System
+from fns.solver.selection.choice import Choice
+from fns.solver.system import System
 from fns.solver.tensors.entries import Entries, tensors_of
+from fns.structure.entries import as_csr, checked_copy
+from fns.structure.layout import read_operator
+from fns.structure.pattern import Pattern
 
 
 def _same(tensor: Tensor, other: Tensor) -> bool:

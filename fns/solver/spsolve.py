@@ -9,9 +9,9 @@ from torch import Tensor
 
 from fns.errors import require, require_unmasked
 from fns.kernels.autodiff import opaque
-from fns.kernels.compiling import Array
-from fns.kernels.threads import in_own_threads
 from fns.operators.stencil import Stencil
+from fns.runtime.compiling import Array
+from fns.runtime.threads import in_own_threads
 from fns.solver.options import Options
 from fns.solver.solver import Solver, solve_with
 from fns.solver.tensors.vectors import as_columns
@@ -39,7 +39,7 @@ def _for_array(solver: Solver, b: Array, kind: np.dtype[Any]) -> Array:
 def _for_sparse(solver: Solver, b: Any, kind: np.dtype[Any]) -> scipy.sparse.csc_array:
     b, step = scipy.sparse.csc_array(b), max(_BLOCK_ENTRIES // b.shape[0], 1)
     blocks = (b[:, first : first + step].toarray() for first in range(0, b.shape[1], step))
-    return scipy.sparse.hstack([scipy.sparse.csc_array(_for_array(solver, own, kind)) for own in blocks], "csc")
+    return scipy.sparse.hstack([scipy.sparse.csc_array(_for_array(solver, block, kind)) for block in blocks], "csc")
 
 
 @opaque

@@ -8,7 +8,7 @@ from torch import Tensor
 from fns.errors import require
 from fns.operators.batches import groups, padded, part_of
 from fns.operators.operator import Operator
-from fns.reading.layout import as_trainable
+from fns.structure.layout import as_trainable
 
 System = tuple[Any, Tensor]
 

@@ -19,26 +19,31 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from fns.equations.base import stream, white_noise
 from fns.errors import InputError, require
-from fns.kernels.threads import in_own_threads
 from fns.models.files import model_contents, write_checkpoint
+from fns.models.methods.learned import GivenModel
 from fns.models.model import Model
 from fns.operators.operator import Operator
-from fns.preconditioners.base import Tier
-from fns.preconditioners.learned import GivenModel
-from fns.reading.layout import as_operator
+from fns.preconditioners.method import Tier
 from fns.registry import require_count, require_number
-from fns.solver.planning.choice import Choice
-from fns.solver.planning.system import System
+from fns.runtime.threads import in_own_threads
+from fns.solver.selection.choice import Choice
+from fns.solver.selection.table import TABLE
 from fns.solver.solver import solve
+from fns.solver.system import System
 from fns.solver.tensors.vectors import as_columns, largest_entry
+from fns.structure.layout import as_operator
 from fns.training.batch import Batch
 from fns.training.fit import quiet_lightning
 from fns.training.module import Diverged, FNSModule
 
-_HELD_OUT_SHARE, _MOST_HELD_OUT, _REPEATS = 0.2, 5, 3
+_HELD_OUT_SHARE = 0.2  # of the systems, for the timing
+_MOST_HELD_OUT = 5
+_REPEATS = 3  # of that timing
 # A gain below this cannot be told from timing noise.
 _LEAST_GAIN = 1.05
-_MOST_ITERATIONS, _UNROLLED, _LEARNING_RATE = 500, 6, 0.01
+_MOST_ITERATIONS = 500  # of a timed solve
+_UNROLLED = 6  # the most iterations that the loss sees
+_LEARNING_RATE = 0.01
 
 
 @dataclass(frozen=True)
@@ -134,9 +139,10 @@ def _read(index: int, matrix: Any, b: Any) -> tuple[Operator, Tensor | None]:
 
 
 def _starting_model(system: System) -> Model:
-    """The one asked for, or the learned one that the plan thinks cheapest."""
-    system.plan.ask_the_rest()
-    methods: list[Any] = [entry.method for entry in system.plan.in_order() if entry.method.tier is Tier.LEARNED]
+    """Return the one asked for, or else the first shipped one that suits."""
+    methods: list[Any] = [row.method for row in TABLE if row.method.tier is Tier.LEARNED]
+    methods = [method for method in methods if not method.refusal(system.plan.system)]
+    methods.sort(key=lambda method: method.name != system.plan.first()[0].method.name)
     model = system.choice.model or next((method.model_for(system.plan.system) for method in methods), None)
     if model is None or not any(True for _ in model.parameters()):
         remedy = "give model= the name of a shipped model or a checkpoint"
@@ -248,7 +254,7 @@ def fine_tune(
         tuned = _starting_model(system)
         for inner, _ in examples:
             tuned.setup(inner)  # which refuses a system of another kind now, and not in the middle of training
-        method = GivenModel(tuned, "").estimate(system.plan.system)
+        method = GivenModel(tuned, "").iteration(system.plan.system)
         iterations = _timed([(inner, inner.apply(white_noise(inner, stream("validation")))[0])], [tuned], rtol, 1)[0][1]
     with suppress(Diverged), torch.enable_grad():  # the timing then keeps the old model
         single = method.precision == torch.float32

@@ -20,8 +20,8 @@ from fns.models.files import find_model, load_model, model_contents, read_model_
 from fns.models.model import Model, PartLike
 from fns.operators.batches import padded, part_of
 from fns.operators.graph import GraphOperator
-from fns.reading.layout import as_trainable
 from fns.registry import completed, described
+from fns.structure.layout import as_trainable
 from fns.training import objective
 from fns.training.batch import Batch, Stack, from_pairs
 from fns.training.checkpoints import for_lightning
@@ -102,8 +102,8 @@ class FNSModule(LightningModule):
         self.hparams.update({key: objective.as_stored(choice) for key, choice in self._objective.items()})
         self.hparams["smoother"] = self.model.settings["smoother"]
         self.hparams["corrector"] = self._open_corrector or self.model.settings["corrector"]
-        own = {key: value for key, value in self.hparams.items() if key in HParams.__annotations__}
-        self.settings = HParams(**{**own, "steps": HParams.steps if steps is None else steps})
+        given = {key: value for key, value in self.hparams.items() if key in HParams.__annotations__}
+        self.settings = HParams(**{**given, "steps": HParams.steps if steps is None else steps})
         self.time_used, self._seed, self._has_smoother_object = 0.0, seed, isinstance(smoother, nn.Module)
         self._calls = NetworkCalls("inductor" if compile is True else compile or None)
         self._own_loss: Any = None
@@ -240,7 +240,7 @@ class FNSModule(LightningModule):
             stacks = [self._continued(stack, batch.continued) for stack in stacks]
         k = self.settings.k_at(self.progress)
         # Dropout draws from the seed and the step, so that a resumed run repeats an uninterrupted one.
-        with torch.random.fork_rng([self.device] * (self.device.type == "cuda")):
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             seed = int(stream("train", self._seed, batch.number, self.global_rank, 0).integers(2**62))
             generators = torch.cuda.default_generators[self.device.index] if self.device.type == "cuda" else None
             (generators or torch.default_generator).manual_seed(seed)
@@ -291,8 +291,8 @@ class FNSModule(LightningModule):
 
     def _log_iterations(self, name: str) -> None:
         """The geometric mean, which keeps one hard system from hiding progress on the others."""
-        own = torch.tensor([math.fsum(self._logarithms), len(self._logarithms)], device=self.device)
-        total, count = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
+        sums = torch.tensor([math.fsum(self._logarithms), len(self._logarithms)], device=self.device)
+        total, count = self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
         self._logarithms = []
         self.log(name, math.exp(total / count), prog_bar=True, rank_zero_only=False, sync_dist=True)
 
@@ -313,8 +313,8 @@ class FNSModule(LightningModule):
         if self._carried and self.trainer.world_size > 1:
             torch.distributed.all_gather_object(carried, carried[0])
         optimizer = next(iter(checkpoint.get("optimizer_states", [])), None)
-        own = {"step": self.global_step, "optimizer": optimizer, "carried": carried}
-        checkpoint["training"] = own | checkpoint.get("training", {})
+        state = {"step": self.global_step, "optimizer": optimizer, "carried": carried}
+        checkpoint["training"] = state | checkpoint.get("training", {})
         if (data := self._data) is not None and "run" not in checkpoint:
             shared = {key: getattr(data, key) for key in ("batch_size", "validation_systems", "running_steps")}
             hparams = (

@@ -24,7 +24,7 @@ def _paper_or_not(start: Start) -> str:
     A = equation.sample("train", min(equation.train_sizes or ()), stream("train", 0))[0]
     said = f"This is not the paper's network: H is `{model.corrector.name}`."
     if isinstance(A, Operator) and A.is_constant and A.dim == 2 and not A.dtype.is_complex and max(A.radii) <= 1:
-        smoother = f" smoother={model.smoother.name}" * (model.smoother.name in _PAPERS_SMOOTHERS)
+        smoother = f" smoother={model.smoother.name}" if model.smoother.name in _PAPERS_SMOOTHERS else ""
         return f"{said} For that, run:\n  python train.py equation={equation.name}{smoother} corrector=paper"
     other = "python train.py equation=helmholtz smoother=krylov corrector=paper"
     return f"{said} That one reads only a constant 3×3 stencil, as in:\n  {other}"
@@ -33,9 +33,9 @@ def _paper_or_not(start: Start) -> str:
 def introduction(start: Start, options: dict[str, Any], destination: str) -> str:
     experiment, step = start.experiment, start.state.get("step", 0)
     model, hparams = experiment.model, experiment.hparams
-    counts = [sum(own.numel() for own in part.parameters()) for part in (model.corrector, model.smoother)]
+    counts = [sum(weight.numel() for weight in part.parameters()) for part in (model.corrector, model.smoother)]
     minutes = "" if hparams.max_minutes is None else f" or {hparams.max_minutes:g} minutes"
-    iterations = f"{hparams.k_start}" + f" to {hparams.k_end}" * (hparams.k_end != hparams.k_start)
+    iterations = f"{hparams.k_start}" + (f" to {hparams.k_end}" if hparams.k_end != hparams.k_start else "")
     accelerate = model.acceleration(hparams.accelerate)
     parts = f"corrector `{model.corrector.name}` and smoother `{model.smoother.name}`"
     optimiser = f"{name_of(hparams.optimizer)}, {name_of(hparams.schedule)} schedule"

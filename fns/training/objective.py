@@ -14,7 +14,8 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from fns.errors import InputError, require
 from fns.registry import NOT_STORED, loaded_subclasses
 
-BUILT_IN_LOSSES, BUILT_IN_SCHEDULES = ("residual", "log_residual"), ("cosine", "constant")
+BUILT_IN_LOSSES = ("residual", "log_residual")
+BUILT_IN_SCHEDULES = ("cosine", "constant")
 _ADAM_BETAS = (0.9, 0.99)
 
 
@@ -55,7 +56,7 @@ def _build(key: str, base: type, choice: Any, built_in: tuple[str, ...], *first:
     kinds = {kind.__name__.lower(): kind for kind in loaded_subclasses(base) if module in (None, kind.__module__)}
     kinds = kinds or {kind.__name__.lower(): kind for kind in loaded_subclasses(base)}
     if (kind := kinds.get(name.lower())) is None:
-        known = ", ".join([*built_in, *sorted(own.__name__ for own in kinds.values() if own.__name__[0] != "_")])
+        known = ", ".join([*built_in, *sorted(kind.__name__ for kind in kinds.values() if kind.__name__[0] != "_")])
         raise InputError(f"hparams.{key} must be one of {known}, got {name!r}; a class of your own needs imports=[…]")
     try:
         return kind(*first, **{**defaults, **settings})
@@ -83,13 +84,13 @@ def build_scheduler(choice: Any, optimizer: Optimizer) -> dict[str, Any] | None:
     """In Lightning's form, stepped with the optimiser. None for the built-in schedules, which follow the clock too."""
     if not callable(choice) and name_of(choice) in BUILT_IN_SCHEDULES:
         return None
-    own = (
+    scheduler = (
         choice(optimizer)
         if callable(choice)
         else _build("schedule", LRScheduler, choice, BUILT_IN_SCHEDULES, optimizer)
     )
-    watched = {"monitor": "train/loss"} if isinstance(own, ReduceLROnPlateau) else {}
-    return {"scheduler": own, "interval": "step", **watched}
+    watched = {"monitor": "train/loss"} if isinstance(scheduler, ReduceLROnPlateau) else {}
+    return {"scheduler": scheduler, "interval": "step", **watched}
 
 
 def check_objective(loss: Any, optimizer: Any, schedule: Any) -> None:

@@ -12,8 +12,8 @@ from filelock import FileLock, Timeout
 from lightning import Callback
 
 from fns.errors import InputError, require
-from fns.kernels.threads import usable_cores
 from fns.registry import require_choice, require_count, require_number
+from fns.runtime.threads import usable_cores
 
 _OWN_KEYS = ("accelerator", "devices", "nodes", "threads", "progress_bar")
 _OPTIONAL_KEYS = ("strategy", "callbacks", "compile", "matmul_precision", "num_workers")

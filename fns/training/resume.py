@@ -38,16 +38,16 @@ def starting_point(settings: dict[str, Any], folder: Path, overrides: list[str])
         source, _ = load_model(find_model(settings["init_from"]))
         settings.update({key: source.settings[key] for key in ("smoother", "corrector", "post_smooth")})
     # A requeued job comes back to its own folder.
-    own = last_checkpoint(folder)
-    if own.is_file() and settings["corrector"].get("form") == "auto":
+    latest = last_checkpoint(folder)
+    if latest.is_file() and settings["corrector"].get("form") == "auto":
         # The run keeps the form that "auto" stood for when it began.
-        began_with = read_model_file(own)["model"]["corrector"]
+        began_with = read_model_file(latest)["model"]["corrector"]
         if began_with.get("form") == "waves":
             settings["corrector"]["form"] = "waves"
     experiment = build_experiment(settings)
 
-    if own.is_file() and not (checkpoint and own.samefile(checkpoint)):
-        source, contents = load_model(checkpoint := own)
+    if latest.is_file() and not (checkpoint and latest.samefile(checkpoint)):
+        source, contents = load_model(checkpoint := latest)
         require(
             "run" in contents and run_of(contents["run"]) == run_of(settings),
             f"{folder} already holds a run with other settings; choose another hydra.run.dir, or continue that run "

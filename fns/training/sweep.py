@@ -23,7 +23,7 @@ def _read(folder: Path) -> Job:
     path, listed = folder / RESULT_FILE, folder / ".hydra" / "overrides.yaml"
     result = json.loads(path.read_bytes()) if path.exists() else {"status": "failed: it died"}
     overrides: Any = OmegaConf.to_container(OmegaConf.load(listed)) if listed.exists() else []
-    settings = {key.lstrip("+"): value for key, _, value in (own.partition("=") for own in overrides)}
+    settings = {key.lstrip("+"): value for key, _, value in (override.partition("=") for override in overrides)}
     return {"job": folder.name, "name": folder.name, "folder": folder, "settings": settings, **result}
 
 
@@ -76,7 +76,7 @@ def _plot(jobs: list[Job], path: Path) -> None:
     # Dots, because the length of a bar means nothing on a logarithmic axis.
     axes.plot([metric or math.nan for metric in metrics], range(len(jobs)), "o", color=COLOURS[0])
     axes.grid(axis="y", linestyle=":")
-    labels = [job["name"] + " (failed)" * (not metric) for job, metric in zip(jobs, metrics, strict=True)]
+    labels = [job["name"] + (" (failed)" if not metric else "") for job, metric in zip(jobs, metrics, strict=True)]
     axes.set_yticks(range(len(jobs)), labels, parse_math=False)
     axes.set(xlabel="validation iterations (lower is better)", xscale="log" if any(metrics) else "linear")
     axes.set_ylim(len(jobs) - 0.5, -0.5)
@@ -96,7 +96,7 @@ def summarise(folder: Path) -> list[Job]:
     short.write(folder / "summary", ["md"])
     means.write(folder / "summary_over_seeds", ["md"])
     _plot(jobs, folder / "summary.png")
-    print(f"\n{short.text()}" + f"\n\nMeans over seeds:\n{means.text()}" * ("seed" in varied))
+    print(f"\n{short.text()}" + (f"\n\nMeans over seeds:\n{means.text()}" if "seed" in varied else ""))
     print(f"Summary: {folder / 'summary.csv'}, summary_over_seeds.csv and summary.png")
     return [job for job in jobs if job["status"] != "finished"]
 

@@ -45,8 +45,8 @@ def is_logged_in() -> bool:
 
 def choose_mode(requested: str) -> str:
     require_choice("logger.mode", requested, ("auto", "online", "offline"))
-    if requested == "auto" and (own := _wandb_settings().mode) in ("offline", "dryrun", "disabled"):
-        return "disabled" if own == "disabled" else "offline"
+    if requested == "auto" and (preset := _wandb_settings().mode) in ("offline", "dryrun", "disabled"):
+        return "disabled" if preset == "disabled" else "offline"
     if requested == "online" and not is_logged_in():
         print("Not logged in to W&B (run `wandb login`), so this run is logged offline.")
     return "online" if requested != "offline" and is_logged_in() else "offline"
@@ -84,10 +84,8 @@ def _git_commit() -> str | None:
         return None
 
 
-_OWN_KEYS, _PASSED_ON = (
-    ("csv", "wandb", "mode", "project", "entity", "timeout"),
-    ("tags", "notes", "name", "group", "job_type"),
-)
+_OWN_KEYS = ("csv", "wandb", "mode", "project", "entity", "timeout")
+_PASSED_ON = ("tags", "notes", "name", "group", "job_type")
 
 
 def check_logger(options: dict[str, Any]) -> None:

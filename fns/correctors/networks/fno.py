@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from fns import transforms
 from fns.correctors.networks.on_grids import GridNetwork, Network
-from fns.kernels.compiling import trailing
 from fns.registry import require_count
+from fns.runtime.compiling import trailing
 
 # The grid is padded by this share, because its sides are not periodic.
 _PADDING = 0.25
@@ -29,10 +29,10 @@ class SpectralConvolution(nn.Module):
         axes, device = tuple(range(2, 2 + len(grid))), self.weights.device
         kept = [torch.arange(-(m := min(self.modes, (n - 1) // 2)), m + 1, device=device) for n in box]
         frequencies = torch.meshgrid(*kept, indexing="ij")
-        weights = self.weights[trailing(*(own + self.modes for own in frequencies))]
+        weights = self.weights[trailing(*(frequency + self.modes for frequency in frequencies))]
         if smoothing:  # the inverse Laplacian's decay, with which the weights carry over to finer grids
-            angles = (2 * math.pi * own / n for own, n in zip(frequencies, box, strict=True))
-            weights = weights / (sum(own.square() for own in angles) + (2 * math.pi / max(box)) ** 2)
+            angles = (2 * math.pi * frequency / n for frequency, n in zip(frequencies, box, strict=True))
+            weights = weights / (sum(angle.square() for angle in angles) + (2 * math.pi / max(box)) ** 2)
 
         def apply(x: Tensor) -> Tensor:
             spectrum = torch.fft.fftn(x, box, axes)
@@ -73,7 +73,7 @@ class FourierNeuralOperator(GridNetwork):
         first, *gates = (2 * self.encoder(torch.cat([features, 2 * places - 1], 1)).sigmoid()).chunk(
             len(self.spectral) + 1, 1
         )
-        spectral = [cast(SpectralConvolution, own).prepared(grid, k == 0) for k, own in enumerate(self.spectral)]
+        spectral = [cast(SpectralConvolution, layer).prepared(grid, k == 0) for k, layer in enumerate(self.spectral)]
 
         def apply(r: Tensor) -> Tensor:
             x = first * self.lift(r)

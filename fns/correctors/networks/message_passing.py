@@ -10,7 +10,8 @@ from fns.preconditioners.inverse import Approximation
 from fns.registry import require_count
 from fns.smoothers.base import Smoother
 
-_NODE_FEATURES, _EDGE_FEATURES = 4, 3
+_NODE_FEATURES = 4
+_EDGE_FEATURES = 3
 
 
 def _parts(values: Tensor) -> list[Tensor]:

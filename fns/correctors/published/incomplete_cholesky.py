@@ -74,8 +74,13 @@ class IncompleteCholesky(Corrector):
             nodes = nodes + update(torch.cat([nodes, from_earlier, from_later], 1))
         ends = nodes.index_select(0, rows), nodes.index_select(0, columns)
         below = entries * self.to_entry(torch.cat([*ends, 4 * sizes - 1], 1))[:, 0]
-        diagonal, own = self.to_diagonal(nodes)[:, 0].exp(), torch.arange(len(root), device=A.device)
+        diagonal, unknowns = self.to_diagonal(nodes)[:, 0].exp(), torch.arange(len(root), device=A.device)
+        below, diagonal = below * root[rows], diagonal * root
+        # Substitution grows exponentially, and training overflows, unless the diagonal dominates each column.
+        below = below / (gathered(below.abs().unsqueeze(1), columns)[:, 0] / diagonal).clamp_min(1)[columns]
         L = SparseTriangle(
-            torch.cat([rows, own]), torch.cat([columns, own]), torch.cat([below * root[rows], diagonal * root])
+            torch.cat([rows, unknowns]),
+            torch.cat([columns, unknowns]),
+            torch.cat([below, diagonal]),
         )
         return lambda r: L.solve(L.solve(r), adjoint=True)

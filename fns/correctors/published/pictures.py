@@ -7,7 +7,8 @@ from fns.correctors.networks.on_grids import local_features
 from fns.errors import require
 from fns.operators.operator import Operator
 
-SIDE, CHANNELS = 16, 7
+SIDE = 16  # pixels
+CHANNELS = 7
 
 
 def row_sizes(A: Operator, name: str) -> Tensor:

@@ -9,10 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from fns.correctors.base import Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.windows.fourier_terms import windowed_sum
-from fns.kernels.compiling import along, grid_mean, trailing
 from fns.operators.operator import Operator
 from fns.operators.symbol import mean_stencil
 from fns.preconditioners.helmholtz.medium import (
@@ -22,6 +20,8 @@ from fns.preconditioners.helmholtz.medium import (
     scale_and_wavenumber,
     wave_box,
 )
+from fns.preconditioners.inverse import Correction
+from fns.runtime.compiling import along, grid_mean, trailing
 from fns.smoothers.base import Smoother
 
 

@@ -5,7 +5,7 @@ import math
 
 from torch import Tensor
 
-from fns.kernels.compiling import Box, trailing
+from fns.runtime.compiling import Box, trailing
 
 
 class Band:

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from fns import transforms
-from fns.correctors.base import Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.superseded.green_terms import WaveTerms
 from fns.correctors.superseded.low_band import Band
 from fns.correctors.windows.fourier_terms import windowed_sum
-from fns.kernels.compiling import along
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import gather, spread
 from fns.operators.operator import Operator
@@ -30,6 +28,8 @@ from fns.preconditioners.helmholtz.medium import (
     wave_box,
     wavenumber_range,
 )
+from fns.preconditioners.inverse import Correction
+from fns.runtime.compiling import along
 from fns.smoothers.base import Smoother
 
 # The band's edge, in units of the largest wavenumber. The windows widen the spectrum of the waves.

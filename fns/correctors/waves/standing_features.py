@@ -8,7 +8,9 @@ from fns.preconditioners.helmholtz.standing_band import StandingBand
 
 # Blur widths in radians of the wave, so that features mean the same at any resolution.
 _BLURS = (1.0, 3.0, 9.0)
-_BINS, STATISTICS, FEATURES = 6, 12, 7 + 2 * len(_BLURS)
+_BINS = 6  # of the histogram of wavenumbers
+STATISTICS = 12
+FEATURES = 7 + 2 * len(_BLURS)
 
 
 def causes_of_damping(band: StandingBand, medium: Medium, count: int, loss: Tensor) -> Tensor:
@@ -38,7 +40,7 @@ def window_features(
 ) -> tuple[Tensor, Tensor]:
     """What the window network reads at each point, and one of those: how κ differs from its nearest surroundings."""
     place, absorption = medium.place, (medium.squared.imag.abs() / medium.kappa**2).clamp_max(2)
-    whole = (own.expand_as(place) for own in statistics[[0, 2]])
+    whole = (statistic.expand_as(place) for statistic in statistics[[0, 2]])
     features = [2 * place - 1, absorption, 2 * absorbed, 2 * medium.kappa / medium.high - 1, *whole, 4 * bending]
     # Blurring both fields at once, as the two parts of a complex one.
     both = torch.complex(place, absorbed)

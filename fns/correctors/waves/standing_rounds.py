@@ -34,7 +34,7 @@ class Rounds:
         modes = -self._amplitudes
         modes[narrow.low] -= narrow.cosines.forward(bending) / bending.numel() ** 0.5
         pull = wide.from_amplitudes(modes)[None]
-        shift, beyond = (own.to(pull.dtype).contiguous() for own in (-laplacian[wide.low], outside[wide.low]))
+        shift, beyond = (factor.to(pull.dtype).contiguous() for factor in (-laplacian[wide.low], outside[wide.low]))
         beyond[narrow.low] = 0
         step = pull.new_ones(()) if linear else None
 

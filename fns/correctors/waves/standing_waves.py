@@ -5,10 +5,11 @@ reference wavenumber, and one more term serves the sponge. Without networks, the
 wavenumber. With them, one network sets each term's constants from a few statistics, and another corrects the windows.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
-from fns.correctors.base import Correction
 from fns.correctors.pointwise_network import PointwiseNetwork
 from fns.correctors.waves.standing_features import (
     FEATURES,
@@ -18,14 +19,14 @@ from fns.correctors.waves.standing_features import (
     window_features,
 )
 from fns.correctors.waves.standing_rounds import Rounds
-from fns.kernels.compiling import along
 from fns.kernels.descent import descend, shortest_step
 from fns.kernels.vectors import norm
 from fns.operators.operator import Operator
 from fns.preconditioners.helmholtz.medium import Medium
 from fns.preconditioners.helmholtz.standing_band import StandingBand
 from fns.preconditioners.helmholtz.standing_box import WaveBox
-from fns.preconditioners.inverse import Approximation
+from fns.preconditioners.inverse import Approximation, Correction
+from fns.runtime.compiling import along
 from fns.smoothers.base import Smoother
 
 # A grid this many radians of the wave across gets `passes` passes. Their number grows with the root of the path.
@@ -36,13 +37,25 @@ _NARROW_REACH = 1.4
 _PATIENCE = 6
 # The share of a typical step that a linear H takes, which is short enough to converge in most media.
 _CAUTION = 0.7
-# Per term: its place, the logarithms of its width and of its damping, and a second pole's complex weight.
-_PER_TERM = 5
 _CONSTANTS = {
     "log_causes": (-1.0, 0.5, -1.0, -1.75, -1.4, 0.0),
     "terms": (1.08, -0.1),  # the references' spread, and the logarithm of the windows' sharpness
     "sponge": (0.85, 0.05, 0.85),  # logarithms of the absorption at which its term takes over, its κ² and its damping
 }
+
+
+class _Terms(NamedTuple):
+    """What a network adds to each term. Each is (terms, 1, …), and the sponge's term comes last."""
+
+    shift: Tensor
+    log_width: Tensor
+    log_damping: Tensor
+    # The weight of a second pole at the same place.
+    second_real: Tensor
+    second_imaginary: Tensor
+
+
+_PER_TERM = len(_Terms._fields)
 
 
 class StandingWaves(nn.Module):
@@ -88,51 +101,68 @@ class StandingWaves(nn.Module):
     def _on_the_band(
         self, band: StandingBand, medium: Medium, laplacian: Tensor, bending: Tensor, loss: Tensor, passes: int
     ) -> tuple[Approximation, Tensor, Tensor]:
-        """The approximate solve from and to the band's modes, and the multipliers and windows behind it."""
-        count, dim = self.terms - 1, len(band.grid)
-        causes = causes_of_damping(band, medium, count, loss)
-        own = causes.new_zeros(_PER_TERM * self.terms)
-        if self.learned:
-            statistics = term_statistics(medium, causes, bending)
-            own = self.term_network(statistics[:, None])[:, 0]
-        shift, log_width, log_damping, *pole = (along(v, 0, dim + 1) for v in own.chunk(_PER_TERM))
-        extent, log_sharpness = self.constants["terms"]
-        onset, sponge_squared, sponge_damping = self.constants["sponge"].exp()
-        places = along(torch.arange(count).to(causes) - (count - 1) / 2, 0, dim + 1)
-        places = 0.5 + (extent * places + shift[:-1]) / count
-        reference = medium.wavenumber_at(places)
-        damping = reference.abs() * (self.constants["log_causes"].exp() * causes).sum() * log_damping[:-1].exp()
-        typical = medium.kappa.square().mean()
-        poles = medium.oriented(
-            torch.cat([reference.square(), typical * sponge_squared * shift[-1:].exp()]),
-            torch.cat([damping, typical * sponge_damping * log_damping[-1:].exp()]),
-        )
-        theta = (laplacian - poles).reciprocal()
+        """Build G r = Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)), where ϑₖ = 1 / (λ − κₖ² − i εₖ), and the passes around it.
 
-        offsets = (medium.place - places) * (count * (log_sharpness - log_width[:-1]).exp())
-        absorbed = (medium.squared.imag.abs() - loss * medium.squared.real.abs()).clamp_min(0)
-        absorbed = (absorbed / (absorbed + damping.mean() * onset * log_width[-1].exp())).clamp(1e-6, 1 - 1e-6)
-        # The floor keeps denormal numbers, which are slow, out of the transforms.
-        shares = torch.log_softmax(-offsets.square(), 0).clamp_min(-20).exp()
-        shares = torch.cat([shares * (1 - absorbed), absorbed[None]]).sqrt()
+        Returns the approximate solve from and to the band's modes, ϑ and p, each (terms, *band.grid).
+        """
+        causes = causes_of_damping(band, medium, self.terms - 1, loss)
+        statistics = term_statistics(medium, causes, bending) if self.learned else None
+        terms = self._term_constants(statistics, causes, len(band.grid))
+        places = self._reference_places(terms)
+        poles, damping = self._poles(medium, terms, places, causes)
+        theta = (laplacian - poles).reciprocal()
+        in_sponge = self._share_of_the_sponge(medium, terms, damping, loss)
+        windows = self._windows(medium, terms, places, in_sponge)
         potential = medium.squared + bending * medium.high**2
-        if self.learned:
-            theta = theta * (1 + theta * (poles.imag.abs() * medium.oriented(*pole)))
-            features, roughness = window_features(band, medium, absorbed, bending, statistics)
+        if statistics is None:
+            p = q = windows.to(theta.dtype)
+        else:
+            second_pole = poles.imag.abs() * medium.oriented(terms.second_real, terms.second_imaginary)
+            theta = theta * (1 + theta * second_pole)
+            features, roughness = window_features(band, medium, in_sponge, bending, statistics)
             learned = self.window_network(features)
-            p, q = (
-                medium.oriented(shares + real, imaginary) for real, imaginary in learned[1:].view(2, 2, *shares.shape)
-            )
+            corrections = learned[1:].view(2, 2, *windows.shape)
+            p, q = (medium.oriented(windows + real, imaginary) for real, imaginary in corrections)
             # What the band leaves out of a sharp edge changes the speed of the waves along it.
             potential = potential + learned[0] * roughness.square() * medium.span**2
-        else:
-            p = q = shares.to(theta.dtype)
+        green = band.terms(p, theta, q)
+        return _passes(band, green, laplacian, potential, passes, self.reduction, self.linear), theta, p
 
-        return (
-            _passes(band, band.terms(p, theta, q), laplacian, potential, passes, self.reduction, self.linear),
-            theta,
-            p,
-        )
+    def _term_constants(self, statistics: Tensor | None, like: Tensor, dim: int) -> _Terms:
+        """Without the network they are all zero."""
+        values = like.new_zeros(_PER_TERM * self.terms)
+        if statistics is not None:
+            values = self.term_network(statistics[:, None])[:, 0]
+        return _Terms(*(along(part, 0, dim + 1) for part in values.chunk(_PER_TERM)))
+
+    def _reference_places(self, terms: _Terms) -> Tensor:
+        """Return where each κₖ lies in the medium's range, from 0 to 1. They start evenly spread."""
+        count, extent = self.terms - 1, self.constants["terms"][0]
+        steps = (torch.arange(count).to(terms.shift) - (count - 1) / 2).view_as(terms.shift[:-1])
+        return 0.5 + (extent * steps + terms.shift[:-1]) / count
+
+    def _poles(self, medium: Medium, terms: _Terms, places: Tensor, causes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return κₖ² + i εₖ for all terms, and εₖ without the sponge's."""
+        _, sponge_squared, sponge_damping = self.constants["sponge"].exp()
+        kappa, typical = medium.wavenumber_at(places), medium.kappa.square().mean()
+        damping = kappa.abs() * (self.constants["log_causes"].exp() * causes).sum() * terms.log_damping[:-1].exp()
+        real = torch.cat([kappa.square(), typical * sponge_squared * terms.shift[-1:].exp()])
+        imaginary = torch.cat([damping, typical * sponge_damping * terms.log_damping[-1:].exp()])
+        return medium.oriented(real, imaginary), damping
+
+    def _share_of_the_sponge(self, medium: Medium, terms: _Terms, damping: Tensor, loss: Tensor) -> Tensor:
+        """Its term takes over where the absorption, beyond the medium's own loss, exceeds the others' damping."""
+        absorption = (medium.squared.imag.abs() - loss * medium.squared.real.abs()).clamp_min(0)
+        onset = damping.mean() * self.constants["sponge"][0].exp() * terms.log_width[-1].exp()
+        return (absorption / (absorption + onset)).clamp(1e-6, 1 - 1e-6)
+
+    def _windows(self, medium: Medium, terms: _Terms, places: Tensor, in_sponge: Tensor) -> Tensor:
+        """Return the roots of a partition of unity: a softmax in −(κ(x) − κₖ)², and the sponge's share."""
+        sharpness = (self.terms - 1) * (self.constants["terms"][1] - terms.log_width[:-1]).exp()
+        distances = (medium.place - places) * sharpness
+        # The floor keeps denormal numbers, which are slow, out of the transforms.
+        shares = torch.log_softmax(-distances.square(), 0).clamp_min(-20).exp()
+        return torch.cat([shares * (1 - in_sponge), in_sponge[None]]).sqrt()
 
 
 def _passes(

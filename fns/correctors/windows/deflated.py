@@ -11,16 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from fns import transforms
-from fns.correctors.base import Correction, add
 from fns.correctors.pointwise_network import PointwiseNetwork
+from fns.correctors.v_cycle import v_cycle
 from fns.correctors.windows.features import WINDOW_FEATURES, reference_stencils, window_features
 from fns.correctors.windows.fourier_terms import windowed_sum
 from fns.errors import require
-from fns.kernels.compiling import along, empty_beside, grid_mean
+from fns.kernels.vectors import add
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, symbol
-from fns.preconditioners.multigrid.galerkin import v_cycle
+from fns.preconditioners.inverse import Correction
 from fns.preconditioners.multigrid.halving import coarsen_by_operator, require_coarsenable
+from fns.runtime.compiling import along, empty_beside, grid_mean
 from fns.smoothers.base import Smoother
 
 _DENSE_POINTS = 100

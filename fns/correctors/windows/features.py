@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import empty_beside, grid_mean, trailing
 from fns.kernels.rows import bounded_inverse
 from fns.operators.operator import Operator, unit_offset
+from fns.runtime.compiling import empty_beside, grid_mean, trailing
 
 WINDOW_FEATURES = 6
-_NEAR, _FAR = 1, 4
+_NEAR = 1  # sweeps of blurring for the near surroundings
+_FAR = 4  # and for the far ones
 _LLOYD_STEPS = 8
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 Printed = tuple[float | None, ...]
-AUTHORS, TEXT = "authors", "text"
+AUTHORS = "authors"
+TEXT = "text"
 
 
 @dataclass(frozen=True)

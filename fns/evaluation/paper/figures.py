@@ -16,11 +16,11 @@ from fns.evaluation.measure import make_problem
 from fns.evaluation.model_plots import FREQUENCY_AXES, draw_spectrum, spectrum
 from fns.evaluation.plotting import draw_image, new_figure, panels
 from fns.evaluation.solution_plot import draw_field
-from fns.kernels.compiling import Array, host
 from fns.models.files import load_model
 from fns.models.model import Model
 from fns.operators.operator import Operator
 from fns.operators.symbol import unit_image
+from fns.runtime.compiling import Array, host
 from fns.solver.solver import solve
 
 Named = Iterator[tuple[str, Figure]]

@@ -21,9 +21,9 @@ def _made_for(equation: str) -> dict[str, tuple[Equation, str]]:
 def paper_model_for(equation: Equation, case: Case, smoother: str) -> str | None:
     """Of those that were tested on this case, one with the same right-hand sides, and then the same smoother."""
     fitting = {
-        name: (own.test_rhs == equation.test_rhs, own_smoother == smoother)
-        for name, (own, own_smoother) in _made_for(getattr(equation, "name", "")).items()
-        if case in own.cases()
-        and all(getattr(own, key, 0) == getattr(equation, key, 0) for key in ("dim", "flipped", "xi"))
+        name: (trained_on.test_rhs == equation.test_rhs, own_smoother == smoother)
+        for name, (trained_on, own_smoother) in _made_for(getattr(equation, "name", "")).items()
+        if case in trained_on.cases()
+        and all(getattr(trained_on, key, 0) == getattr(equation, key, 0) for key in ("dim", "flipped", "xi"))
     }
     return max(fitting, key=fitting.__getitem__, default=None)

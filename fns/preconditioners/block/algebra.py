@@ -2,22 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from fns.concurrency import cached_property
-from fns.kernels import pages
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, parts, product
-from fns.kernels.threads import side_by_side
 from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Method
 from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
+from fns.preconditioners.work import Effort, amg_effort
+from fns.runtime import pages
+from fns.runtime.compiling import Array
+from fns.runtime.concurrency import cached_property
+from fns.runtime.threads import side_by_side
 
 Unknowns = Array | slice
-_GROUNDING = 1e-9
+_GROUNDING = 1e-9  # the share of itself that `grounded` adds to the diagonal
+
+
+class BlockMethod(Method):
+    """A method that gives its blocks to other methods. Until they are set up, they are counted as AMG."""
+
+    # The usual entries on all levels of all blocks, over those of A.
+    block_entries: ClassVar[float]
+
+    def effort(self, system: LinearSystem) -> Effort:
+        return amg_effort(self.block_entries * system.entries)
 
 
 def compact(unknowns: Array) -> Unknowns:
@@ -29,7 +42,7 @@ def compact(unknowns: Array) -> Unknowns:
 
 class _Piece(LinearOperator):
     def _matmat(self, columns: Array) -> Array:
-        return np.stack([self.matvec(own) for own in columns.T], 1)
+        return np.stack([self.matvec(column) for column in columns.T], 1)
 
     def _rmatvec(self, r: Array) -> Array:
         return self._turned.matvec(r)
@@ -66,7 +79,7 @@ class Scaling(_Piece):
         return Scaling(self._factors.conj())
 
 
-class _Applying(_Piece):
+class Applying(_Piece):
     """An `Inverse` of something with the shape and type of `like`."""
 
     def __init__(self, inverse: Inverse, like: Any) -> None:
@@ -78,13 +91,13 @@ class _Applying(_Piece):
             return self._matvec(r.real) + 1j * self._matvec(r.imag)
         return self._inverse.apply(np.ascontiguousarray(r))
 
-    def _adjoint(self) -> "_Applying":
-        return _Applying(self._inverse.adjoint(), self)
+    def _adjoint(self) -> "Applying":
+        return Applying(self._inverse.adjoint(), self)
 
 
 def relaxation(A: Matrix) -> LinearOperator:
     """One sweep of Gauss–Seidel each way."""
-    return _Applying(AlgebraicCycle(A, None, hermitian=False, singular=False, linear=True), A)
+    return Applying(AlgebraicCycle(A, None, hermitian=False, singular=False, linear=True), A)
 
 
 def grounded(A: Matrix) -> Matrix:

@@ -7,13 +7,11 @@ import scipy.linalg
 import scipy.sparse
 
 from fns.errors import InputError, Unsuitable
-from fns.kernels.compiling import Array
 from fns.kernels.sparse_products import submatrix
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.block.algebra import BlockMethod
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-
-_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _ITERATIONS = 400, 40, 15
+from fns.runtime.compiling import Array
 
 
 class BlockElimination(Inverse):
@@ -46,14 +44,13 @@ class BlockElimination(Inverse):
         return other
 
 
-class Bordered(Preconditioner):
+class Bordered(BlockMethod):
     name = "bordered"
-    tier = Tier.UNLEARNED
+    needs_cpu = False
+    block_entries = 2.5
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        if system.facts.constraints is None:
-            return "A has no constraint rows, or too many"
-        return Estimate(system.cost(_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _ITERATIONS))
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        return "A has no constraint rows, or too many" if system.facts.constraints is None else None
 
     def setup(self, system: LinearSystem) -> BlockElimination:
         assert system.facts.constraints is not None

@@ -1,7 +1,7 @@
 """Maxwell's equations on a Yee grid.
 
 Adding grad–div leaves one scalar operator per axis (Shin and Fan, 2013), which is right for fields without divergence.
-A solve on the nodes then mends the gradients (Hiptmair, 1998).
+A solve on the nodes then corrects the gradients (Hiptmair, 1998).
 """
 
 import numpy as np
@@ -9,20 +9,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from fns.errors import Unsuitable
 from fns.kernels.sparse_products import scaled, times, transposed
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
-from fns.preconditioners.block.algebra import ByBlocks, Composed, Scaling, Successive, Times, compact, grounded
+from fns.preconditioners.block.algebra import (
+    BlockMethod,
+    ByBlocks,
+    Composed,
+    Scaling,
+    Successive,
+    Times,
+    compact,
+    grounded,
+)
 from fns.preconditioners.block.polynomial import polynomial
-from fns.preconditioners.block.waveguide_modes import find_waveguide
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.reading.yee_grid import YeeGrid
+from fns.preconditioners.linear_system import LinearSystem
+from fns.structure.yee_grid import YeeGrid
 
-# What the steps of the nodal solve for waves should gain, and how many there may be.
-_NODAL_REDUCTION, _MOST_NODAL_STEPS = 0.05, 8
-_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _PER_UNKNOWN_FOR_WAVES = 600, 50, 80
-# Iterations. A guide that runs into a PML stretched beyond `_MILD` makes the nodal operator nearly indefinite.
-_FOR_DIFFUSION, _FOR_WAVES, _MILD = 18, 30, 25
-# In cells. On a larger grid, waves take more iterations.
-_USUAL_SIDE = 55
+_NODAL_REDUCTION = 0.05  # what the steps of the nodal solve for waves should gain
+_MOST_NODAL_STEPS = 8
 
 
 def _layered_or_any(system: LinearSystem, block: object) -> LinearOperator:
@@ -35,7 +37,7 @@ def _layered_or_any(system: LinearSystem, block: object) -> LinearOperator:
 def _gradients_in_a_conductor(system: LinearSystem, grid: YeeGrid) -> tuple[LinearOperator, str]:
     """The nodal operator is real but for the phase of each row, which is that of iωσ or, in air, of −ω²ε."""
     G, back, ones = grid.gradient, transposed(grid.gradient), np.ones(grid.gradient.shape[0])
-    # By name, because the cheapest whole solve may be one of many weak iterations, and here one has to do.
+    # By name, because what suits a whole solve may be a method of many weak iterations, and here one has to do.
     inverse = system.inverse_for(grounded(times(scaled(G, ones, np.abs(grid.mass)), back)), "classical_amg")
     phases = np.sign(G.power(2) @ grid.mass)
     return Times(back) @ inverse @ Scaling(phases.conj()) @ Times(G), inverse.description
@@ -50,31 +52,22 @@ def _gradients_in_a_dielectric(system: LinearSystem, grid: YeeGrid) -> tuple[Lin
     return Times(back) @ inverse @ Times(G), f"{steps} step(s) of {layered.description}"
 
 
-class CurlCurl(Preconditioner):
+class CurlCurl(BlockMethod):
     name = "curl_curl"
-    tier = Tier.UNLEARNED
+    block_entries = 2
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if (grid := system.facts.yee_grid) is None:
-            return "A is no curl–curl operator on a 3D Yee grid"
-        if not grid.has_waves:
-            return Estimate(system.cost(_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _FOR_DIFFUSION))
-        guide = find_waveguide(system)
-        slowdown = 1 if isinstance(guide, str) else max(guide.stretch(grid) / _MILD, 1) ** 0.7
-        slowdown *= max((system.unknowns / 3) ** (1 / 3) / _USUAL_SIDE, 1) ** 1.3
-        return Estimate(system.cost(_SETUP_PER_UNKNOWN, _PER_UNKNOWN_FOR_WAVES, _FOR_WAVES * slowdown))
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        return "A is no curl–curl operator on a 3D Yee grid" if system.facts.yee_grid is None else None
 
     def setup(self, system: LinearSystem) -> Composed:
         grid = system.facts.yee_grid
         assert grid is not None
-        inverses = [_layered_or_any(system, own) for own in grid.scalar_operators]
+        inverses = [_layered_or_any(system, block) for block in grid.scalar_operators]
         blocks = [(compact(edges), inverse) for edges, inverse in zip(grid.axes, inverses, strict=True)]
         if len(grid.apart):
             blocks.append((grid.apart, Scaling(1 / grid.diagonal[grid.apart])))
-        mend, how = (_gradients_in_a_dielectric if grid.has_waves else _gradients_in_a_conductor)(system, grid)
+        gradients, how = (_gradients_in_a_dielectric if grid.has_waves else _gradients_in_a_conductor)(system, grid)
         # On gradients, A acts as its mass.
-        operator = Successive(Scaling(grid.mass), ByBlocks(blocks, overlap=system.thread_safe), mend)
+        operator = Successive(Scaling(grid.mass), ByBlocks(blocks, overlap=system.thread_safe), gradients)
         operator = operator if (grid.turn == 1).all() else Scaling(grid.turn) @ operator @ Scaling(grid.turn)
         return Composed(operator, f"each axis by {inverses[0].description}, gradients by {how}")

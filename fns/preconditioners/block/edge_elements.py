@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from fns.errors import Unsuitable
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix
 from fns.kernels.sparse_products import galerkin_product, scaled, submatrix, times, transposed
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
-from fns.preconditioners.block.algebra import Composed, Successive, Times, grounded, relaxation
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.block.algebra import BlockMethod, Composed, Successive, Times, grounded, relaxation
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Iteration
+from fns.runtime.compiling import Array
 
-_FIELDS, _SMOOTHING_STEPS = 4, 3
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ITERATIONS = 300, 25, 30
+_FIELDS = 4  # smooth functions that stand in for the coordinates
+_SMOOTHING_STEPS = 3  # steps of inverse iteration that make them from noise
 
 
 def _smooth_fields(system: LinearSystem, G: Matrix) -> Array:
@@ -31,18 +31,17 @@ def _smooth_fields(system: LinearSystem, G: Matrix) -> Array:
     return G @ functions
 
 
-class EdgeElements(Preconditioner):
+class EdgeElements(BlockMethod):
     name = "edge_elements"
-    tier, symmetric = Tier.UNLEARNED, True
+    symmetric = True
+    block_entries = 8
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if system.hints.gradient is None:
-            return "gradient was not given"
-        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        return "gradient was not given" if system.hints.gradient is None else None
+
+    def iteration(self, system: LinearSystem) -> Iteration:
         # The row sums of edge elements say nothing about definiteness.
-        return Estimate(system.cost(setup, iteration, _ITERATIONS), "cg" if system.symmetric else "fgmres")
+        return Iteration("cg" if system.symmetric else "fgmres")
 
     def setup(self, system: LinearSystem) -> Composed:
         A, G, fields = system.matrix, system.hints.gradient, system.hints.near_null_space
@@ -54,7 +53,7 @@ class EdgeElements(Preconditioner):
         sign = np.copysign(1, A.diagonal().imag.sum())
         real = A if system.facts.real else Matrix(A.real + sign * A.imag)
         fields, means = _smooth_fields(system, G) if fields is None else fields, abs(G) / 2
-        spaces, steps = [G, *(scaled(means, own.copy(), np.ones(len(used))) for own in fields.T)], []
+        spaces, steps = [G, *(scaled(means, field.copy(), np.ones(len(used))) for field in fields.T)], []
         for P in spaces:
             inverse = system.inverse_for(grounded(galerkin_product(R := transposed(P), real, P)), "classical_amg")
             steps.append(Times(P) @ inverse @ Times(R))

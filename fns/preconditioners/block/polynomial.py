@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from fns.kernels.compiling import Array
 from fns.preconditioners.block.algebra import Successive
+from fns.runtime.compiling import Array
 
 
 def _roots(A: LinearOperator, M: LinearOperator, probe: Array, reduction: float, most: int) -> Array:

@@ -4,32 +4,35 @@ The pressure comes first, from an estimate of the Schur complement S = B K⁻¹ 
 iteration for K (Elman, Silvester and Wathen, 2014).
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from fns.concurrency import cached_property
-from fns.kernels.compiling import Array, host
+from fns.kernels.couplings import connected_regions
 from fns.kernels.sparse import Matrix, diagonal_of, parts
 from fns.kernels.sparse_products import scaled, submatrix, times
-from fns.kernels.ties import connected_regions
 from fns.operators.sparse import SparseOperator
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
-from fns.preconditioners.block.algebra import ByBlocks, Composed, Scaling, Times, compact, grounded, relaxation
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.reading.facts import Facts
-from fns.reading.staggered import find_directions
+from fns.preconditioners.block.algebra import (
+    BlockMethod,
+    ByBlocks,
+    Composed,
+    Scaling,
+    Times,
+    compact,
+    grounded,
+    relaxation,
+)
+from fns.preconditioners.linear_system import LinearSystem
+from fns.runtime.compiling import Array
+from fns.runtime.concurrency import cached_property
+from fns.structure.facts import Facts
+from fns.structure.staggered import find_directions
 
-# K is like a mass matrix if a third symmetric sweep leaves less than this share of a random error.
-_QUICK_RATE, _SWEEPS = 0.35, 3
-# Row sums above this share of the row show a time step or a drag.
-_NOTABLE_SUM = 2e-3
-_MOST_BESIDE_A_PIN = 200
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 90, 4
-# Iterations: at best, for each square of the decades that the viscosity spans, and for finite elements.
-_FEWEST, _PER_SQUARED_DECADE, _ON_ELEMENTS, _LONGEST_STAGGERED_ROW = 28, 6, 50, 18
+_SWEEPS = 3  # K is like a mass matrix if the last of this many symmetric sweeps
+_QUICK_RATE = 0.35  # leaves less than this share of a random error
+_NOTABLE_SUM = 2e-3  # row sums above this share of the row show a time step or a drag
+_MOST_BESIDE_A_PIN = 200  # velocities that a constant pressure pushes, where one pressure was removed
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,14 @@ def _for_viscous_flow(system: LinearSystem, blocks: _Blocks, facts: Facts) -> tu
     if labels is not None:
         groups = np.flatnonzero(np.bincount(labels) > len(labels) // 8)
         # Stray unknowns go with the first direction.
-        labels = np.select([labels == own for own in groups[1:]], range(1, len(groups))) if len(groups) > 1 else None
+        labels = (
+            np.select([labels == group for group in groups[1:]], range(1, len(groups))) if len(groups) > 1 else None
+        )
     if labels is None:
         whole = system.inverse_for(K)
         return whole, whole.description
-    directions = [np.flatnonzero(labels == own) for own in range(labels.max() + 1)]
-    inverses = [(compact(own), system.inverse_for(submatrix(K, own, own))) for own in directions]
+    directions = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    inverses = [(compact(rows), system.inverse_for(submatrix(K, rows, rows))) for rows in directions]
     return ByBlocks(inverses, overlap=system.thread_safe), inverses[0][1].description
 
 
@@ -116,20 +121,12 @@ def _parts(system: LinearSystem, blocks: _Blocks) -> tuple[LinearOperator, Linea
     return velocity, -estimate, f"velocity by {how}, pressure by the least-squares commutator"
 
 
-class SaddlePoint(Preconditioner):
+class SaddlePoint(BlockMethod):
     name = "saddle_point"
-    tier = Tier.UNLEARNED
+    block_entries = 2
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if (is_multiplier := system.facts.saddle_point) is None:
-            return "A is no real saddle-point system"
-        low, high = np.quantile(host(system.facts.A.diagonal).ravel()[~is_multiplier][::7], [0.02, 0.98])
-        iterations = _FEWEST + _PER_SQUARED_DECADE * math.log10(high / low) ** 2
-        iterations += _ON_ELEMENTS * (system.row_length > _LONGEST_STAGGERED_ROW)
-        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
-        return Estimate(system.cost(setup, iteration, iterations))
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        return "A is no real saddle-point system" if system.facts.saddle_point is None else None
 
     def setup(self, system: LinearSystem) -> Composed:
         A, is_multiplier = system.matrix, system.facts.saddle_point

@@ -8,22 +8,23 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from fns.concurrency import cached_property
 from fns.errors import Unsuitable
-from fns.kernels import pages
 from fns.kernels.band import PlacedBand, factor, substitute
-from fns.kernels.compiling import SMALL, Array
-from fns.kernels.threads import split
-from fns.preconditioners.base import NANOSECOND, Cost, Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Iteration, Method, Tier
+from fns.preconditioners.work import Effort, Work
+from fns.runtime import pages
+from fns.runtime.compiling import SMALL, Array
+from fns.runtime.concurrency import cached_property
+from fns.runtime.threads import split
 
-_NULL_PIVOT, _FLOATING_PIVOT = 2e-15, 1e-9
-# The widest front of a narrow grid, and the most unknowns that are their own coarse space.
-_NARROW, _TINY = 16, 256
-_SETUP_PER_ENTRY, _SOLVE_PER_UNKNOWN = 10 * NANOSECOND, 30 * NANOSECOND
-# The factors may hold this many numbers per entry of A, and a fixed number more.
-_MOST_FILL, _TRIFLE = 100, 500_000
+_NULL_PIVOT = 2e-15  # a smaller pivot is zero but for rounding
+_SINGULAR_PIVOT = 1e-9  # the same where A is known to be singular
+_NARROW = 16  # the widest front of a narrow grid
+_TINY = 256  # up to this many unknowns, any band will do
+_MOST_FILL = 100  # the factors may hold this many numbers per entry of A,
+_FREE_FILL = 500_000  # and this many more
 
 
 def folded_order(n: int) -> Array:
@@ -106,7 +107,7 @@ class ReorderedBand(Inverse):
             place = np.argsort(order)
             if (narrower := int(np.abs(place[rows] - place[columns]).max())) < width:
                 self._order, rows, columns, width = order, place[rows], place[columns], narrower
-        if 3 * width * A.shape[0] > _MOST_FILL * A.nnz + _TRIFLE:
+        if 3 * width * A.shape[0] > _MOST_FILL * A.nnz + _FREE_FILL:
             raise Unsuitable("its band is too wide")
         bands = pages.zeros((A.shape[0], 2 * width + 1), A.dtype)
         bands.reshape(-1)[columns * np.int64(2 * width) + (width + rows)] = values
@@ -130,22 +131,26 @@ class ReorderedBand(Inverse):
         return other
 
 
-class Banded(Preconditioner):
+class Banded(Method):
     name = "banded"
-    tier, symmetric = Tier.EXACT, True
+    tier = Tier.ANALYTIC
+    symmetric = True
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        facts, A = system.facts, system.facts.A
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if facts.stencil is not None:
-            narrow = facts.front * (2 if any(facts.stencil.periodic) else 1) <= _NARROW
-            tiny = A.points <= _TINY and facts.elliptic and not A.uniform
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        facts, is_tiny = system.facts, system.unknowns <= _TINY
+        if facts.stencil is None:
+            is_narrow = facts.constraints is None and facts.front <= _NARROW // 2
         else:
-            narrow, tiny = facts.constraints is None and facts.front <= _NARROW // 2, A.points <= _TINY
-        if not (narrow or tiny):
-            return "A has no narrow band"
-        return Estimate(Cost(_SETUP_PER_ENTRY * A.entries, _SOLVE_PER_UNKNOWN * A.points, 1), exact=True)
+            is_narrow = facts.front * (2 if any(facts.stencil.periodic) else 1) <= _NARROW
+            is_tiny = is_tiny and facts.elliptic and not facts.A.uniform
+        return None if is_narrow or is_tiny else "A has no narrow band"
+
+    def effort(self, system: LinearSystem) -> Effort:
+        band = 3 * system.facts.front * system.unknowns
+        return Effort(Work(streamed=band, serial_flops=band * system.facts.front), Work(streamed=band))
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        return Iteration(exact=True)
 
     def setup(self, system: LinearSystem) -> ReorderedBand:
-        return ReorderedBand(system.matrix, None, _NULL_PIVOT if system.facts.floating is None else _FLOATING_PIVOT)
+        return ReorderedBand(system.matrix, None, _SINGULAR_PIVOT if system.singular else _NULL_PIVOT)

@@ -1,20 +1,27 @@
-"""Sparse factors for a part of a preconditioner. The outer iteration mends what little pivoting loses."""
+"""Sparse factors for a part of a preconditioner. The outer iteration corrects what little pivoting loses."""
 
 import copy
+import math
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse.linalg
 
 from fns.errors import Unsuitable
-from fns.kernels import pages
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix
 from fns.preconditioners.direct import pardiso
-from fns.preconditioners.direct.costs import FEWEST_FOR_PARDISO
-from fns.preconditioners.direct.pardiso import Pardiso, Structure
+from fns.preconditioners.direct.pardiso import FEWEST_FOR_PARDISO, Pardiso, Structure
 from fns.preconditioners.direct.scaling import scaled_upper_triangle
 from fns.preconditioners.inverse import Inverse
+from fns.preconditioners.work import Effort, Work
+from fns.runtime import pages
+from fns.runtime.compiling import Array
+
+
+def planar_effort(unknowns: float) -> Effort:
+    """Count the LU of a square nine-point grid under nested dissection (George, 1973)."""
+    entries = 7.75 * unknowns * math.log2(max(unknowns, 4) / 2) / 2
+    return Effort(Work(filled=entries, serial_flops=20 * unknowns**1.5), Work(streamed=entries))
 
 
 def rough_factors(matrix: scipy.sparse.csc_array, ordering: str) -> Any:
@@ -31,13 +38,17 @@ def largest_factored() -> int:
     return 30_000 if pardiso.is_installed() else 8000
 
 
+def takes_pardiso(unknowns: int) -> bool:
+    return unknowns >= FEWEST_FOR_PARDISO and pardiso.is_installed() and pardiso.library() is not None
+
+
 def symmetric_factors(matrix: Matrix) -> Any:
-    """Of a sorted matrix that equals its transpose, by the best solver that is installed."""
-    if matrix.shape[0] < FEWEST_FOR_PARDISO or not pardiso.is_installed() or pardiso.library() is None:
+    """Factor a sorted matrix that equals its transpose, by the best solver that is installed."""
+    if not takes_pardiso(matrix.shape[0]):
         return rough_factors(matrix.T, "MMD_AT_PLUS_A")
     ones = np.ones(matrix.shape[0])
     upper = scaled_upper_triangle(matrix, ones, ones)
-    return Pardiso(upper, Structure.SYMMETRIC, planar=True, matching=False, rough=True)
+    return Pardiso(upper, Structure.SYMMETRIC, minimum_degree=True, matching=False, rough=True).factored()
 
 
 class Factored(Inverse):

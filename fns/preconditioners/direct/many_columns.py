@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse.linalg import SuperLU
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit_fused, uint64
 from fns.kernels.sparse import Parts, parts
-from fns.kernels.threads import split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit_fused, uint64
+from fns.runtime.threads import split
 
 # So many share each pass over the factors. For fewer, copying the factors out would not pay.
 COLUMNS_AT_ONCE = 32
@@ -29,16 +29,16 @@ def _substitute(columns_of: Parts, inverse_diagonal: Array, upwards: bool, x: Ar
 
 def solve_rows(factors: SuperLU, b: Array) -> Array:
     """For the right-hand sides in the rows of b, which it overwrites."""
-    triangles = [(parts(own), 1 / own.diagonal()) for own in (factors.L, factors.U)]
+    triangles = [(parts(triangle), 1 / triangle.diagonal()) for triangle in (factors.L, factors.U)]
     before, after = np.argsort(factors.perm_r), factors.perm_c
 
     def share(start: int, stop: int) -> None:
         for first in range(start * COLUMNS_AT_ONCE, stop * COLUMNS_AT_ONCE, COLUMNS_AT_ONCE):
-            own = b[first : first + COLUMNS_AT_ONCE]
-            x = own.T.take(before, 0, pages.empty(own.T.shape, b.dtype), "clip")
+            sides = b[first : first + COLUMNS_AT_ONCE]
+            x = sides.T.take(before, 0, pages.empty(sides.T.shape, b.dtype), "clip")
             for upwards, (entries, inverse_diagonal) in zip((False, True), triangles, strict=True):
-                _substitute(entries, inverse_diagonal, upwards, x, np.empty(len(own), b.dtype))
-            own[:] = x.take(after, 0).T
+                _substitute(entries, inverse_diagonal, upwards, x, np.empty(len(sides), b.dtype))
+            sides[:] = x.take(after, 0).T
 
     split(share, -(-len(b) // COLUMNS_AT_ONCE), factors.nnz * len(b) // 8)
     return b

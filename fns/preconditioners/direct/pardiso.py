@@ -6,15 +6,15 @@ import importlib.util
 import weakref
 from contextlib import suppress
 from enum import Enum, IntEnum
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from fns.concurrency import ProcessLock, delaying_forks, on_own_thread
 from fns.errors import Unsuitable
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, from_parts
-from fns.kernels.threads import allowed_threads
+from fns.runtime.compiling import Array
+from fns.runtime.concurrency import ProcessLock, delaying_forks, on_own_thread
+from fns.runtime.threads import allowed_threads
 
 
 class Structure(Enum):
@@ -26,32 +26,51 @@ class Structure(Enum):
 
 
 class _Phase(IntEnum):
-    FACTOR, SOLVE, RELEASE = 12, 33, -1
+    ANALYSE = 11
+    FACTOR = 22
+    SOLVE = 33
+    RELEASE = -1
 
 
 class _Setting(IntEnum):
     """Places in `iparm`."""
 
-    NO_DEFAULTS, ORDERING, SMALL_PIVOT, SCALING, TRANSPOSE, MATCHING = 0, 1, 9, 10, 11, 12
-    PERTURBED_PIVOTS, PIVOTING, SINGLE_PRECISION, FROM_ZERO = 13, 20, 27, 34
+    NO_DEFAULTS = 0
+    ORDERING = 1
+    SMALL_PIVOT = 9
+    SCALING = 10
+    TRANSPOSE = 11
+    MATCHING = 12
+    PERTURBED_PIVOTS = 13
+    LASTING_KIB = 15
+    FACTOR_KIB = 16
+    MEGAFLOPS = 18
+    PIVOTING = 20
+    SINGLE_PRECISION = 27
+    FROM_ZERO = 34
 
 
-_MINIMUM_DEGREE, _PARALLEL_DISSECTION, _TRANSPOSED, _BUNCH_KAUFMAN = 0, 3, 2, 1
-# Pivots below ten to the minus this power are replaced.
-_DIGITS, _DIGITS_WHEN_ROUGH = 13, 20
-_FEWEST_FOR_THREADS = 50_000
+_MINIMUM_DEGREE = 0
+_PARALLEL_DISSECTION = 3
+_TRANSPOSED = 2
+_BUNCH_KAUFMAN = 1
+_REPORT = -1
+_DIGITS = 13  # pivots below ten to the minus this power are replaced
+_DIGITS_WHEN_ROUGH = 20
 _OUT_OF_MEMORY = (-2, -8, -9)
+_FEWEST_FOR_THREADS = 50_000  # for a shorter vector, starting threads takes longer than they save
+FEWEST_FOR_PARDISO = 2000  # for fewer unknowns, loading MKL takes longer than SuperLU does
 
 
 @functools.cache
 def is_installed() -> bool:
-    """Without loading it, which takes a good part of a second."""
+    """Tell without loading it, which takes a good part of a second."""
     return importlib.util.find_spec("pypardiso") is not None
 
 
 @functools.cache
 def library() -> Any:
-    """MKL, or None if it is not installed."""
+    """Return MKL, or None if it is not installed."""
     with suppress(ImportError, OSError, AttributeError):
         return delaying_forks(lambda: importlib.import_module("pypardiso")).ps.libmkl
     return None
@@ -62,7 +81,7 @@ def _pointer(array: Array) -> ctypes.c_void_p:
 
 
 def _run(phase: _Phase, handle: Array, kind: int, settings: Array, A: Matrix, b: Array, x: Array) -> int:
-    """For right-hand sides in the rows of b. It returns the error code."""
+    """Run one phase for the right-hand sides in the rows of b, and return the error code."""
     mkl, error = library(), np.zeros(1, np.int32)
     one, kinds, phases, size, count, quiet = np.array([[1], [kind], [phase], [A.shape[0]], [len(b)], [0]], np.int32)
     arguments = handle, one, one, kinds, phases, size, A.data, A.indptr, A.indices, quiet, count, settings, quiet, b, x
@@ -78,8 +97,7 @@ def _run(phase: _Phase, handle: Array, kind: int, settings: Array, A: Matrix, b:
     def alone() -> None:
         delaying_forks(lambda: call(1))
 
-    # Starting more threads takes longer than they save on one short vector.
-    is_short = phase is not _Phase.FACTOR and b.size < _FEWEST_FOR_THREADS
+    is_short = phase in (_Phase.SOLVE, _Phase.RELEASE) and b.size < _FEWEST_FOR_THREADS
     if is_short or (threads := allowed_threads()) == 1:
         alone()
     else:
@@ -88,16 +106,19 @@ def _run(phase: _Phase, handle: Array, kind: int, settings: Array, A: Matrix, b:
 
 
 class Pardiso:
-    """The factors of A, whose rows must be sorted, and unless it is general, hold the diagonal and what follows it.
+    """The symbolic analysis of A, and after `factored()` its factors.
 
-    `planar` picks the ordering that is quicker for a 2D mesh. `matching` moves large entries to the diagonal first.
+    The rows of A must be sorted, and unless it is general, hold the diagonal and what follows it. `minimum_degree` is
+    the quicker ordering for a 2D mesh. `matching` moves large entries to the diagonal first.
     `rough` factors keep their small pivots, because PARDISO would refine each solve after replacing one.
     """
 
-    def __init__(self, A: Matrix, structure: Structure, planar: bool, matching: bool, rough: bool = False) -> None:
+    def __init__(
+        self, A: Matrix, structure: Structure, minimum_degree: bool, matching: bool, rough: bool = False
+    ) -> None:
         if library() is None:
             raise Unsuitable("MKL could not be loaded")
-        starts, columns = (np.ascontiguousarray(own, np.int32) for own in (A.indptr, A.indices))
+        starts, columns = (np.ascontiguousarray(indices, np.int32) for indices in (A.indptr, A.indices))
         A = from_parts(starts, columns, np.ascontiguousarray(A.data))
         self._A, self._structure, self._lock = A, structure, ProcessLock()
         self._kind, self._handle = structure.value[A.dtype.kind == "c"], np.zeros(64, np.int64)
@@ -105,20 +126,32 @@ class Pardiso:
         for place, value in {
             _Setting.NO_DEFAULTS: True,
             _Setting.FROM_ZERO: True,
-            _Setting.ORDERING: _MINIMUM_DEGREE if planar else _PARALLEL_DISSECTION,
+            _Setting.ORDERING: _MINIMUM_DEGREE if minimum_degree else _PARALLEL_DISSECTION,
             _Setting.SMALL_PIVOT: _DIGITS_WHEN_ROUGH if rough else _DIGITS,
             _Setting.SCALING: matching,
             _Setting.MATCHING: matching,
             _Setting.PIVOTING: _BUNCH_KAUFMAN,
             _Setting.SINGLE_PRECISION: is_single,
+            _Setting.MEGAFLOPS: _REPORT,
         }.items():
             self._settings[place] = value
         nothing = np.zeros((1, 1), A.dtype)
-        state = self._handle, self._kind, self._settings, A, nothing, nothing
-        weakref.finalize(self, _run, _Phase.RELEASE, *state).atexit = False
-        if error := _run(_Phase.FACTOR, *state):
+        self._state = self._handle, self._kind, self._settings, A, nothing, nothing
+        weakref.finalize(self, _run, _Phase.RELEASE, *self._state).atexit = False
+        self._prepare(_Phase.ANALYSE)
+        self.flops = 1e6 * float(self._settings[_Setting.MEGAFLOPS])
+        # PARDISO's own count of the entries overflows 32 bits.
+        self.entries = 1024.0 * float(self._settings[_Setting.FACTOR_KIB]) / A.dtype.itemsize
+        self.bytes = self.entries * A.dtype.itemsize + 1024.0 * float(self._settings[_Setting.LASTING_KIB])
+
+    def _prepare(self, phase: _Phase) -> None:
+        if error := _run(phase, *self._state):
             raise Unsuitable("PARDISO ran out of memory" if error in _OUT_OF_MEMORY else f"PARDISO gave error {error}")
+
+    def factored(self) -> Self:
+        self._prepare(_Phase.FACTOR)
         self.perturbed = bool(self._settings[_Setting.PERTURBED_PIVOTS])
+        return self
 
     def solve(self, b: Array, trans: str = "N") -> Array:
         """As SuperLU's: for a vector or the columns of b, and with "H", for the adjoint."""

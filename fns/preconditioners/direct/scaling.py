@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, int64, jit, uint64
 from fns.kernels.sparse import Matrix, Parts, parts
 from fns.kernels.sparse_products import ONE, Room, built_by_rows, scaled
+from fns.runtime.compiling import Array, int64, jit, uint64
 
 _BALANCING_STEPS = 4
 

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse
 
-from fns.kernels.compiling import Array, host
 from fns.operators.operator import Operator
 from fns.preconditioners.direct.factors import Factored, rough_factors
+from fns.runtime.compiling import Array, host
 
 
 def rows_of(A: Operator, points: Array) -> Array:

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse.linalg
 
 from fns.errors import Unsuitable
-from fns.kernels.compiling import SMALL, Array
 from fns.kernels.sparse import Matrix
 from fns.preconditioners.direct.nested_dissection import dissection_order
-from fns.reading.facts import Facts
+from fns.runtime.compiling import SMALL, Array
+from fns.structure.facts import Facts
 
 _LARGEST_INT = 2**31 - 1
 _PANEL = 20
@@ -22,7 +22,7 @@ class Singular(Exception):
 
 
 def panel_size(unknowns: int, itemsize: int) -> int:
-    """The widest panel whose work arrays SuperLU can count in 32-bit bytes; below one if there is none."""
+    """Return the widest panel whose work arrays SuperLU can count in 32-bit bytes; below one if there is none."""
     per_unknown = _LARGEST_INT // (unknowns + 10_000)
     return min(_PANEL, per_unknown // itemsize - 1, (per_unknown // 4 - 8) // 2)
 
@@ -40,7 +40,7 @@ def suits_dissection(facts: Facts) -> bool:
 
 
 def _multipliers_late(order: Array, pattern: Matrix, multipliers: Array) -> Array:
-    """Each unknown without a diagonal after its neighbours, whose elimination gives it one."""
+    """Put each unknown without a diagonal after its neighbours, whose elimination gives it one."""
     places = np.argsort(order).astype(float)
     rows = pattern[multipliers]
     places[multipliers] = np.maximum(
@@ -49,19 +49,22 @@ def _multipliers_late(order: Array, pattern: Matrix, multipliers: Array) -> Arra
     return np.argsort(places, kind="stable")
 
 
-def best_settings(A: Matrix, facts: Facts) -> tuple[Array | None, dict[str, Any]]:
-    """An order for rows and columns, and SuperLU's options.
+def symmetric_pattern(A: Matrix) -> Matrix:
+    return (abs(A) + abs(A.T)).tocsr()
 
-    A symmetric order fills in far less, but only while the pivots stay on the diagonal.
-    """
-    symmetric = {"diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
-    if not suits_dissection(facts):
-        return None, {"permc_spec": "MMD_AT_PLUS_A", **symmetric} if facts.pivots_on_diagonal else {}
-    pattern = (abs(A) + abs(A.T)).tocsr()
+
+def dissection_of(A: Matrix, pattern: Matrix) -> Array:
     order = dissection_order(pattern.indptr, pattern.indices)
-    if len(multipliers := np.flatnonzero(A.diagonal() == 0)):
-        order = _multipliers_late(order, pattern, multipliers)
-    return order, {"permc_spec": "NATURAL", **symmetric}
+    multipliers = np.flatnonzero(A.diagonal() == 0)
+    return _multipliers_late(order, pattern, multipliers) if len(multipliers) else order
+
+
+def options_for(facts: Facts, is_ordered: bool) -> dict[str, Any]:
+    """A symmetric order fills in far less, but only while the pivots stay on the diagonal."""
+    symmetric = {"diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
+    if is_ordered:
+        return {"permc_spec": "NATURAL", **symmetric}
+    return {"permc_spec": "MMD_AT_PLUS_A", **symmetric} if facts.pivots_on_diagonal else {}
 
 
 def superlu_factors(A: Any, **options: Any) -> Any:

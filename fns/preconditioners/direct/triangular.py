@@ -1,13 +1,12 @@
 """Substitution, for a matrix that is triangular in some order: pure upwinding, drainage networks, decay chains."""
 
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, parts
-from fns.preconditioners.base import NANOSECOND, Cost, Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.substitution import dependency_order, substitute
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-
-_SOLVE_PER_ENTRY = 2 * NANOSECOND
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Iteration, Method, Tier
+from fns.preconditioners.work import Effort, Work
+from fns.runtime.compiling import Array
 
 
 class Substitution(Inverse):
@@ -27,17 +26,19 @@ def _order(system: LinearSystem) -> Array:
     return dependency_order(system.facts.A.sparse.parts)
 
 
-class Triangular(Preconditioner):
+class Triangular(Method):
     name = "triangular"
-    tier = Tier.EXACT
+    tier = Tier.ANALYTIC
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        facts = system.facts
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if not (facts.nonzero_diagonal and facts.one_way and len(system.remembered(_order))):
-            return "A is triangular in no order"
-        return Estimate(Cost(0, _SOLVE_PER_ENTRY * facts.A.entries, 1), exact=True)
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        is_triangular = system.facts.nonzero_diagonal and system.facts.one_way and len(system.remembered(_order))
+        return None if is_triangular else "A is triangular in no order"
+
+    def effort(self, system: LinearSystem) -> Effort:
+        return Effort(Work(), Work(streamed=system.entries))
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        return Iteration(exact=True)
 
     def setup(self, system: LinearSystem) -> Substitution:
         return Substitution(system.matrix, system.remembered(_order))

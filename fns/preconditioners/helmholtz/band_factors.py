@@ -5,9 +5,8 @@ import itertools
 import numpy as np
 import scipy.sparse
 
-from fns.kernels.compiling import Array
 from fns.preconditioners.direct.factors import Factored, rough_factors
-from fns.preconditioners.direct.nested_dissection import grid_dissection_order
+from fns.runtime.compiling import Array
 
 
 def _mirrored(m: int, side: str) -> tuple[Array, Array]:
@@ -24,9 +23,6 @@ def factored(columns: Array, sides: tuple[str, ...]) -> Factored:
     pairs = list(itertools.product(first, second))
     rows = np.array([np.add.outer(i * grid[1], j).ravel() for (i, _), (j, _) in pairs])
     entries = columns.reshape(9, -1) * np.array([np.outer(a, b).ravel() for (_, a), (_, b) in pairs])
-    order = grid_dissection_order(grid)
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order))
     starts = np.arange(0, rows.size + 1, 9, dtype=np.int32)
-    matrix = scipy.sparse.csc_array((entries.T[order].ravel(), place[rows.T[order].ravel()], starts))
-    return Factored(rough_factors(matrix, "NATURAL"), order)
+    matrix = scipy.sparse.csc_array((entries.T.ravel(), rows.T.ravel().astype(np.int32), starts))
+    return Factored(rough_factors(matrix, "MMD_AT_PLUS_A"), slice(None))

@@ -8,17 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, host
 from fns.preconditioners.helmholtz.standing_band import StandingBand
+from fns.runtime.compiling import Array, host
 
-_POWERS, _SAMPLES, _ON_CIRCLE = 4, 24, 100.0
+_POWERS = 4  # of κ² in the fitted stencil
+_SAMPLES = 24  # frequencies per axis in the fit
+_ON_CIRCLE = 100.0  # the weight of the resonant frequencies in it
 # 1, and the second differences along the first axis, along the second, and along both.
-_ONE, _SECOND = (0, 1, 0), (-1, 2, -1)
+_ONE = (0, 1, 0)
+_SECOND = (-1, 2, -1)
 _PARTS = np.array([np.outer(first, second).ravel() for second in (_ONE, _SECOND) for first in (_ONE, _SECOND)], float)
 
 
 def _part_symbols(angles: list[Array]) -> Array:
-    first, second = np.meshgrid(*(2 - 2 * np.cos(own) for own in angles), indexing="ij")
+    first, second = np.meshgrid(*(2 - 2 * np.cos(angle) for angle in angles), indexing="ij")
     return np.stack([np.ones_like(first), first, second, first * second], -1)
 
 
@@ -43,7 +46,7 @@ def _fit(parts: Array, laplacian: Array, middle: float, radius: float) -> tuple[
 
 def band_stencil(band: StandingBand, laplacian: Tensor, squared: Tensor, least: float) -> tuple[Tensor, Tensor]:
     """The columns of C (9, *grid), and m. All is in units of the largest κ², of which `least` is the smallest."""
-    angles = [own.numpy() for own in band.coarse.frequencies()]
+    angles = [angle.numpy() for angle in band.coarse.frequencies()]
     symbols = _part_symbols(angles)
     sample = np.ix_(*(np.unique(((m - 1) * np.linspace(0, 1, _SAMPLES) ** 1.3).round()).astype(int) for m in band.grid))
     low, high = 0.9 * least, 1.05

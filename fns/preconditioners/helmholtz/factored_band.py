@@ -1,35 +1,34 @@
 """Waves in 2D with the low band solved directly, so that it matters little how long they stay in the grid."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from fns.correctors.base import add
 from fns.errors import Unsuitable
-from fns.kernels.compiling import host
-from fns.kernels.vectors import multiply
+from fns.kernels.vectors import add, multiply
 from fns.operators.operator import Operator
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.preconditioners.direct.factors import planar_effort
 from fns.preconditioners.helmholtz.band_factors import factored
 from fns.preconditioners.helmholtz.band_stencil import band_stencil
-from fns.preconditioners.helmholtz.costs import wave_cost, why_not_waves
-from fns.preconditioners.helmholtz.standing_box import WaveBox
+from fns.preconditioners.helmholtz.standing_box import WaveBox, why_not_waves
 from fns.preconditioners.inverse import Approximation, TorchInverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.with_model import model_precision
+from fns.preconditioners.method import Iteration, Method, parameter
+from fns.preconditioners.precision import tensor_precision
+from fns.preconditioners.work import Effort, Work
+from fns.runtime.compiling import host
 
 # A band with a larger share of the points would be a direct solve of the whole in all but name.
 LARGEST_SHARE = 0.4
 # In wavelengths. A wider one saves no iterations here.
 _SPONGE = 0.7
-# Nanoseconds per unknown: on the full grid, and on the band for each of its points.
-_SETUP, _ITERATION, _FACTORING, _SUBSTITUTING = 45, 11, 33, 85
-_ITERATIONS, _PER_ROUGHNESS = 5, 20
+_TRANSFORMS = 3  # round trips on the full grid in one iteration
 
 
 def band_edge(roughness: float) -> float:
-    """Over the largest wavenumber. Sharp edges in the medium scatter into modes that a narrow band lacks."""
+    """Return the band's edge over the largest wavenumber. Sharp media scatter into modes that a narrow band lacks."""
     return min(max(1.45 + 3.6 * roughness, 1.5), 2.8)
 
 
@@ -51,7 +50,7 @@ def factored_band(A: Operator, edge: float) -> tuple[Approximation, str]:
 
     outside = split.outside(squared.real.mean())
     first, gain, potential = split.by_bands(solve_band, band, outside), split.gain, split.squared[None]
-    # The second step also mends the band's modes that are far from resonance, where the stencil is rough.
+    # The second step also corrects the band's modes that are far from resonance, where the stencil is rough.
     relax = outside * (laplacian - 1).clamp(0, 1)
     from_residual, from_error = relax * gain, 1 - relax * split.laplacian
 
@@ -64,24 +63,34 @@ def factored_band(A: Operator, edge: float) -> tuple[Approximation, str]:
     return split.around(solve, f"the low band by sparse LU on {share:.0%} as many points")
 
 
-class FactoredBand(Preconditioner):
+@dataclass(frozen=True)
+class FactoredBand(Method):
     name = "factored_band"
-    tier = Tier.UNLEARNED
+    needs_grid = True
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        facts = system.facts
-        if reason := why_not_waves(system):
+    edge: float | None = parameter(None, "the band's edge over the largest wavenumber", low=1.2, high=4.0)
+
+    def _edge(self, system: LinearSystem) -> float:
+        return self.edge or band_edge(system.facts.roughness)
+
+    def _share(self, system: LinearSystem) -> float:
+        return (self._edge(system) * system.facts.wavenumber / math.pi) ** 2
+
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        if reason := why_not_waves(system.facts):
             return reason
-        if len(facts.A.grid) != 2 or not system.on_host:
-            return "it runs only in 2D and on the CPU"
-        if (share := (band_edge(facts.roughness) * facts.wavenumber / math.pi) ** 2) > LARGEST_SHARE:
-            return "the waves are too short for a much coarser grid"
-        setup = _SETUP + _FACTORING * share * (share * system.unknowns) ** (1 / 3)
-        iteration, iterations = _ITERATION + _SUBSTITUTING * share, _ITERATIONS + _PER_ROUGHNESS * facts.roughness
-        return Estimate(wave_cost(system, setup, iteration, iterations), precision=model_precision(facts))
+        if system.stencil.dim != 2:
+            return "it runs only in 2D"
+        return "the waves are too short for a much coarser grid" if self._share(system) > LARGEST_SHARE else None
+
+    def effort(self, system: LinearSystem) -> Effort:
+        band = planar_effort(self._share(system) * system.unknowns)
+        transforms = Work(transformed=2 * _TRANSFORMS * system.unknowns)
+        return Effort(band.setup + transforms, band.iteration + transforms)
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        return Iteration(precision=tensor_precision(system.facts))
 
     def setup(self, system: LinearSystem) -> TorchInverse:
-        facts = system.facts
-        assert facts.stencil is not None
-        A = facts.stencil.in_precision(torch.float64 if system.linear else model_precision(facts))
-        return TorchInverse(*factored_band(A, band_edge(facts.roughness)))
+        A = system.stencil.in_precision(torch.float64 if system.linear else tensor_precision(system.facts))
+        return TorchInverse(*factored_band(A, self._edge(system)))

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from fns import transforms
-from fns.concurrency import cached_property
 from fns.errors import require
-from fns.kernels.compiling import along, grid_mean, trailing
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import padding
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, symbol
 from fns.preconditioners.transform.boundaries import local_scale
+from fns.runtime.compiling import along, grid_mean, trailing
+from fns.runtime.concurrency import cached_property
 
 # Blur widths in radians of the wave, so that features mean the same at any resolution.
 _BLURS = (1.0, 3.0)

@@ -9,17 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fns.kernels.compiling import Array, host
 from fns.operators.operator import Operator
+from fns.preconditioners.direct.factors import planar_effort
 from fns.preconditioners.direct.subset import SubsetInverse, rows_of
 from fns.preconditioners.transform.fit import SeparableFit
+from fns.preconditioners.work import Effort, Work
+from fns.runtime.compiling import Array, host
 
-_GAP, _LAYER = 1, 6
-# The layer takes this many nepers from the longest wave that crosses it once.
-_ATTENUATION = 4.0
-_LARGEST_SHARE = 0.4
-# Nanoseconds to factor.
-_PER_POINT, _PER_FRONT_CUBED = 1500, 8
+_GAP = 1  # points between the box and its PML
+_LAYER = 6  # points in that PML
+_ATTENUATION = 4.0  # the layer takes this many nepers from the longest wave that crosses it once
+_LARGEST_SHARE = 0.4  # of the grid
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Patch:
 
     @staticmethod
     def find(A: Operator, fit: SeparableFit) -> "Patch | None":
-        """None if nothing differs, or too much."""
+        """Return None if nothing differs, or too much."""
         if fit.share >= _LARGEST_SHARE:
             return None
         diagonal = host(A.diagonal[0])
@@ -40,7 +40,7 @@ class Patch:
         if not differs.any():
             return None
         used = (np.flatnonzero(differs.any(tuple(set(range(A.dim)) - {axis}))) for axis in range(A.dim))
-        box, margin = [(int(own[0]), int(own[-1])) for own in used], _GAP + _LAYER
+        box, margin = [(int(places[0]), int(places[-1])) for places in used], _GAP + _LAYER
         ranges = [
             np.arange(n)[max(low - margin, 0) : high + margin + 1] for n, (low, high) in zip(A.grid, box, strict=True)
         ]
@@ -52,9 +52,11 @@ class Patch:
         return math.prod(map(len, self.ranges))
 
     @property
-    def nanoseconds(self) -> float:
-        """To factor it."""
-        return _PER_POINT * self.points + _PER_FRONT_CUBED * (self.points / max(map(len, self.ranges))) ** 3
+    def effort(self) -> Effort:
+        """Count its LU. In 3D, the dense separators take most of the flops."""
+        setup, iteration = planar_effort(self.points)
+        front = self.points / max(map(len, self.ranges))
+        return Effort(setup + Work(serial_flops=20 * front**3), iteration)
 
     def inverse(self, sign: float) -> SubsetInverse:
         """`sign` is that of the absorption in A's own layers."""

@@ -1,8 +1,8 @@
 """Perfectly matched layers (PML), which no Fourier term resembles.
 
 The waves inside do not depend on what absorbs them. So the Fourier terms work on the inner grid, set in a sponge of
-their own, and a second step mends the layers. In 2D they are a thin frame, which is solved directly. In 3D that step is
-fast diagonalisation for the same layers round a stratified, damped medium.
+their own, and a second step corrects the layers. In 2D they are a thin frame, which is solved directly. In 3D that step
+is fast diagonalisation for the same layers round a stratified, damped medium.
 """
 
 from dataclasses import dataclass
@@ -12,31 +12,30 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fns.correctors.base import add
 from fns.errors import Unsuitable
-from fns.kernels.compiling import along, trailing
-from fns.kernels.vectors import multiply
+from fns.kernels.vectors import add, multiply
 from fns.operators.operator import Operator
 from fns.preconditioners.direct.subset import SubsetInverse, rows_of
 from fns.preconditioners.inverse import Approximation, Inverse
 from fns.preconditioners.transform.fast_diagonalisation import SeparableInverse
 from fns.preconditioners.transform.fit import SeparableFit, fit_separable
 from fns.preconditioners.transform.stratified import Reference, stratified
-from fns.reading.stretching import Margins, find_layers
+from fns.runtime.compiling import along, trailing
+from fns.structure.pml import Margins, find_layers
 from fns.transforms import fast_length
 
-# The limits of the sponge's width in points, and its strength.
-_NARROWEST, _WIDEST, _STRENGTH = 16, 80, 1.5
-_LEAST_DAMPING = 0.03
-# With this spread of κ² in the layers, they are what converges last.
-_WITH_BODIES = 0.25
+_NARROWEST = 16  # points of sponge
+_WIDEST = 80
+_STRENGTH = 1.5  # the sponge's largest absorption, over κ²
+_LEAST_DAMPING = 0.03  # of the stratified reference, over κ²
+_WITH_BODIES = 0.25  # with this spread of κ² in the layers, they are what converges last
 
 
 def _widths_for_pad(margins: Margins) -> list[int]:
     return [width for sides in reversed(margins) for width in sides]
 
 
-class _Mending(NamedTuple):
+class _LayerSolve(NamedTuple):
     """`factor` takes each of A's rows to those that `inverse` is for."""
 
     inverse: Inverse
@@ -84,11 +83,11 @@ class PML:
             damping = damping + along(depth.square(), axis, squared.ndim)
         return squared + squared.real * damping * (1j * self.sign * _STRENGTH)
 
-    def _frame(self) -> _Mending:
+    def _frame(self) -> _LayerSolve:
         outside = np.ones(self.A.grid, bool)
         outside[self.inner] = False
         points = np.flatnonzero(outside)
-        return _Mending(SubsetInverse(self.A, points, rows_of(self.A, points)))
+        return _LayerSolve(SubsetInverse(self.A, points, rows_of(self.A, points)))
 
     def _reference(self, A: Operator, fit: SeparableFit) -> Reference:
         return stratified(A, fit, self.sign, _LEAST_DAMPING, without=self.inner)
@@ -96,26 +95,26 @@ class PML:
     def holds_bodies(self, fit: SeparableFit) -> bool:
         return self._reference(self.A, fit).spread > _WITH_BODIES
 
-    def _stratified_medium(self) -> _Mending:
+    def _stratified_medium(self) -> _LayerSolve:
         A = self.A.in_precision(torch.float64).to(torch.device("cpu"))
         if (fit := fit_separable(A)) is None:
             raise Unsuitable("the modes of its PML are nearly parallel")
         reference = self._reference(A, fit)
         factor = torch.from_numpy(reference.factor[None]).to(self.A.coefficients)
         steps = 2 if reference.spread > _WITH_BODIES else 1
-        return _Mending(SeparableInverse(A, reference.fit, definite=False), factor, steps)
+        return _LayerSolve(SeparableInverse(A, reference.fit, definite=False), factor, steps)
 
     def around(self, solve: Approximation, description: str, margins: Margins) -> tuple[Approximation, str]:
         """An approximate inverse of A, from one for the grid with its sponge."""
         A, inner = self.A, trailing(*self.inner)
-        mend, factor, steps = self._frame() if A.dim == 2 else self._stratified_medium()
+        layers, factor, steps = self._frame() if A.dim == 2 else self._stratified_medium()
         to_grid = np.subtract(_widths_for_pad(self.widths), _widths_for_pad(margins)).tolist()
 
         def apply(r: Tensor) -> Tensor:
             e = nn.functional.pad(solve(nn.functional.pad(r[inner], _widths_for_pad(margins))), to_grid)
             for _ in range(steps):
                 left = A.residual(e, r)
-                e = add(e, mend.with_gradient(left if factor is None else multiply(left, factor, overwrite=True)))
+                e = add(e, layers.with_gradient(left if factor is None else multiply(left, factor, overwrite=True)))
             return e
 
-        return apply, f"{description}, PML by {mend.description}"
+        return apply, f"{description}, PML by {layers.description}"

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from fns import transforms
-from fns.kernels import pages
-from fns.kernels.compiling import (
+from fns.operators.symbol import as_image, symbol
+from fns.preconditioners.inverse import Approximation
+from fns.runtime import pages
+from fns.runtime.compiling import (
     NUMPY_TYPES,
     Array,
     Offsets,
@@ -23,9 +25,7 @@ from fns.kernels.compiling import (
     runs_compiled,
     trailing,
 )
-from fns.kernels.threads import split
-from fns.operators.symbol import as_image, symbol
-from fns.preconditioners.inverse import Approximation
+from fns.runtime.threads import split
 from fns.transforms import SeparableTransform
 
 _FEWEST_POINTS = 16
@@ -44,13 +44,13 @@ class StandingBand:
         # The same sines, taken at the middles of the coarse cells, where their transform is several times faster.
         self.coarse = SeparableTransform(tuple(side.replace("dirichlet", "wall") for side in sides), self.grid)
         self.fine_cosines, self.cosines = (
-            SeparableTransform(("neumann",) * len(grid), own) for own in (grid, self.grid)
+            SeparableTransform(("neumann",) * len(grid), shape) for shape in (grid, self.grid)
         )
 
     def laplacian(self, row: Tensor, offsets: Offsets, cosines: bool = False) -> Tensor:
         """The symbol of a row without its sum: over all modes of the fine grid, or over the band's cosines."""
         image, angles = as_image(row[None], offsets), (self.fine_cosines if cosines else self.fine).frequencies()
-        angles = [own[:m] for own, m in zip(angles, self.grid, strict=True)] if cosines else angles
+        angles = [angle[:m] for angle, m in zip(angles, self.grid, strict=True)] if cosines else angles
         return symbol(image, angles, [True] * len(angles))[0].real - image.sum()
 
     def coarsened(self, field: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class StandingBand:
             if side == "dirichlet":  # its n points lie between n + 1 cells
                 field = _sums_between(field, axis)
                 gain = 0.5 / (torch.arange(m).to(gain) * (math.pi / 2 / (n + 1))).cos().clamp_min(0.3)
-            T = SeparableTransform(tuple("neumann" * (a == axis) for a in range(field.ndim)), tuple(field.shape))
+            T = SeparableTransform(tuple("neumann" if a == axis else "" for a in range(field.ndim)), tuple(field.shape))
             modes = T.forward(field, overwrite=side == "dirichlet").narrow(axis, 0, m)
             field = modes * along(gain / field.shape[axis] ** 0.5, axis, field.ndim)
         return field
@@ -82,11 +82,13 @@ class StandingBand:
         parts = [line - corner * (1 - 1 / dim) for line in lines]
         is_sum = runs_compiled(multiplier) and torch.allclose(functools.reduce(torch.add, parts), multiplier, atol=1e-6)
         on_host = [host(part).astype(NUMPY_TYPES[part.dtype.to_complex()]) for part in parts] if is_sum else []
-        own = [replace(T, sides=tuple(side * (a == axis) for a, side in enumerate(T.sides))) for axis in range(dim)]
+        along_axis = [
+            replace(T, sides=tuple(side if a == axis else "" for a, side in enumerate(T.sides))) for axis in range(dim)
+        ]
 
         def one_axis(k: int, x: Array, out: Array) -> None:
             out[...] = x
-            own[k].filter_in_place(out, on_host[k])
+            along_axis[k].filter_in_place(out, on_host[k])
 
         def apply(x: Tensor) -> Tensor:
             if not (is_sum and runs_compiled(x)):
@@ -98,7 +100,7 @@ class StandingBand:
     def terms(self, p: Tensor, theta: Tensor, q: Tensor) -> Approximation:
         """r ↦ Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)) on the coarse grid."""
         T, compiled = self.coarse, runs_compiled(p, theta, q)
-        after, multipliers, before = (list(host(own)) if compiled else [] for own in (p, theta, q))
+        after, multipliers, before = (list(host(factor)) if compiled else [] for factor in (p, theta, q))
 
         def term(k: int, r: Array, out: Array) -> None:
             T.filter_in_place(np.multiply(r, before[k], out=out), multipliers[k])
@@ -126,11 +128,11 @@ def _sum_in_threads(term: Callable[[int, Array, Array], None], count: int, x: Ar
     """`term(k, x, out)` fills `out`. A thread takes whole terms, each of which stays in its cache."""
 
     def share(start: int, stop: int) -> Array:
-        total, own = pages.empty((2, *x.shape), x.dtype)
+        total, scratch = pages.empty((2, *x.shape), x.dtype)
         term(start, x, total)
         for k in range(start + 1, stop):
-            term(k, x, own)
-            total += own
+            term(k, x, scratch)
+            total += scratch
         return total
 
     return torch.from_numpy(functools.reduce(operator.iadd, split(share, count, _WORK * count * x.size)))

@@ -14,7 +14,8 @@ from fns.preconditioners.helmholtz.pml import PML
 from fns.preconditioners.helmholtz.standing_band import StandingBand
 from fns.preconditioners.inverse import Approximation
 from fns.preconditioners.transform.boundaries import boundary_with
-from fns.reading.stretching import Margins
+from fns.structure.facts import Facts
+from fns.structure.pml import Margins
 
 
 def _sides(A: Operator, row: Tensor, scale: Tensor) -> tuple[str, ...]:
@@ -70,7 +71,9 @@ class WaveBox:
         if layers := self.layers:
             self.margins = margins = layers.margins(sponge * 2 * math.pi / float(self.low))
             scale, squared = layers.extended(scale, margins), layers.in_sponge(squared, margins)
-            self.sides = tuple("dirichlet" if all(own) else side for side, own in zip(self.sides, margins, strict=True))
+            self.sides = tuple(
+                "dirichlet" if all(widths) else side for side, widths in zip(self.sides, margins, strict=True)
+            )
         self.scale, self.squared = scale, squared
 
     def split(self, edge: float) -> "SplitBox":
@@ -131,3 +134,10 @@ class SplitBox:
             return spectrum
 
         return apply
+
+
+def why_not_waves(facts: Facts) -> str | None:
+    """Name the need of the methods on the low band that A does not meet."""
+    if not facts.open_waves:
+        return "A is no complex wave operator with absorbing boundaries"
+    return "the stencil is uniform" if facts.A.uniform else None

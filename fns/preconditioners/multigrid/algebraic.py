@@ -4,39 +4,40 @@ import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import scipy.sparse
 import torch
 
-from fns.kernels.compiling import Array, host
 from fns.kernels.slices import Layout
 from fns.kernels.sparse import Matrix, diagonal_of, parts, work_of
 from fns.kernels.sparse_products import submatrix
-from fns.kernels.threads import workers
 from fns.kernels.vectors import norm
 from fns.operators.operator import MOST_FIELDS
 from fns.preconditioners.direct.banded import ReorderedBand
 from fns.preconditioners.direct.factors import Factored, largest_factored, symmetric_factors
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Method
 from fns.preconditioners.multigrid.coarse_space import Again, Interpolated
 from fns.preconditioners.multigrid.cycle import KCycle, worth_two_visits
 from fns.preconditioners.multigrid.sliced_system import SlicedSystem
 from fns.preconditioners.multigrid.stack import SlicedLevel, Stack, layout_for
+from fns.preconditioners.work import Effort, amg_effort
+from fns.runtime.compiling import Array, host
+from fns.runtime.threads import workers
 
-BLOCK_SHARE = 0.6
-_LARGEST_DIRECT, _ALWAYS_DIRECT = 6000, 64
-# A level that keeps more than this share of the unknowns is not worth making.
-_MOST_KEPT = 0.85
-_LEAST_DOMINANCE = 0.05
-# What Python spends on a visit of the K-cycle, however small the level.
-_WORK_OF_A_VISIT = 30_000
-# CG minimises the energy, in which rounding counts by its square.
+_LARGEST_BANDED = 6000  # the most unknowns of a coarsest level that gets a banded LU
+_ALWAYS_BANDED = 64  # a level of this many unknowns is never coarsened
+_MOST_KEPT = 0.85  # a level that keeps a larger share of the unknowns is not worth making
+_LEAST_DOMINANCE = 0.05  # Gauss–Seidel diverges on an unsymmetric row whose diagonal has a smaller share
+_WORK_OF_A_VISIT = 30_000  # what Python spends on a visit of the K-cycle, however small the level
+# The widest range of the diagonal for single precision. CG minimises the energy, in which rounding counts squared.
 _WIDEST_SINGLE_CONTRAST = {"cg": 1e10, "fgmres": 1e6}
-# A numbering is scattered if this share of the entries couples unknowns that are this share of a block apart.
-_SCATTERED, _FAR = 0.1, 0.25
+_FAR = 0.25  # two unknowns are far apart if this share of a thread's block lies between them
+_SCATTERED = 0.1  # a numbering is scattered if this share of the entries couples such unknowns
+CYCLE: dict[str, Any] = {"meaning": "K takes two Krylov steps on coarse levels", "choices": ("V", "K")}
 
 
 def _factored(A: Matrix, mass: Array, singular: bool, dtype: Any) -> Inverse:
@@ -54,9 +55,9 @@ class _Placed(Inverse):
         self._inverse, self._layout = inverse, layout
 
     def apply(self, r: Array) -> Array:
-        own, x = r[self._layout.places], np.zeros_like(r)
+        b, x = r[self._layout.places], np.zeros_like(r)
         solve = self._inverse.apply
-        x[self._layout.places] = solve(own) if r.ndim == 1 else np.stack([solve(b.copy()) for b in own.T], 1)
+        x[self._layout.places] = solve(b) if r.ndim == 1 else np.stack([solve(column.copy()) for column in b.T], 1)
         return x
 
     def adjoint(self) -> "_Placed":
@@ -79,13 +80,14 @@ class AlgebraicCycle(KCycle):
         dtype: Any = None,
         order: Array | None = None,
     ) -> None:
-        levels, works, twice = list[SlicedLevel](), list[int](), set[int]()
+        levels, works, entries, twice = list[SlicedLevel](), list[int](), list[int](), set[int]()
         dtype, layout = dtype or A.dtype, layout_for(A)
         mass = np.abs(diagonal_of(parts(A))) if first is None else first.finer_mass
         space, budget, coarsest = first, A.nnz, cast(Inverse | None, None)
         finest, self._spaces, self._order = A.shape[0], list[Interpolated](), order
         while coarsest is None:
             works.append(work_of(parts(A)))
+            entries.append(A.nnz)
             if space is None or not 0 < (size := space.matrix.shape[0]) < _MOST_KEPT * A.shape[0]:
                 levels.append(SlicedLevel.of(A, mass, layout, dtype))
                 break
@@ -98,13 +100,15 @@ class AlgebraicCycle(KCycle):
                 del kept.matrix, kept.finer_mass
             # A band is about √(entries) wide, and the solve runs once for each visit to this level.
             work = size * (60 + A.nnz**0.5) * 2 ** len(twice - {len(levels)})
-            if size <= _ALWAYS_DIRECT or (size <= _LARGEST_DIRECT and work <= space.direct_share * budget):
+            if size <= _ALWAYS_BANDED or (size <= _LARGEST_BANDED and work <= space.direct_share * budget):
                 coarsest = ReorderedBand(A, np.maximum(np.abs(A.diagonal()), 1e-3 * mass), 1e-9 if singular else 1e-13)
             elif hermitian and A.dtype.kind != "c" and size <= min(largest_factored(), space.factored_share * finest):
                 coarsest = _factored(A, mass, singular, dtype)
             else:
                 space = space.coarser()
         cuts = [0, *sorted(twice & worth_two_visits(works, _WORK_OF_A_VISIT)), len(levels)]
+        visits = [2 ** sum(0 < cut <= depth for cut in cuts[:-1]) for depth in range(len(levels))]
+        self.work = amg_effort(float(np.dot(visits, entries))).iteration
         band = coarsest.placed(layout.places) if isinstance(coarsest, ReorderedBand) else None
         stacks = [Stack(levels[top:end], band if end == len(levels) else None) for top, end in itertools.pairwise(cuts)]
         accelerated = frozenset(range(1, len(stacks)))
@@ -156,11 +160,21 @@ def _work_type(system: LinearSystem) -> type:
     return np.float32 if system.facts.real else np.complex64
 
 
+class AlgebraicMultigrid(Method):
+    """What all kinds of AMG share."""
+
+    symmetric = True
+    block_share: ClassVar[float | None] = 0.6
+    # The usual entries on all levels, over those of A.
+    operator_complexity: ClassVar[float]
+
+    def effort(self, system: LinearSystem) -> Effort:
+        return amg_effort(self.operator_complexity * system.entries)
+
+
 def why_not_relaxed(system: LinearSystem) -> str | None:
-    """The reason for which Gauss–Seidel would not leave an error that is locally constant."""
+    """Say why Gauss–Seidel would not leave an error that is locally constant."""
     facts = system.facts
-    if not system.on_host:
-        return NOT_ON_THE_CPU
     if facts.oscillatory or not facts.positive_diagonal:
         return "A is indefinite, as for waves" if facts.oscillatory else "the diagonal is not positive"
     if facts.constraints is not None:

@@ -15,14 +15,12 @@ import torch
 from torch import Tensor
 
 from fns.errors import Unsuitable
-from fns.kernels import pages
-from fns.kernels.compiling import NUMPY_TYPES, Array, host
 from fns.operators.operator import Operator, unit_offset
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.banded import ReorderedBand
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NO_GRID, NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.aggregation import AggregatesOverClassical
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Iteration, Method, parameter
+from fns.preconditioners.multigrid.aggregation import AggregatesOverClassical, AggregationAMG
 from fns.preconditioners.multigrid.algebraic import AlgebraicCycle
 from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
 from fns.preconditioners.multigrid.corners import Corners, Move, can_cut, cut_corners
@@ -30,16 +28,22 @@ from fns.preconditioners.multigrid.cycle import Cycle
 from fns.preconditioners.multigrid.kernels import merging
 from fns.preconditioners.multigrid.kernels.merging import Faces
 from fns.preconditioners.multigrid.kernels.red_black import BLACK, PROLONG, RED, RESTRICT, START, STORE, ColouredGrid
+from fns.preconditioners.work import Effort, Work
+from fns.runtime import pages
+from fns.runtime.compiling import NUMPY_TYPES, Array, host
 
-# Merging ends at the first size. Where it ends earlier, a direct solve beats aggregation up to the second.
-_SMALLEST, _LARGEST_DIRECT = 400, 1100
-# Limits on the two-grid bound of a merged pair, which is 2 to 3 in a uniform medium.
-_POOR, _MOST_POOR, _UNSOUND = 10.0, 0.02, 100.0
-# Half sweeps each way on the finest grid and on the others. Within one pass they cost little.
-_FINEST_SWEEPS, SWEEPS = 6, 8
-_FINEST_WEIGHT, _COARSER_WEIGHT = 1.17, 1.45
-_WIDEST_SINGLE_CONTRAST, _FEW_MASKED = 1e7, 0.05
-_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _ITERATIONS = 30, 7, 10
+_SMALLEST = 400  # merging ends at this many cells
+_LARGEST_DIRECT = 1100  # where it ends earlier, a direct solve beats AMG up to this many
+# The two-grid bound of a merged pair is 2 to 3 in a uniform medium.
+_POOR = 10.0  # above this bound a pair is poor,
+_MOST_POOR = 0.02  # which this share of the pairs may be
+_UNSOUND = 100.0  # above this bound a pair must be cut apart
+SWEEPS = 8  # half sweeps each way on a coarse grid; within one pass they cost little
+_COARSER_WEIGHT = 1.45  # their relaxation weight
+_WIDEST_SINGLE_CONTRAST = 1e7  # the widest range of the diagonal for single precision
+_FEW_MASKED = 0.05  # a share of the cells
+_NUMBERS_PER_CELL = 7  # what a cycle streams for each cell of the finest grid
+_PASSES_OF_SET_UP = 5  # the set-up streams this many times as much
 
 
 @dataclass(frozen=True)
@@ -99,14 +103,14 @@ def _sampled(faces: Faces) -> Array:
 
 
 def _halved_axes(sampled: Array) -> Array:
-    """1 for the axes that conduct about as well as the best one."""
-    strengths = np.array([np.exp(np.log(own[own > 0]).mean()) if (own > 0).any() else 0 for own in sampled[:, 0]])
+    """Return 1 for each axis that conducts about as well as the best one, and 0 for the others."""
+    strengths = np.array([np.exp(np.log(face[face > 0]).mean()) if (face > 0).any() else 0 for face in sampled[:, 0]])
     return ((strengths > 0) & (strengths > 0.4 * strengths.max())).astype(int)
 
 
-def _matrix(faces: Faces, surplus: Array) -> scipy.sparse.csr_array:
-    """In double precision, with the diagonal summed anew so that no leak is lost to rounding."""
-    entries, diagonal = {}, surplus.astype(float)
+def _matrix(faces: Faces, row_sums: Array) -> scipy.sparse.csr_array:
+    """Assemble in double precision, with the diagonal summed anew so that no row sum is lost to rounding."""
+    entries, diagonal = {}, row_sums.astype(float)
     for axis, face in enumerate(faces):
         if face.shape[axis] > 1:
             entries[unit_offset(3, axis, 1)], entries[unit_offset(3, axis, -1)] = -face, -np.roll(face, 1, axis)
@@ -114,16 +118,19 @@ def _matrix(faces: Faces, surplus: Array) -> scipy.sparse.csr_array:
             diagonal += np.roll(face, 1, axis)
     entries[0, 0, 0] = np.where(diagonal > 0, diagonal, 1)
     wraps = [face.shape[axis] > 1 and bool(face.take(-1, axis).any()) for axis, face in enumerate(faces)]
-    return Operator.from_entries(entries, surplus.shape, wraps).sparse.matrix
+    return Operator.from_entries(entries, row_sums.shape, wraps).sparse.matrix
 
 
 def _merged(
-    faces: Faces, leak: Array, mass: Array, shifts: Array, most_poor: float = _MOST_POOR
+    faces: Faces, to_ground: Array, mass: Array, shifts: Array, most_poor: float = _MOST_POOR
 ) -> tuple[Faces, Array, Array] | None:
-    """The coarse faces and surplus, and the (row, column) of each unsound cell. None if it is past mending."""
+    """Coarsen by pairs. Return the coarse conductances, the row sums and the (row, column) of each unsound cell.
+
+    Return None if too many pairs are poor.
+    """
     axes, unsound = np.flatnonzero(shifts).tolist(), np.zeros((0, 2), int)
     for axis in axes:
-        faces, leak, mass, bounds = merging.merge_pairs(faces, leak, mass, axis)
+        faces, to_ground, mass, bounds = merging.merge_pairs(faces, to_ground, mass, axis)
         if bounds.max() <= _POOR:
             continue
         poor = np.flatnonzero(bounds > _POOR)
@@ -134,11 +141,11 @@ def _merged(
                 return None
             rows, columns = np.divmod(poor, bounds.shape[2])
             unsound = np.r_[unsound, np.c_[rows, columns >> (axis == 0)]]
-    return faces, leak, np.unique(unsound, axis=0) if len(unsound) else unsound
+    return faces, to_ground, np.unique(unsound, axis=0) if len(unsound) else unsound
 
 
-def _mended(faces: Faces, mass: Array, shifts: Array, coarse: Faces, unsound: Array) -> list[Move] | None:
-    """The moves that make the `unsound` cells sound. The rows around them are merged again, into `coarse`."""
+def _with_corners_cut(faces: Faces, mass: Array, shifts: Array, coarse: Faces, unsound: Array) -> list[Move] | None:
+    """Return the moves that make the `unsound` cells sound. The rows around them are merged again, into `coarse`."""
     if not can_cut(mass.shape, unsound):
         return None
     near = np.unique(unsound[:, :1] + np.arange(-1, 2))
@@ -159,18 +166,18 @@ def _mended(faces: Faces, mass: Array, shifts: Array, coarse: Faces, unsound: Ar
     return [((int(rows[i]), k), step) for (i, k), step in moves]
 
 
-def _coarsen(faces: Faces, surplus: Array) -> tuple[_Level, Faces, Array] | None:
+def _coarsen(faces: Faces, row_sums: Array) -> tuple[_Level, Faces, Array] | None:
     # Two colours need an even length round a periodic axis.
     odd_ring = any(
         face.shape[axis] % 2 and face.shape[axis] > 1 and face.take(-1, axis).any() for axis, face in enumerate(faces)
     )
-    if odd_ring or min(surplus.shape[::2]) < 2 or not (shifts := _halved_axes(sampled := _sampled(faces))).any():
+    if odd_ring or min(row_sums.shape[::2]) < 2 or not (shifts := _halved_axes(sampled := _sampled(faces))).any():
         return None
-    diagonal, leak, mass = merging.weigh_cells(faces, surplus)
-    merged, moves = _merged(faces, leak, mass, shifts), None
-    if not merged or (len(merged[2]) and not (moves := _mended(faces, mass, shifts, merged[0], merged[2]))):
+    diagonal, to_ground, mass = merging.weigh_cells(faces, row_sums)
+    merged, moves = _merged(faces, to_ground, mass, shifts), None
+    if not merged or (len(merged[2]) and not (moves := _with_corners_cut(faces, mass, shifts, merged[0], merged[2]))):
         return None
-    del leak, mass
+    del to_ground, mass
     grid = ColouredGrid(faces, diagonal, shifts)
     return _Level(grid, Corners(grid, moves) if moves else None, merged[1].shape, sampled), merged[0], merged[1]
 
@@ -181,35 +188,48 @@ class CellCentredCycle(Inverse):
     With `may_decline`, it also does where only those can, in 2D. AMG alone then follows the medium better.
     """
 
-    def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool, may_decline: bool = False) -> None:
+    def __init__(
+        self,
+        A: Operator,
+        dtype: type,
+        singular: bool,
+        linear: bool,
+        may_decline: bool = False,
+        settings: "CellCentredMultigrid | None" = None,
+    ) -> None:
+        settings = settings or CellCentredMultigrid()
         self._levels: list[_Level] = []
         onward = np.array([A.offsets.index(unit_offset(A.dim, axis, 1)) for axis in range(A.dim)])
         read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
         if read is None:
             raise Unsuitable("it is not an M-matrix")
         shape = A.grid if A.dim == 3 else (A.grid[0], 1, A.grid[1])
-        planes, surplus = read[0].reshape(-1, *shape), read[1].reshape(shape)
+        planes, row_sums = read[0].reshape(-1, *shape), read[1].reshape(shape)
         faces: Faces = (planes[0], planes[1] if A.dim == 3 else np.broadcast_to(dtype(0), shape), planes[-1])
         del read, planes
-        while (surplus.size > _SMALLEST or not self._levels) and (coarsened := _coarsen(faces, surplus)):
+        while (row_sums.size > _SMALLEST or not self._levels) and (coarsened := _coarsen(faces, row_sums)):
             if not self._levels:
-                self._surplus = coarsened[0].grid.coloured(surplus)
-            level, faces, surplus = coarsened
+                self._row_sums = coarsened[0].grid.coloured(row_sums)
+            level, faces, row_sums = coarsened
             self._levels.append(level)
         if not self._levels:
             raise Unsuitable("its cells cannot be merged")
-        if may_decline and A.dim == 2 and len(self._levels) == 1 and surplus.size > _LARGEST_DIRECT:
+        if may_decline and A.dim == 2 and len(self._levels) == 1 and row_sums.size > _LARGEST_DIRECT:
             raise Unsuitable("its medium varies too fast for merged cells")
         self.description = f"cell-centred multigrid on {len(self._levels) + 1} grids, red–black relaxation"
         # For each grid, the weight of its coarse correction and then that of each half sweep.
         self.weights: Array = np.full((len(self._levels), 1 + SWEEPS), _COARSER_WEIGHT, dtype)
-        self.weights[0], self.weights[:, 0] = _FINEST_WEIGHT, 1
-        self.ends_in_aggregation = surplus.size > _LARGEST_DIRECT
-        matrix = _matrix(faces, surplus)
+        self.weights[0], self.weights[:, 0] = settings.omega, 1
+        self.ends_in_aggregation = row_sums.size > _LARGEST_DIRECT
+        matrix = _matrix(faces, row_sums)
         if not self.ends_in_aggregation:
             rest: Callable[[Array], Array] = ReorderedBand(matrix, null_pivot=1e-9 if singular else 1e-14).apply
         else:
-            space = AggregatesOverClassical(matrix) if A.dim == 3 else ClassicalCoarseSpace(matrix, matrix.diagonal())
+            space = (
+                AggregatesOverClassical(matrix, AggregationAMG(levels=1))
+                if A.dim == 3
+                else ClassicalCoarseSpace(matrix, matrix.diagonal())
+            )
             below = AlgebraicCycle(matrix, space, True, singular, linear)
             rest = below.apply_twice if A.dim == 3 else below.apply
             self.description += f", over {below.description}"
@@ -217,10 +237,10 @@ class CellCentredCycle(Inverse):
         def coarsest(r: Array) -> Array:
             return rest(r.ravel().astype(float)).astype(r.dtype).reshape(r.shape)
 
-        first, *others = (replace(level, weights=own) for level, own in zip(self._levels, self.weights, strict=True))
-        first = replace(first, sweeps=_FINEST_SWEEPS)
+        first, *others = (replace(level, weights=row) for level, row in zip(self._levels, self.weights, strict=True))
+        first = replace(first, sweeps=2 * int(settings.sweeps))
         self._plain, self._coloured = (
-            Cycle([own, *others], coarsest) for own in (first, replace(first, coloured=True))
+            Cycle([finest, *others], coarsest) for finest in (first, replace(first, coloured=True))
         )
 
     @property
@@ -241,7 +261,7 @@ class CellCentredCycle(Inverse):
         return torch.from_numpy(self._levels[0].grid.plain(vector.numpy()))
 
     def product_inside(self, x: Tensor, r: Tensor) -> tuple[Tensor, complex, complex]:
-        image, energy, slope = self._levels[0].grid.product(x.numpy(), self._surplus, r.numpy())
+        image, energy, slope = self._levels[0].grid.product(x.numpy(), self._row_sums, r.numpy())
         return torch.from_numpy(image), energy, slope
 
     def solve_inside(self, r: Tensor) -> Tensor:
@@ -255,21 +275,28 @@ def cycle_precision(system: LinearSystem) -> torch.dtype:
     return torch.float32 if system.facts.contrast < _WIDEST_SINGLE_CONTRAST and not system.linear else torch.float64
 
 
-class CellCentredMultigrid(Preconditioner):
+@dataclass(frozen=True)
+class CellCentredMultigrid(Method):
     name = "cell_centred_multigrid"
-    tier, symmetric = Tier.UNLEARNED, True
+    symmetric = needs_grid = True
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        if (A := system.facts.stencil) is None or not system.on_host:
-            return NO_GRID if A is None else NOT_ON_THE_CPU
-        if not (is_five_point(A) and system.definite):
-            return "it needs a real definite five- or seven-point stencil"
-        cost = system.cost(_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, _ITERATIONS)
-        return Estimate(cost, "cg", cycle_precision(system))
+    sweeps: int = parameter(3, "red–black sweeps each way on the finest grid", low=1, high=SWEEPS // 2)
+    omega: float = parameter(1.17, "their relaxation weight", low=0.5, high=1.9)
+
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        if is_five_point(system.stencil) and system.definite:
+            return None
+        return "it needs a real definite five- or seven-point stencil"
+
+    def effort(self, system: LinearSystem) -> Effort:
+        cycle = Work(streamed=_NUMBERS_PER_CELL * system.unknowns)
+        return Effort(cycle * _PASSES_OF_SET_UP, cycle)
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        return Iteration("cg", cycle_precision(system))
 
     def setup(self, system: LinearSystem) -> CellCentredCycle:
-        A, dtype = system.facts.stencil, NUMPY_TYPES[cycle_precision(system)]
-        assert A is not None
+        A, dtype = system.stencil, NUMPY_TYPES[cycle_precision(system)]
         # Masked cells cost AMG as much as any others.
         may_decline = system.has_multigrid and system.facts.isolated_points < _FEW_MASKED * system.unknowns
-        return CellCentredCycle(A, dtype, system.singular, system.linear, may_decline)
+        return CellCentredCycle(A, dtype, system.singular, system.linear, may_decline, self)

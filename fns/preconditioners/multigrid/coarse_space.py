@@ -3,9 +3,9 @@
 import numpy as np
 
 from fns.errors import Unsuitable
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, parts, product
 from fns.kernels.sparse_products import galerkin_product, transposed
+from fns.runtime.compiling import Array
 
 
 class Interpolated:

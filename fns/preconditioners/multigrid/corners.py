@@ -8,16 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fns.kernels.compiling import Array
 from fns.preconditioners.multigrid.kernels.merging import Faces
 from fns.preconditioners.multigrid.kernels.red_black import ColouredGrid
+from fns.runtime.compiling import Array
 
 Cell = tuple[int, int]
 # A cell, and the step that takes it into its block.
 Move = tuple[Cell, Cell]
 _MOST = 100
 _STEPS = ((-1, 0), (1, 0), (0, -1), (0, 1))
-# A tie is strong if it is at least this share of the one that it is compared with.
+# A coupling is strong if it is at least this share of the one that it is compared with.
 _STRONG = 0.03
 
 
@@ -27,9 +27,9 @@ class Corners:
     def __init__(self, grid: ColouredGrid, moves: Sequence[Move]) -> None:
         (i, k), (down, right) = np.array(moves).transpose(1, 2, 0)
         (w0, _, w2), diagonal = grid.coefficients.faces, grid.coefficients.diagonal
-        self._own = own = grid.places(i, 0, k)
-        self._around = around = np.array([*(grid.places(i + a, 0, k + b) for a, b in _STEPS), own])
-        self._entries = np.array([w0[around[0]], w0[own], w2[around[2]], w2[own], -diagonal[own]])
+        self._own = cells = grid.places(i, 0, k)
+        self._around = around = np.array([*(grid.places(i + a, 0, k + b) for a, b in _STEPS), cells])
+        self._entries = np.array([w0[around[0]], w0[cells], w2[around[2]], w2[cells], -diagonal[cells]])
         width = (grid.shape[2] + 1) // 2
         self._old, self._new = i // 2 * width + k // 2, (i + down) // 2 * width + (k + right) // 2
 
@@ -46,7 +46,7 @@ def _beside(cell: Cell, step: Cell) -> Cell:
     return cell[0] + step[0], cell[1] + step[1]
 
 
-class _Ties:
+class _Couplings:
     """A grid's faces, by cell and step."""
 
     def __init__(self, faces: Faces) -> None:
@@ -64,39 +64,39 @@ class _Ties:
         face[index] = min(face[index], most)
 
 
-def _block(ties: _Ties, seed: Cell, cells: list[Cell], least: float) -> list[Cell]:
+def _block(couplings: _Couplings, seed: Cell, cells: list[Cell], least: float) -> list[Cell]:
     block = [seed]
     for cell, step in ((cell, step) for cell in block for step in _STEPS):
-        if (other := _beside(cell, step)) in cells and other not in block and ties(cell, step) >= least:
+        if (other := _beside(cell, step)) in cells and other not in block and couplings(cell, step) >= least:
             block.append(other)
     return block
 
 
-def _mend(ties: _Ties, masses: dict[Cell, float]) -> list[Move]:
-    """Cut the lighter block out of one merged cell. No moves if its cells cannot do without the ties that they lose."""
+def _cut_one(couplings: _Couplings, masses: dict[Cell, float]) -> list[Move]:
+    """Cut the lighter block out of one merged cell. Return no moves if it needs the couplings that it would lose."""
     *_, second, heaviest = sorted(reversed(masses), key=masses.__getitem__)
-    staying = _block(ties, heaviest, list(masses), _STRONG * masses[second] / 4)
+    staying = _block(couplings, heaviest, list(masses), _STRONG * masses[second] / 4)
     rest = [cell for cell in masses if cell not in staying]
     if not rest:
         return []
     seed = max(rest, key=masses.__getitem__)
-    block = _block(ties, seed, rest, _STRONG * masses[seed] / 4)
+    block = _block(couplings, seed, rest, _STRONG * masses[seed] / 4)
     outer = [(cell, step) for cell in block for step in _STEPS if _beside(cell, step) not in masses]
     shared = [step for step in _STEPS if all((cell, step) in outer for cell in block)]
     if not shared:
         return []
-    home = max(shared, key=lambda step: sum(ties(cell, step) for cell in block))
+    home = max(shared, key=lambda step: sum(couplings(cell, step) for cell in block))
     for cell, step in outer:
         # Another way must lead from the new home to this neighbour.
-        detour = min(ties(cell, home), ties(_beside(cell, home), step), ties(_beside(cell, step), home))
-        if step != home and detour < 0.1 * ties(cell, step):
+        detour = min(couplings(cell, home), couplings(_beside(cell, home), step), couplings(_beside(cell, step), home))
+        if step != home and detour < 0.1 * couplings(cell, step):
             return []
     edges = list(itertools.product(block, _STEPS))
     weak = max(
-        ties(cell, step) for cell, step in edges if (cell, step) not in outer and _beside(cell, step) not in block
+        couplings(cell, step) for cell, step in edges if (cell, step) not in outer and _beside(cell, step) not in block
     )
     for cell, step in edges:
-        ties.limit(cell, step, weak)
+        couplings.limit(cell, step, weak)
     return [(cell, home) for cell in block]
 
 
@@ -106,11 +106,11 @@ def can_cut(shape: tuple[int, ...], unsound: Array) -> bool:
 
 
 def cut_corners(faces: Faces, mass: Array, unsound: Array) -> list[Move] | None:
-    """The moves that mend the `unsound` merged cells. The moved cells' ties are taken out of `faces`."""
-    ties, moves = _Ties(faces), []
+    """Return the moves that make these merged cells sound. The moved cells' couplings are taken out of `faces`."""
+    couplings, moves = _Couplings(faces), []
     for row, column in (2 * unsound).tolist():
         cells = itertools.product((row, row + 1), (column, column + 1))
-        if not (more := _mend(ties, {(i, k): float(mass[i, 0, k]) for i, k in cells})):
+        if not (more := _cut_one(couplings, {(i, k): float(mass[i, 0, k]) for i, k in cells})):
             return None
         moves += more
     return moves

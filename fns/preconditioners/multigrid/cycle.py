@@ -8,16 +8,16 @@ from typing import Any, Protocol, cast
 import numpy as np
 import torch
 
-from fns.kernels.compiling import Array
 from fns.kernels.vectors import norm, rescaled
 from fns.preconditioners.inverse import Inverse
+from fns.runtime.compiling import Array
 
 # A second visit to a level is skipped if the first one leaves less than this share of the residual.
 _ENOUGH = 0.25
 # The fixed step that stands in for the two CG steps when the cycle must be linear.
 _FIXED_STEP = 1.5
-# A level is visited twice while all visits to it cost less than the finest one, with a margin for the Krylov steps.
-_VISITS_PER_LEVEL, _WORK_MARGIN = 2.2, 1.2
+_VISITS_PER_LEVEL = 2.2  # two visits and their Krylov steps
+_WORK_MARGIN = 1.2  # a level is visited twice while all visits to it cost less than this many finest ones
 
 
 class Level(Protocol):

@@ -1,18 +1,19 @@
 """Coarser grids for the low frequencies, made by halving one axis at a time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fns.errors import require
-from fns.kernels.compiling import Array, host, resized, trailing
 from fns.operators.batches import agreed
 from fns.operators.operator import Operator
+from fns.operators.upwinding import upwinded
 from fns.preconditioners.inverse import Approximation
 from fns.preconditioners.multigrid.kernels import transfer
 from fns.preconditioners.multigrid.one_halving import coarse_operator, flux_weights
+from fns.runtime.compiling import Array, host, resized, trailing
 
 
 @dataclass(frozen=True)
@@ -94,19 +95,8 @@ def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1, in_turn
             prolongation = (prolongation + restriction) / 2
         A = coarse_operator(A, axis, restriction, prolongation)
         steps.append((axis, restriction, prolongation))
-    return Coarsening(A if hermitian else _upwinded(A), steps)
-
-
-def _upwinded(A: Operator) -> Operator:
-    """Add the least diffusion that leaves no positive off-diagonal entry.
-
-    Coarsening raises the cell Péclet number, and without this, relaxation diverges on the coarse grids.
-    """
-    adjoint = A.adjoint.coefficients
-    added = torch.maximum(A.coefficients, adjoint).clamp_min_(0)
-    added[:, A.centre] = 0
-    added[:, A.centre] = -added.sum(1)
-    return replace(A, coefficients=A.coefficients - added)
+    # Coarsening raises the cell Péclet number, and without upwinding, relaxation diverges on the coarse grids.
+    return Coarsening(A if hermitian else upwinded(A), steps)
 
 
 def dense_solve(A: Operator) -> Approximation:

@@ -3,22 +3,25 @@
 The coarse points come from the graph (Beck, 1999), so removed unknowns, masks and meshes need no coordinates.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, from_parts, parts
 from fns.kernels.sparse_products import galerkin_product
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, in_local_order
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import parameter
+from fns.preconditioners.multigrid.algebraic import CYCLE, AlgebraicMultigrid, in_local_order
 from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.kernels.nodal import interpolation
-from fns.reading.points import Points
+from fns.runtime.compiling import Array
+from fns.structure.points import Points
 
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ELASTICITY_ITERATIONS, _PLATE_ITERATIONS = 40, 4, 14, 30
-# Without voids, second visits to small levels save fewer iterations than they cost.
-_SMALL_LEVEL, _ONE_MATERIAL = 8000, 100
+# In a solid of one material, second visits to small levels save fewer iterations than they cost.
+_SMALL_LEVEL = 8000
+_ONE_MATERIAL = 100  # the diagonal of such a solid spans less than this factor
 
 
 def nearest_neighbours(A: Matrix) -> Matrix:
@@ -37,7 +40,8 @@ class NodalCoarseSpace(Interpolated):
 
     name = "nodal AMG"
     # Thin members lose their rotations on the coarsest levels, so the direct solve takes over early.
-    direct_share, ignores_values = 0.7, True
+    direct_share = 0.7
+    ignores_values = True
 
     def __init__(
         self, A: Matrix, mass: Array, points: Points, graph: Matrix | None = None, fewest_twice: float = 0
@@ -52,29 +56,30 @@ class NodalCoarseSpace(Interpolated):
         return NodalCoarseSpace(self.matrix, self.mass, self._points, self._graph, self._fewest_twice)
 
 
-class NodalAMG(Preconditioner):
+@dataclass(frozen=True)
+class NodalAMG(AlgebraicMultigrid):
     name = "nodal_amg"
-    block_share = BLOCK_SHARE
-    tier, symmetric = Tier.UNLEARNED, True
+    operator_complexity = 1.3
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
+    cycle: str = parameter("K", **CYCLE)
+
+    def unmet_need(self, system: LinearSystem) -> str | None:
         facts = system.facts
-        if not system.on_host:
-            return NOT_ON_THE_CPU
         if not facts.elliptic or facts.constraints is not None:
             return "A is not elliptic, or has constraint rows"
-        if not (facts.points or facts.fourth_order):
-            return "A is of second order, with one unknown per point"
-        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
-        iterations = _ELASTICITY_ITERATIONS if facts.points else _PLATE_ITERATIONS
-        return Estimate(system.cost(setup, iteration, iterations), system.krylov)
+        return None if facts.points or facts.fourth_order else "A is of second order, with one unknown per point"
+
+    def _fewest_twice(self, system: LinearSystem) -> float:
+        if self.cycle == "V":
+            return math.inf
+        is_one_material = system.facts.points and system.facts.contrast < _ONE_MATERIAL
+        return min(_SMALL_LEVEL, system.unknowns / 10) if is_one_material else 0
 
     def setup(self, system: LinearSystem) -> Inverse:
         def first(A: Matrix, mass: Array, order: Array | slice) -> NodalCoarseSpace:
             if points := system.facts.points:
-                fewest = min(_SMALL_LEVEL, A.shape[0] / 10) if system.facts.contrast < _ONE_MATERIAL else 0
-                return NodalCoarseSpace(A, mass, points.among(order), fewest_twice=fewest)
+                return NodalCoarseSpace(A, mass, points.among(order), None, self._fewest_twice(system))
             scalar = Points(np.arange(system.unknowns), np.zeros(system.unknowns, int))
-            return NodalCoarseSpace(A, mass, scalar, nearest_neighbours(A))
+            return NodalCoarseSpace(A, mass, scalar, nearest_neighbours(A), self._fewest_twice(system))
 
         return in_local_order(system, first)

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Offsets, along, resized
 from fns.operators.operator import Operator
 from fns.preconditioners.multigrid.kernels import galerkin, transfer
+from fns.runtime.compiling import Offsets, along, resized
 
 
 def flux_weights(A: Operator, axis: int) -> Tensor:

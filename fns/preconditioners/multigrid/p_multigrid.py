@@ -2,28 +2,24 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix
 from fns.kernels.sparse_products import submatrix, transposed
 from fns.operators.sparse import SparseOperator
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import in_local_order
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.multigrid.algebraic import AlgebraicMultigrid, in_local_order
 from fns.preconditioners.multigrid.classical import ClassicalCoarseSpace
 from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.kernels.aggregation import LEFT_OUT, copying
 from fns.preconditioners.multigrid.nodal import NodalCoarseSpace
-from fns.reading.points import find_points
-
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY = 35, 4.5
-# Iterations times the least share that the diagonal has of a row, and their limits.
-_BY_DOMINANCE, _FEWEST, _MOST = 2.5, 15, 200
+from fns.runtime.compiling import Array
+from fns.structure.points import find_points
 
 
 class LowestOrder(Interpolated):
     name = "p-multigrid"
-    direct_share, factored_share = 0.3, 0.25
+    direct_share = 0.3
+    factored_share = 0.25
 
     def __init__(self, A: Matrix, mass: Array, is_kept: Array) -> None:
         kept = np.flatnonzero(is_kept)
@@ -38,19 +34,13 @@ class LowestOrder(Interpolated):
         return ClassicalCoarseSpace(self.matrix, self.mass)
 
 
-class PMultigrid(Preconditioner):
+class PMultigrid(AlgebraicMultigrid):
     name = "p_multigrid"
-    tier, symmetric = Tier.UNLEARNED, True
+    operator_complexity = 1.2
+    block_share = None
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        facts = system.facts
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if facts.constant is None:
-            return "A has no hierarchical or discontinuous basis"
-        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
-        iterations = float(np.clip(_BY_DOMINANCE / facts.dominance, _FEWEST, _MOST))
-        return Estimate(system.cost(setup, iteration, iterations), system.krylov)
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        return "A has no hierarchical or discontinuous basis" if system.facts.constant is None else None
 
     def setup(self, system: LinearSystem) -> Inverse:
         constant = system.facts.constant

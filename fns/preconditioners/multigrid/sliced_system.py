@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fns.concurrency import cached_property
-from fns.kernels.compiling import Array
 from fns.kernels.sliced_cg import SlicedCG
 from fns.kernels.slices import Layout, Sliced, sliced
 from fns.kernels.sparse import Matrix
 from fns.preconditioners.multigrid.cycle import Cycle
+from fns.runtime.compiling import Array
+from fns.runtime.concurrency import cached_property
 
 _EPS = np.finfo(float).eps
 # With rows this long, a sliced copy of A saves one vector less time than it takes to make.
@@ -27,8 +27,8 @@ class SlicedSystem:
 
     @cached_property
     def _sliced(self) -> Sliced:
-        own = self._cycle.levels[0].layout  # type: ignore[attr-defined]
-        return sliced(self._A, own, own, float)
+        finest = self._cycle.levels[0].layout  # type: ignore[attr-defined]
+        return sliced(self._A, finest, finest, float)
 
     def __call__(
         self, b: Array, length: float, weights: Array | None, goes_on: Callable[[Array, Array], bool]

@@ -3,19 +3,17 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, diagonal_of, parts, product
 from fns.kernels.sparse_products import scaled, times
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NOT_ON_THE_CPU, LinearSystem
-from fns.preconditioners.multigrid.algebraic import in_local_order
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.multigrid.algebraic import AlgebraicMultigrid, in_local_order
 from fns.preconditioners.multigrid.coarse_space import Interpolated
 from fns.preconditioners.multigrid.kernels.aggregation import neighbourhoods
-from fns.preconditioners.multigrid.nodal import NodalAMG
+from fns.runtime.compiling import Array
 
-_SETUP_PER_ENTRY_AND_MODE, _ITERATION_PER_ENTRY, _ITERATIONS = 12, 4, 18
-_DEPENDENT, _POWER_STEPS = 1e-13, 10
+_DEPENDENT = 1e-13  # modes are dependent on an aggregate where their Gram matrix has a smaller relative eigenvalue
+_POWER_STEPS = 10
 
 
 def tentative_prolongation(aggregate: Array, modes: Array) -> tuple[Matrix, Array]:
@@ -24,7 +22,7 @@ def tentative_prolongation(aggregate: Array, modes: Array) -> tuple[Matrix, Arra
     count, width, basis = members.shape[0], modes.shape[1], modes / (np.abs(modes).max(0) + 1e-300)
 
     def products(left: Array, right: Array) -> Array:
-        return np.stack([members @ (own[:, None] * right) for own in left.T], 1)
+        return np.stack([members @ (column[:, None] * right) for column in left.T], 1)
 
     # Twice, because rotations about a far origin are nearly parallel to the translations.
     for _ in range(2):
@@ -47,7 +45,8 @@ def _spectral_radius(A: Matrix) -> float:
 
 class SmoothedAggregates(Interpolated):
     name = "smoothed aggregation"
-    direct_share, factored_share = 0.3, 0.05
+    direct_share = 0.3
+    factored_share = 0.05
 
     def __init__(self, A: Matrix, mass: Array, modes: Array) -> None:
         Q, self._modes = tentative_prolongation(neighbourhoods(*parts(A)[:2]), modes)
@@ -58,21 +57,17 @@ class SmoothedAggregates(Interpolated):
         return SmoothedAggregates(self.matrix, self.mass, self._modes)
 
 
-class SmoothedAggregation(Preconditioner):
+class SmoothedAggregation(AlgebraicMultigrid):
     name = "smoothed_aggregation"
-    tier, symmetric, replaces = Tier.UNLEARNED, True, NodalAMG
+    operator_complexity = 2.5
+    block_share = None
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        if not system.on_host:
-            return NOT_ON_THE_CPU
-        if (modes := system.hints.near_null_space) is None:
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        if system.hints.near_null_space is None:
             return "near_null_space was not given"
         if not system.facts.positive_diagonal or system.hints.gradient is not None:
             return "the diagonal is not positive, or A has edge elements"
-        setup, iteration = _SETUP_PER_ENTRY_AND_MODE * modes.shape[1], _ITERATION_PER_ENTRY
-        return Estimate(
-            system.cost(setup * system.row_length, iteration * system.row_length, _ITERATIONS), system.krylov
-        )
+        return None
 
     def setup(self, system: LinearSystem) -> Inverse:
         modes = system.hints.near_null_space

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
 from fns.kernels.band import PlacedBand
-from fns.kernels.compiling import Array
 from fns.kernels.simd import HEIGHT
 from fns.kernels.slices import Layout, Sliced, entries_of, sliced
 from fns.kernels.sparse import Matrix, parts, work_of
-from fns.kernels.threads import workers
 from fns.preconditioners.multigrid.kernels.program import BAND, GIVEN, Program, Store, Task
 from fns.preconditioners.multigrid.kernels.splitting import Splitting, splittings
+from fns.runtime import pages
+from fns.runtime.compiling import Array
+from fns.runtime.threads import workers
 
 # Within a program, a share of work may be this many times smaller than one that Python hands out.
 _FINER_SHARES = 5
@@ -69,12 +69,12 @@ def _stored(level: SlicedLevel, store: Store) -> _Stored:
 
 
 def _on_blocks(level: _Stored, side: str, is_sweep: bool = False, **fields: Any) -> list[Task]:
-    """A sweep with the triangle on that side, or else a product with it and the links."""
+    """A sweep with the triangle on that side, or else a product with it and the lagged entries."""
     depth, ahead, tasks = level.layout.depth, side == "upper", []
     for number, block in enumerate(level.blocks):
         matrix, near = (block.upper, block.after) if ahead else (block.lower, block.before)
-        own = {"inverse": block.inverse} if is_sweep else {"links": block.links}
-        tasks.append(Task(number * depth * HEIGHT, depth, matrix, near=near, ahead=ahead, **own, **fields))  # type: ignore[arg-type]
+        extra = {"inverse": block.inverse} if is_sweep else {"lagged": block.lagged}
+        tasks.append(Task(number * depth * HEIGHT, depth, matrix, near=near, ahead=ahead, **extra, **fields))  # type: ignore[arg-type]
     return tasks
 
 
@@ -83,20 +83,20 @@ def _transfer(matrix: int, rows: Layout, **fields: Any) -> list[Task]:
     return [Task(first * HEIGHT, rows.depth, matrix + first, adds=True, **fields) for first in firsts]
 
 
-def _down(level: _Stored, own: _Vectors, below: _Vectors) -> list[list[Task]]:
-    sweep = _on_blocks(level, "lower", is_sweep=True, x=own.x, out=own.x, source=own.b)
+def _down(level: _Stored, vectors: _Vectors, below: _Vectors) -> list[list[Task]]:
+    sweep = _on_blocks(level, "lower", is_sweep=True, x=vectors.x, out=vectors.x, source=vectors.b)
     if level.below is None:
         return [sweep]
-    residual = _on_blocks(level, "upper", x=own.x, out=own.rest)
-    return [sweep, residual, _transfer(level.transfers[0], level.below, x=own.rest, out=below.b)]
+    residual = _on_blocks(level, "upper", x=vectors.x, out=vectors.rest)
+    return [sweep, residual, _transfer(level.transfers[0], level.below, x=vectors.rest, out=below.b)]
 
 
-def _up(level: _Stored, own: _Vectors, below: _Vectors) -> list[list[Task]]:
-    rest = _on_blocks(level, "lower", x=own.x, out=own.rest, source=own.b)
-    sweep = _on_blocks(level, "upper", is_sweep=True, x=own.x, out=own.x, source=own.rest)
+def _up(level: _Stored, vectors: _Vectors, below: _Vectors) -> list[list[Task]]:
+    rest = _on_blocks(level, "lower", x=vectors.x, out=vectors.rest, source=vectors.b)
+    sweep = _on_blocks(level, "upper", is_sweep=True, x=vectors.x, out=vectors.x, source=vectors.rest)
     if level.below is None:
         return [rest, sweep]
-    return [_transfer(level.transfers[1], level.layout, x=below.x, out=own.x, source=own.x), rest, sweep]
+    return [_transfer(level.transfers[1], level.layout, x=below.x, out=vectors.x, source=vectors.x), rest, sweep]
 
 
 class Stack:
@@ -120,7 +120,8 @@ class Stack:
         up = [step for rung in reversed(rungs) for step in _up(*rung)]
         self._down = Program(down) if self._below is not None and band is None else None
         if self._down is None:
-            up = [*down, *[[Task(0, 0, BAND, self._bottom.b, self._bottom.x)]] * (band is not None), *up]
+            coarsest = [] if band is None else [[Task(0, 0, BAND, self._bottom.b, self._bottom.x)]]
+            up = [*down, *coarsest, *up]
         # The last sweep leaves `rest` equal to the product with all but these parts.
         _, x, rest = self._top
         image = _on_blocks(self._levels[0], "lower", x=x, out=rest, source=rest, adds=True)
@@ -155,16 +156,16 @@ class Stack:
         turned = Matrix((values[used].conj(), (columns[used].astype(int), rows[used])), (layout.size,) * 2)
         one = Layout(1, layout.depth, np.arange(layout.size, dtype=np.uint32), layout.padding)
         for first in range(0, layout.size, length):
-            own = turned[np.arange(first, first + length).reshape(-1, HEIGHT).T.ravel()]
-            blocks.append(block := sliced(own, one, one, values.dtype))
+            rows_of_block = turned[np.arange(first, first + length).reshape(-1, HEIGHT).T.ravel()]
+            blocks.append(block := sliced(rows_of_block, one, one, values.dtype))
             # A sweep may read only what its own thread has written.
             block.columns[block.values == 0] = first
         return blocks
 
     def _adjoint_of(self, level: _Stored) -> SlicedLevel:
         layout, plain, blocks = level.layout, self._matrices.plain.conj(), []
-        upper, links, lower = (self._turned(layout, [block[k] for block in level.blocks]) for k in range(3))
-        for block, *triangles in zip(level.blocks, lower, links, upper, strict=True):
+        upper, lagged, lower = (self._turned(layout, [block[k] for block in level.blocks]) for k in range(3))
+        for block, *triangles in zip(level.blocks, lower, lagged, upper, strict=True):
             before, inverse, after = (plain[first:][: layout.depth * HEIGHT] for first in block[3:])
             blocks.append(Splitting._make([*triangles, np.roll(after, HEIGHT), inverse, np.roll(before, -HEIGHT)]))
         if level.below is None:

@@ -10,38 +10,38 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse
 
-from fns.concurrency import cached_property
 from fns.errors import Unsuitable
-from fns.kernels import pages
-from fns.kernels.compiling import NUMPY_TYPES, Array, host
-from fns.kernels.threads import for_each, split, workers
 from fns.operators.operator import Operator, opposite, unit_offset
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
+from fns.operators.upwinding import upwinded
 from fns.preconditioners.direct.banded import ReorderedBand
-from fns.preconditioners.linear_system import NO_GRID, NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Iteration, Method
 from fns.preconditioners.multigrid.cell_centred import cycle_precision, is_five_point
 from fns.preconditioners.multigrid.cycle import KCycle, worth_two_visits
 from fns.preconditioners.multigrid.kernels import downwind
+from fns.preconditioners.work import Effort, Work
+from fns.runtime import pages
+from fns.runtime.compiling import NUMPY_TYPES, Array, host
+from fns.runtime.concurrency import cached_property
+from fns.runtime.threads import for_each, split, workers
 
 _DOWN = ((1, 1, 1), (1, -1, -1))
 _UP = tuple(opposite(signs) for signs in reversed(_DOWN))
-_SMALLEST = 1100
+_SMALLEST = 1100  # merging ends at this many cells
 # Upwinding diffuses more on a coarser grid, so its correction comes out too small.
 _OVERCORRECTION = 1.1
-# In cells: what Python spends on a level, however small.
-_WORK_OF_A_VISIT = 4000
+_WORK_OF_A_VISIT = 4000  # in cells: what Python spends on a level, however small
 _WORK_PER_CELL = 2
-_THINNEST, _LEAST_DOMINANCE = 8, 0.05
-_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN = 40, 15
-# Iterations: at best, by the share of positive entries beside the diagonal, and if there are any.
-_FEWEST, _PER_POSITIVE_SHARE, _CENTRAL_DIFFERENCES = 15, 100, 60
+_THINNEST = 8  # the fewest layers of a thread's slab
+_LEAST_DOMINANCE = 0.05  # Gauss–Seidel diverges on a row whose diagonal has a smaller share
+_PASSES = 8  # the set-up, and also a K-cycle, stream A about this many times
 # Minus the couplings to the cells before and after, for each of three axes.
-_Ties = list[Array]
+_Couplings = list[Array]
 
 
-def _mirrored(ties: _Ties, side: int) -> Array:
+def _mirrored(couplings: _Couplings, side: int) -> Array:
     """For each cell, the coupling back from its neighbour on that side."""
-    return np.roll(ties[side ^ 1], -1 if side % 2 else 1, side // 2)
+    return np.roll(couplings[side ^ 1], -1 if side % 2 else 1, side // 2)
 
 
 def _sides(shape: tuple[int, ...]) -> list[int]:
@@ -57,11 +57,11 @@ class _Grid:
     edges: list[int]
 
     @staticmethod
-    def of(ties: _Ties, diagonal: Array) -> "_Grid":
+    def of(couplings: _Couplings, diagonal: Array) -> "_Grid":
         sides, layers = _sides(diagonal.shape), len(diagonal)
 
         def divided(side: int) -> Array:
-            return np.divide(ties[side], diagonal, out=pages.empty(diagonal.shape, diagonal.dtype))
+            return np.divide(couplings[side], diagonal, out=pages.empty(diagonal.shape, diagonal.dtype))
 
         used = dict(zip(sides, for_each(divided, sides, diagonal.size), strict=True))
         slabs = max(min(workers(_WORK_PER_CELL * diagonal.size), layers // _THINNEST), 1)
@@ -123,8 +123,8 @@ class _Grid:
         return x.ravel(), image.ravel()
 
     def adjoint(self) -> "_Grid":
-        ties = [weights * self.diagonal for weights in self.weights]
-        return _Grid.of([_mirrored(ties, side) for side in range(6)], self.diagonal)
+        couplings = [weights * self.diagonal for weights in self.weights]
+        return _Grid.of([_mirrored(couplings, side) for side in range(6)], self.diagonal)
 
 
 def _pair_sums(values: Array, axis: int) -> Array:
@@ -134,65 +134,68 @@ def _pair_sums(values: Array, axis: int) -> Array:
     return np.moveaxis(total, 0, axis)
 
 
-def _halved(ties: _Ties, surplus: Array, axis: int) -> tuple[_Ties, Array]:
+def _halved(couplings: _Couplings, row_sums: Array, axis: int) -> tuple[_Couplings, Array]:
     """Flows across a face add up. What both directions share is diffusion, which now spans twice the distance."""
-    n = surplus.shape[axis]
-    before = ties[2 * axis].take(np.arange(0, n, 2), axis)
-    after = ties[2 * axis + 1].take(np.arange(1, n + 1, 2).clip(max=n - 1), axis)
+    n = row_sums.shape[axis]
+    before = couplings[2 * axis].take(np.arange(0, n, 2), axis)
+    after = couplings[2 * axis + 1].take(np.arange(1, n + 1, 2).clip(max=n - 1), axis)
     shared = np.minimum(after, np.roll(before, -1, axis)) / 2
-    own = {2 * axis: before - np.roll(shared, 1, axis), 2 * axis + 1: after - shared}
-    surplus = _pair_sums(surplus, axis)
-    others = [side for side in _sides(surplus.shape) if side not in own]
-    across = dict(zip(others, for_each(lambda side: _pair_sums(ties[side], axis), others, surplus.size), strict=True))
-    return [(own | across).get(side, np.zeros(0)) for side in range(6)], surplus
+    lengthwise = {2 * axis: before - np.roll(shared, 1, axis), 2 * axis + 1: after - shared}
+    row_sums = _pair_sums(row_sums, axis)
+    others = [side for side in _sides(row_sums.shape) if side not in lengthwise]
+    across = dict(
+        zip(others, for_each(lambda side: _pair_sums(couplings[side], axis), others, row_sums.size), strict=True)
+    )
+    return [(lengthwise | across).get(side, np.zeros(0)) for side in range(6)], row_sums
 
 
-def _diagonal(ties: _Ties, surplus: Array) -> Array:
-    diagonal = pages.empty(surplus.shape, surplus.dtype)
+def _diagonal(couplings: _Couplings, row_sums: Array) -> Array:
+    diagonal = pages.empty(row_sums.shape, row_sums.dtype)
 
     def add_up(start: int, stop: int) -> None:
-        own = diagonal[start:stop]
-        own[:] = surplus[start:stop]
-        for side in _sides(surplus.shape):
-            own += ties[side][start:stop]
-        own[~(own > 0)] = 1
+        slab = diagonal[start:stop]
+        slab[:] = row_sums[start:stop]
+        for side in _sides(row_sums.shape):
+            slab += couplings[side][start:stop]
+        slab[~(slab > 0)] = 1
 
     split(add_up, len(diagonal), 2 * diagonal.size)
     return diagonal
 
 
-def _matrix(ties: _Ties, surplus: Array) -> scipy.sparse.csr_array:
-    entries = {unit_offset(3, side // 2, side % 2 * 2 - 1): -ties[side] for side in _sides(surplus.shape)}
-    entries[0, 0, 0] = _diagonal([tie.astype(float) for tie in ties], surplus.astype(float))
-    return Operator.from_entries(entries, surplus.shape, (True, surplus.shape[1] > 1, True)).tocsr()
+def _matrix(couplings: _Couplings, row_sums: Array) -> scipy.sparse.csr_array:
+    entries = {unit_offset(3, side // 2, side % 2 * 2 - 1): -couplings[side] for side in _sides(row_sums.shape)}
+    entries[0, 0, 0] = _diagonal([coupling.astype(float) for coupling in couplings], row_sums.astype(float))
+    return Operator.from_entries(entries, row_sums.shape, (True, row_sums.shape[1] > 1, True)).tocsr()
 
 
-def _upwinded_ties(A: Operator, dtype: type) -> tuple[_Ties, Array, Array]:
-    """The ties with the least added diffusion that leaves none negative, the row sums, and the coupled cells."""
+def _upwinded_couplings(A: Operator, dtype: type, is_upwinded: bool = False) -> tuple[_Couplings, Array, Array]:
+    """Return the couplings of A after upwinding, its row sums, and which cells are coupled to any other."""
     shape = A.grid if A.dim == 3 else (A.grid[0], 1, A.grid[1])
     planes = host(A.per_point().coefficients[0]).reshape(-1, *shape)
     sides, steps = _sides(shape), [unit_offset(A.dim, axis, step) for axis in range(A.dim) for step in (-1, 1)]
-    ties = [pages.empty(shape, dtype) if side in sides else np.zeros(0) for side in range(6)]
-    surplus, coupled = pages.empty(shape, dtype), pages.empty(shape, bool)
+    couplings = [pages.empty(shape, dtype) if side in sides else np.zeros(0) for side in range(6)]
+    row_sums, coupled = pages.empty(shape, dtype), pages.empty(shape, bool)
 
     def read(start: int, stop: int) -> list[float]:
-        own = planes[:, start:stop]
-        surplus[start:stop] = total = own.sum(0, out=pages.empty(own.shape[1:], own.dtype))
-        np.not_equal(total, own[A.centre], out=coupled[start:stop])
+        slab = planes[:, start:stop]
+        row_sums[start:stop] = total = slab.sum(0, out=pages.empty(slab.shape[1:], slab.dtype))
+        np.not_equal(total, slab[A.centre], out=coupled[start:stop])
         pairs = zip(sides, map(A.offsets.index, steps), strict=True)
-        return [np.negative(own[plane], out=ties[side][start:stop], casting="same_kind").min() for side, plane in pairs]
+        return [
+            np.negative(slab[plane], out=couplings[side][start:stop], casting="same_kind").min()
+            for side, plane in pairs
+        ]
 
-    least = np.min(split(read, shape[0], planes.size), 0).reshape(-1, 2).min(1)
-    for side in np.array(sides[::2])[least < 0].tolist():
-        added = -np.minimum(ties[side], _mirrored(ties, side)).clip(max=0)
-        ties[side], ties[side + 1] = ties[side] + added, ties[side + 1] + np.roll(added, -1, side // 2)
-    return ties, surplus, coupled
+    if np.min(split(read, shape[0], planes.size)) < 0 and not is_upwinded:
+        return _upwinded_couplings(upwinded(A.per_point()), dtype, is_upwinded=True)
+    return couplings, row_sums, coupled
 
 
-def _is_even(ties: _Ties, coupled: Array) -> bool:
+def _is_even(couplings: _Couplings, coupled: Array) -> bool:
     """Whether diffusion is about as strong along every axis, or matters little beside the flow."""
     places = np.ix_(*(np.unique(np.linspace(1, n - 2, 12).astype(int).clip(0, n - 1)) for n in coupled.shape))
-    pairs = np.array([[ties[side][places], ties[side + 1][places]] for side in _sides(coupled.shape)[::2]])
+    pairs = np.array([[couplings[side][places], couplings[side + 1][places]] for side in _sides(coupled.shape)[::2]])
     diffusion, flow = pairs.min(1), np.ptp(pairs, axis=1).sum(0)
     return bool((diffusion.max(0) > 6 * diffusion.min(0) + flow)[coupled[places]].sum() <= 0.15 * flow.size)
 
@@ -201,43 +204,42 @@ class UpwindCycle(KCycle):
     """It raises `Unsuitable` if the diffusion is anisotropic, which merging along all axes cannot serve."""
 
     def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool) -> None:
-        ties, surplus, coupled = _upwinded_ties(A, dtype)
-        if not _is_even(ties, coupled):
+        couplings, row_sums, coupled = _upwinded_couplings(A, dtype)
+        if not _is_even(couplings, coupled):
             raise Unsuitable("its diffusion is anisotropic")
         levels: list[_Grid] = []
-        while not levels or (surplus.size > _SMALLEST and min(n for n in surplus.shape if n > 1) > 4):
-            levels.append(_Grid.of(ties, _diagonal(ties, surplus)))
-            # A cell that is coupled to nothing is solved by each sweep, and is no leak of the merged cell.
-            surplus = surplus * coupled if len(levels) == 1 else surplus
-            for axis in np.flatnonzero(np.array(surplus.shape) > 1).tolist():
-                ties, surplus = _halved(ties, surplus, axis)
-        if surplus.size > 8 * _SMALLEST:
+        while not levels or (row_sums.size > _SMALLEST and min(n for n in row_sums.shape if n > 1) > 4):
+            levels.append(_Grid.of(couplings, _diagonal(couplings, row_sums)))
+            # A cell that is coupled to nothing is solved by each sweep, and must not ground the merged cell.
+            row_sums = row_sums * coupled if len(levels) == 1 else row_sums
+            for axis in np.flatnonzero(np.array(row_sums.shape) > 1).tolist():
+                couplings, row_sums = _halved(couplings, row_sums, axis)
+        if row_sums.size > 8 * _SMALLEST:
             raise Unsuitable("its grid is too thin")
-        coarsest = ReorderedBand(_matrix(ties, surplus), None, 1e-6 if singular else 1e-13)
+        coarsest = ReorderedBand(_matrix(couplings, row_sums), None, 1e-6 if singular else 1e-13)
         accelerated = worth_two_visits([level.work for level in levels], _WORK_OF_A_VISIT)
         super().__init__(levels, coarsest, accelerated, hermitian=False, linear=linear, dtype=dtype)
         self.description = f"upwind multigrid on {len(levels) + 1} grids, Gauss–Seidel from all corners"
 
 
-class UpwindMultigrid(Preconditioner):
+class UpwindMultigrid(Method):
     name = "upwind_multigrid"
-    tier, symmetric = Tier.UNLEARNED, True
+    symmetric = needs_grid = True
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        facts, A = system.facts, system.facts.stencil
-        if A is None or not system.on_host:
-            return NO_GRID if A is None else NOT_ON_THE_CPU
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        facts, A = system.facts, system.stencil
         if not is_five_point(A) or min(A.grid) <= _THINNEST or facts.symmetric:
             return "it needs a real unsymmetric five- or seven-point stencil, and over 8 points per axis"
         if facts.oscillatory or not facts.positive_diagonal or facts.dominance < _LEAST_DOMINANCE:
             return "the diagonal is too small for Gauss–Seidel"
-        if facts.has_jumps:
-            return "its coarse grids cannot follow large jumps"
-        iterations = _FEWEST + _PER_POSITIVE_SHARE * facts.positive_share
-        iterations += 0 if facts.is_m_matrix else _CENTRAL_DIFFERENCES
-        cost = system.cost(_SETUP_PER_UNKNOWN, _ITERATION_PER_UNKNOWN, iterations)
-        return Estimate(cost, precision=cycle_precision(system))
+        return "its coarse grids cannot follow large jumps" if facts.has_jumps else None
+
+    def effort(self, system: LinearSystem) -> Effort:
+        passes = Work(streamed=_PASSES * system.entries)
+        return Effort(passes, passes)
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        return Iteration(precision=cycle_precision(system))
 
     def setup(self, system: LinearSystem) -> UpwindCycle:
-        assert system.facts.stencil is not None
-        return UpwindCycle(system.facts.stencil, NUMPY_TYPES[cycle_precision(system)], system.singular, system.linear)
+        return UpwindCycle(system.stencil, NUMPY_TYPES[cycle_precision(system)], system.singular, system.linear)

@@ -9,52 +9,34 @@ import itertools
 import numpy as np
 
 from fns.kernels import voxels
-from fns.kernels.compiling import Array
 from fns.kernels.sparse import Matrix, parts
-from fns.kernels.threads import split
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
-from fns.preconditioners.multigrid.algebraic import BLOCK_SHARE, in_local_order
+from fns.preconditioners.multigrid.algebraic import AlgebraicMultigrid, in_local_order
 from fns.preconditioners.multigrid.coarse_space import Interpolated
-from fns.preconditioners.multigrid.nodal import NodalAMG
-
-_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY, _ITERATIONS = 45, 3, 15
-_LONGEST_ROW, _LEAST_PLACED = 81, 0.8
+from fns.runtime.compiling import Array
+from fns.structure.voxels import find_voxel_places
 
 
 def _find_places(system: LinearSystem) -> Array | None:
-    """The coordinates of each unknown."""
-    facts = system.facts
-    points = facts.points if system.on_host and system.definite and facts.real else None
-    if points is None or points.components != 3 or np.diff(system.matrix.indptr).max() > _LONGEST_ROW:
-        return None
-    A, table = system.matrix, points.table()
-    next_to = np.full((len(table), 3, 2), -1, np.int32)
-    split(voxels.find_edges, len(table), A.nnz, parts(A), points.point, points.component, table, next_to)
-    if not len(places := voxels.place_points(next_to)):
-        return None
-    places = places[points.point]
-    if (is_placed := ~np.isnan(places[:, 0])).mean() < _LEAST_PLACED:
-        return None
-    # Points that have lost a component to a support go amid their neighbours.
-    places[~is_placed], beside = 0, 1.0 * (A[~is_placed] != 0)
-    places[~is_placed] = beside @ places / np.maximum(beside @ is_placed, 1)[:, None]
-    return places
+    points = system.facts.points if system.definite and system.facts.real else None
+    return None if points is None else find_voxel_places(system.matrix, points)
 
 
 class Lattice(Interpolated):
     """Trilinear interpolation of each component, from every second point along each axis."""
 
     name = "voxel multigrid"
-    direct_share, needs_k_cycle, factored_share = 0.3, True, 0.08
+    direct_share = 0.3
+    factored_share = 0.08
+    needs_k_cycle = True
     ignores_values = True
 
     def __init__(self, A: Matrix, mass: Array, places: Array, component: Array) -> None:
         below, fraction = np.divmod((places - np.floor(places.min(0))) / 2, 1)
         shape = (*(below.max(0).astype(int) + 2), 3)
         corners = np.array(list(itertools.product((0, 1), repeat=3)))
-        x, y, z = (np.stack([1 - own, own], 1) for own in fraction.T)
+        x, y, z = (np.stack([1 - share, share], 1) for share in fraction.T)
         weights = (x[:, :, None, None] * y[:, None, :, None] * z[:, None, None, :]).reshape(-1, 8)
         first = np.ravel_multi_index((*below.astype(int).T, component), shape)
         is_used = weights > 0
@@ -72,16 +54,14 @@ class Lattice(Interpolated):
         return Lattice(self.matrix, self.mass, self._places, self._component)
 
 
-class VoxelMultigrid(Preconditioner):
+class VoxelMultigrid(AlgebraicMultigrid):
     name = "voxel_multigrid"
-    block_share = BLOCK_SHARE
-    tier, symmetric, replaces = Tier.UNLEARNED, True, NodalAMG
+    operator_complexity = 1.3
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
+    def unmet_need(self, system: LinearSystem) -> str | None:
         if system.remembered(_find_places) is None:
-            return "A is no elasticity on the CPU, with trilinear bricks that are numbered along the axes"
-        setup, iteration = (own * system.row_length for own in (_SETUP_PER_ENTRY, _ITERATION_PER_ENTRY))
-        return Estimate(system.cost(setup, iteration, _ITERATIONS), "cg")
+            return "A is no elasticity with trilinear bricks that are numbered along the axes"
+        return None
 
     def setup(self, system: LinearSystem) -> Inverse:
         places, points = system.remembered(_find_places), system.facts.points

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from fns.concurrency import cached_property
-from fns.kernels.compiling import Array
+from fns.runtime.compiling import Array
+from fns.runtime.concurrency import cached_property
 from fns.transforms import SIDES, SeparableTransform
 
 # Entries that agree to this are taken as equal; the iteration removes what that leaves.
@@ -140,14 +140,13 @@ class Axis:
         return bool(both.mean() > 0.5 and np.ptp(np.log(lower[both] / upper[both]).cumsum()) < 2 * np.log(_MOST_GROWTH))
 
     @property
-    def cost(self) -> tuple[float, float]:
-        """Nanoseconds to find the modes, and per unknown to transform there and back."""
+    def mode_flops(self) -> float:
+        """The operations that find the modes, by LAPACK's usual counts."""
         if self.side:
-            return 0.0, 10.0
-        complex_factor = 3 if np.iscomplexobj(self.mass) else 1
+            return 0.0
         if not self.symmetric:
-            return 1.5 * complex_factor * self.n**3, 0.3 * complex_factor * self.n
-        return 90.0 * self.n**2 + 0.4 * self.n**3 * (not self._tridiagonal), 0.1 * self.n
+            return 10.0 * self.n**3
+        return 600.0 * self.n**2 if self._tridiagonal else 3.0 * self.n**3
 
     @property
     def _tridiagonal(self) -> bool:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import along, trailing
 from fns.operators.operator import Operator
+from fns.runtime.compiling import along, trailing
 
 
 def local_scale(A: Operator) -> Tensor:
@@ -47,7 +47,7 @@ def boundary_with(low: float, high: float, closed_below: float) -> str:
 
 
 def _leak(A: Operator, stencil: Tensor, scale: Tensor | None, axis: int, end: int) -> float:
-    """The surplus row sum on one side, in units of the missing coupling: 0 for Neumann, 1 for Dirichlet."""
+    """Return the extra row sum on one side, in units of the missing coupling: 0 for Neumann, 1 for Dirichlet."""
     face = list(A.interior(4096))
     face[axis] = slice(0, 1) if end < 0 else slice(-1, None)
     sums = A.coefficients[0][trailing(*face)].sum(0)

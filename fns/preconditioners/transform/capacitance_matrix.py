@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from fns import transforms
-from fns.kernels import pages
-from fns.kernels.compiling import Array, as_3d, host, jit, runs_compiled, trailing
-from fns.kernels.threads import with_torch_threads
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
 from fns.preconditioners.inverse import Approximation
+from fns.runtime import pages
+from fns.runtime.compiling import Array, as_3d, host, jit, runs_compiled, trailing
+from fns.runtime.threads import with_torch_threads
 
 _DenseSolve = Callable[[Tensor], Tensor]
 _MOST_POINTS = 13_000

@@ -8,30 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, along, host, trailing
-from fns.kernels.threads import split_blas
 from fns.operators.operator import Operator
-from fns.preconditioners.base import Estimate, Preconditioner, Tier
 from fns.preconditioners.direct.banded import BandedInverse, folded_order
-from fns.preconditioners.helmholtz.patch import Patch
 from fns.preconditioners.inverse import Inverse
-from fns.preconditioners.linear_system import NO_GRID, NOT_ON_THE_CPU, LinearSystem
+from fns.preconditioners.linear_system import LinearSystem
+from fns.preconditioners.method import Iteration, Method, Tier
 from fns.preconditioners.transform import tridiagonal
 from fns.preconditioners.transform.axis import band_columns
 from fns.preconditioners.transform.fit import SeparableFit, fit_separable
 from fns.preconditioners.transform.stratified import stratified
+from fns.preconditioners.work import Effort
+from fns.runtime import pages
+from fns.runtime.compiling import Array, along, host, trailing
+from fns.runtime.threads import split_blas
 from fns.transforms import SeparableTransform
 
-# Nanoseconds per unknown, without pivoting and with it.
-_PLAIN_SETUP, _PLAIN_LINES, _PIVOTED_SETUP, _PIVOTED_LINES = 0, 3, 60, 40
-# A defect is local up to this share of the rows, and this many isolated points.
-_LOCAL_SHARE, _LOCAL_POINTS = 0.01, 4
-# Iterations: for a local defect; for a wider one, at best and by the root of the misfit; and for each obstacle.
-_LOCAL, _FEWEST, _PER_MISFIT, _LEAST_ELLIPTIC_MISFIT = 5, 8, 400, 1e-3
-_MOST_FOR_ISOLATED_POINTS, _SEVERAL_COMPONENTS, _PER_SIDE_OF_A_PATCH, _WITHOUT_ABSORPTION = 100, 100, 1.5, 5
-# For waves that scatter: the most iterations per radian of their path, up to the length at which phases drift apart.
-_PER_RADIAN, _SHORT_PATH = 0.3, 90
+_LOCAL_SHARE = 0.01  # a defect is local up to this share of the rows,
+_LOCAL_POINTS = 4  # and up to this many fixed points
 
 
 def is_tridiagonal(A: Operator, fit: SeparableFit) -> bool:
@@ -118,11 +111,11 @@ class SeparableInverse(Inverse):
         self._transform = SeparableTransform(sides, A.grid)
         modes = {a: axis.modes() for a, axis in fit.axes.items()}
         self._matrices = {
-            a: (own.analysis, own.synthesis)
-            for a, own in modes.items()
-            if own.analysis is not None is not own.synthesis
+            a: (mode.analysis, mode.synthesis)
+            for a, mode in modes.items()
+            if mode.analysis is not None is not mode.synthesis
         }
-        weights = functools.reduce(np.kron, [np.stack([own.m, own.k]) for own in modes.values()])
+        weights = functools.reduce(np.kron, [np.stack([mode.m, mode.k]) for mode in modes.values()])
         self._before, self._after = before, after
         for a, axis in fit.axes.items():
             scale = axis.mass[:, axis.centre]
@@ -166,73 +159,51 @@ class SeparableInverse(Inverse):
         return other
 
 
-def separable_fit(system: LinearSystem) -> SeparableFit | str:
-    facts, A = system.facts, system.facts.stencil
-    if A is None or not system.on_host:
-        return NO_GRID if A is None else NOT_ON_THE_CPU
-    # The fit would take a tenth of the time of the cycle that beats it.
-    if system.has_multigrid and A.is_star and facts.real and facts.elliptic and facts.patchy:
-        return "the coefficients are far from separable"
-    return fit_separable(A) or "the grid has one axis, or convection makes the modes of an axis nearly parallel"
+def separable_fit(system: LinearSystem) -> SeparableFit | None:
+    A = system.facts.stencil
+    return fit_separable(A) if A is not None and system.on_host else None
 
 
-def find_patch(system: LinearSystem) -> Patch | str:
-    facts, A = system.facts, system.facts.stencil
-    if A is None or not (facts.oscillatory and facts.absorbing_sides and A.is_star):
-        return "A is no five- or seven-point wave operator with absorbing boundaries"
-    if isinstance(fit := system.remembered(separable_fit), str):
-        return fit
-    return Patch.find(A, fit) or "the medium is not separable outside one small box"
-
-
-def _is_local(system: LinearSystem, fit: SeparableFit) -> bool:
+def differs_locally(system: LinearSystem, fit: SeparableFit) -> bool:
+    """Whether A differs from its separable fit in a few rows at most."""
     return fit.share < _LOCAL_SHARE and system.facts.isolated_points <= _LOCAL_POINTS
 
 
 def _scatters(system: LinearSystem, fit: SeparableFit) -> bool:
     """Whether A holds waves in 3D that leave through its sides, in a medium that is far from stratified."""
-    facts = system.facts
-    return len(facts.A.grid) == 3 and facts.oscillatory and facts.absorbing_sides and not _is_local(system, fit)
+    return len(system.facts.A.grid) == 3 and system.facts.open_waves and not differs_locally(system, fit)
 
 
-class FastDiagonalisation(Preconditioner):
-    """Exact if the operator is separable, and otherwise a preconditioner."""
+class FastDiagonalisation(Method):
+    """It is exact if the operator is separable, and otherwise a preconditioner."""
 
     name = "fast_diagonalisation"
-    tier, symmetric = Tier.EXACT, True
+    tier = Tier.ANALYTIC
+    symmetric = needs_grid = True
 
-    def estimate(self, system: LinearSystem) -> Estimate | str:
-        if isinstance(fit := system.remembered(separable_fit), str):
-            return fit
-        facts, patch = system.facts, system.remembered(find_patch)
-        assert facts.stencil is not None
-        if _is_local(system, fit):
-            iterations: float = 1 if fit.exact else _LOCAL
-        elif facts.elliptic:
-            iterations = _FEWEST + _PER_MISFIT * math.sqrt(fit.misfit + _LEAST_ELLIPTIC_MISFIT)
-            iterations += min(facts.isolated_points, _MOST_FOR_ISOLATED_POINTS)
-            iterations += 0 if facts.points is None else _SEVERAL_COMPONENTS
-        else:
-            iterations = _FEWEST + _PER_MISFIT * math.sqrt(fit.misfit)
-            if _scatters(system, fit):
-                path = facts.wavenumber * max(facts.A.grid)
-                iterations = min(iterations, _FEWEST + _PER_RADIAN * path) * max(path / _SHORT_PATH, 1) ** 1.5
-            iterations *= _WITHOUT_ABSORPTION if facts.real and facts.oscillatory else 1
-        if isinstance(patch, Patch):
-            iterations += _PER_SIDE_OF_A_PATCH * math.prod(high + 1 - low for low, high in patch.box) ** 0.5
-        is_plain = facts.elliptic and facts.real and is_tridiagonal(facts.stencil, fit)
-        setup, lines = (_PLAIN_SETUP, _PLAIN_LINES) if is_plain else (_PIVOTED_SETUP, _PIVOTED_LINES)
-        modes, transforms = fit.nanoseconds
-        cost = system.cost(setup, transforms + lines, iterations, modes)
-        return Estimate(cost, system.krylov, exact=fit.exact and not isinstance(patch, Patch))
+    def unmet_need(self, system: LinearSystem) -> str | None:
+        if system.remembered(separable_fit) is None:
+            return "the grid has one axis, or convection makes the modes of an axis nearly parallel"
+        return None
+
+    def _fit(self, system: LinearSystem) -> SeparableFit:
+        fit = system.remembered(separable_fit)
+        assert fit is not None
+        return fit
+
+    def effort(self, system: LinearSystem) -> Effort:
+        return self._fit(system).effort(system.unknowns)
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        return Iteration(system.krylov, exact=self._fit(system).exact)
 
     def setup(self, system: LinearSystem) -> SeparableInverse:
-        facts, fit = system.facts, system.remembered(separable_fit)
-        assert facts.stencil is not None and not isinstance(fit, str)
+        facts, fit = system.facts, self._fit(system)
+        assert facts.stencil is not None
         if _scatters(system, fit):
             fit, factor, _ = stratified(facts.stencil, fit, facts.absorption_sign)
             return SeparableInverse(facts.stencil, fit, definite=False, before=factor)
-        if not facts.elliptic or _is_local(system, fit):
+        if not facts.elliptic or differs_locally(system, fit):
             return SeparableInverse(facts.stencil, fit, facts.elliptic)
         window = np.sqrt(np.abs(fit.diagonal() / host(facts.stencil.diagonal[0])))
         return SeparableInverse(facts.stencil, fit, True, window, window)

@@ -13,10 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fns.kernels.compiling import Array, along, host, trailing
 from fns.operators.operator import MOST_FIELDS, Operator
 from fns.operators.symbol import as_image
 from fns.preconditioners.transform.axis import SAME, Axis, UniformAxis, constant_bands, median_bands
+from fns.preconditioners.work import Effort, Work
+from fns.runtime.compiling import Array, along, host, trailing
 
 _SAMPLES = {2: 7, 3: 3}
 
@@ -36,14 +37,21 @@ class SeparableFit:
         return self.share == 0
 
     @property
-    def nanoseconds(self) -> tuple[float, float]:
-        """To find all axes' modes, and per unknown to transform there and back."""
-        modes, transforms = zip(*(axis.cost for axis in self.axes.values()), strict=True)
-        return sum(modes), sum(transforms)
+    def dense_length(self) -> int:
+        """The summed length of the axes that no fast transform fits, whose modes are dense matrices."""
+        return sum(axis.n for axis in self.axes.values() if not axis.side)
+
+    def effort(self, unknowns: int) -> Effort:
+        """Count the search for the modes, and one solve."""
+        fast_axes = sum(bool(axis.side) for axis in self.axes.values())
+        per_unknown = Work(streamed=self.bands.shape[2], transformed=fast_axes, flops=4 * self.dense_length)
+        return Effort(Work(serial_flops=sum(axis.mode_flops for axis in self.axes.values())), per_unknown * unknowns)
 
     def _on_the_grid(self, of_rows: Callable[[Array], Array]) -> Array:
         dim, total = len(self.axes) + 1, np.zeros(())
-        pairs = [[along(of_rows(own), a, dim) for own in (axis.mass, axis.stiffness)] for a, axis in self.axes.items()]
+        pairs = [
+            [along(of_rows(bands), a, dim) for bands in (axis.mass, axis.stiffness)] for a, axis in self.axes.items()
+        ]
         for band, factors in zip(self.bands, itertools.product(*pairs), strict=True):
             total = total + functools.reduce(np.multiply, factors, along(of_rows(band), self.line_axis, dim))
         return total
@@ -92,8 +100,8 @@ def _line_axis(A: Operator, axes: list[Axis]) -> int:
 
     def difficulty(a: int) -> tuple[float, ...]:
         axis = axes[a]
-        misfit = axis.misfit * (axis.misfit > 10 * SAME)
-        return A.grid[a] <= MOST_FIELDS, not axis.has_modes, misfit, axis.cost[0], not axis.periodic, -a
+        misfit = axis.misfit if axis.misfit > 10 * SAME else 0.0
+        return A.grid[a] <= MOST_FIELDS, not axis.has_modes, misfit, axis.mode_flops, not axis.periodic, -a
 
     return max(range(A.dim), key=difficulty)
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, host
 from fns.operators.operator import Operator
 from fns.preconditioners.transform.fit import SeparableFit
+from fns.runtime.compiling import Array, host
 
 _DAMPING_PER_SPREAD = 0.7
 

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from fns import transforms
-from fns.correctors.base import Correction
-from fns.kernels.compiling import trailing
 from fns.kernels.vectors import multiply
 from fns.operators.operator import Operator
 from fns.operators.symbol import as_image, mean_stencil, symbol
+from fns.preconditioners.inverse import Correction
 from fns.preconditioners.transform import capacitance_matrix
 from fns.preconditioners.transform.boundaries import find_boundaries, local_scale
-from fns.reading.facts import Facts
+from fns.runtime.compiling import trailing
+from fns.structure.facts import Facts
 
 # Symbols this small, relative to the largest stencil entry, are zero to rounding.
 _NULL_SYMBOL = 2e-14

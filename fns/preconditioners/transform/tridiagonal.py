@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit_reordered
-from fns.kernels.threads import split
+from fns.runtime.compiling import Array, jit_reordered
+from fns.runtime.threads import split
 
 TERMS = 4
 _BLOCK = 128

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import host
 from fns.kernels.vectors import advance, dot, norms, scaled, two_dots, update
 from fns.operators.operator import AnyOperator
 from fns.preconditioners.inverse import Approximation, OwnLayout
+from fns.runtime.compiling import host
 from fns.solver.krylov.monitor import Monitor
 
 

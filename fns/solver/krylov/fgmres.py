@@ -7,15 +7,16 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, empty_beside
 from fns.kernels.vectors import dot, multiply, norm, project, scaled, subtract_combination, update
 from fns.operators.operator import AnyOperator
 from fns.preconditioners.inverse import Approximation
+from fns.runtime.compiling import Array, empty_beside
 from fns.solver.krylov.monitor import Monitor
 
 # The restart length is what fits in this much memory. On the CPU only the part that is used gets touched.
 _BASIS_BYTES = 1e9
-_SHORTEST, _LONGEST = 10, 2500
+_SHORTEST = 10  # limits of that length
+_LONGEST = 2500
 # Most solves end within this many steps, and so small a basis comes from memory that is in use already.
 _FIRST_ROOM = 16
 # Weights within this ratio are not worth two more passes per iteration; the true residual decides in the end.

@@ -6,20 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from fns.kernels.foreign_threads import BLAS_THREADS
-from fns.preconditioners.base import Cost
+from fns.runtime.foreign_threads import BLAS_THREADS
 
 # An iteration whose residual has grown this much does not come back.
 _DIVERGED = 1e8
 # Fixing values can leave a residual far above ‖b‖ on the other rows, so the first one may be large, but not this large.
 _LARGEST = 1e40
-# Krylov methods often start slowly, so each gets a share of the alternative's time, set-up included, before its rate
-# counts. The largest holds in the first half of the iterations that it was expected to take, and the
-# smallest if it has not halved the residual in twice their number.
-_GRACE, _GRACE_ON_SCHEDULE, _GRACE_WITHOUT_PROGRESS = 0.15, 0.2, 0.04
-# The residual of CG often rises for some steps.
-_ENOUGH_TO_JUDGE = 8
-_FREE = Cost(0, 0, 0)
 
 
 class Stop(StrEnum):
@@ -40,15 +32,13 @@ class Stop(StrEnum):
 class Patience:
     """A method has stalled when `window` iterations leave the best residual above `factor` times what it was.
 
-    It is too slow when what it still needs, at its `cost`, exceeds the `alternative`. It gives up once the solve
-    has taken `most` iterations.
+    It gives up once the solve has taken `most` iterations, or when the selection says that it `is_too_slow`.
     """
 
     window: int = 400
     factor: float = 0.99
-    cost: Cost = _FREE
-    alternative: float = math.inf
     most: float = math.inf
+    is_too_slow: Callable[["Monitor"], bool] | None = None
 
 
 @dataclass
@@ -68,6 +58,16 @@ class Monitor:
     @property
     def iterations(self) -> int:
         return len(self.residuals) - 1
+
+    @property
+    def steps(self) -> int:
+        """The iterations of the method that is running."""
+        return len(self._best)
+
+    @property
+    def reduction(self) -> float:
+        """That method's best residual over its first."""
+        return self._best[-1] / self._best[0]
 
     @property
     def out_of_budget(self) -> bool:
@@ -95,7 +95,7 @@ class Monitor:
             self.stop = Stop.DIVERGED if residual > 1e3 * self._best[-1] else Stop.STALLED
         elif self.iterations >= self._patience.most:
             self.stop = Stop.STALLED
-        elif self._is_too_slow():
+        elif residual > self.rtol and self._patience.is_too_slow and self._patience.is_too_slow(self):
             self.stop = Stop.SLOW
         return self.stop is None and residual > self.rtol
 
@@ -116,7 +116,7 @@ class Monitor:
             BLAS_THREADS.released(self.callback, self.residuals[-1])
 
     def iterations_left(self) -> float:
-        """At the rate of the later half of this method's iterations."""
+        """Extrapolate at the rate of the later half of this method's iterations."""
         middle = (len(self._best) - 1) // 2
         if middle < 0 or not self._best[-1] < self._best[middle]:
             return math.inf
@@ -124,14 +124,3 @@ class Monitor:
             return 0.0
         rate = math.log(self._best[-1] / self._best[middle]) / (len(self._best) - 1 - middle)
         return math.log(self.rtol / self._best[-1]) / rate
-
-    def _is_too_slow(self) -> bool:
-        cost, alternative, done = self._patience.cost, self._patience.alternative, len(self._best)
-        spent = cost.of(done)
-        grace = _GRACE if done >= cost.iterations / 2 else _GRACE_ON_SCHEDULE
-        if done >= 2 * cost.iterations and self._best[-1] > 0.5 * self._best[0]:
-            grace = _GRACE_WITHOUT_PROGRESS
-        if done < min(max(cost.iterations / 2, 4), _ENOUGH_TO_JUDGE) or cost.setup + spent < grace * alternative:
-            return False
-        # A method that keeps promising to finish soon is believed less and less.
-        return cost.of(done + min(self.iterations_left(), 1e9)) - spent > alternative * min(alternative / spent, 1)

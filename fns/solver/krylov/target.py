@@ -21,10 +21,10 @@ class Residuals:
     """‖r‖/‖b‖, and the same ratio with each row of both divided by the largest entry of that row of A."""
 
     plain: float
-    even: float
+    equilibrated: float
 
     def over(self, limits: "Residuals") -> float:
-        ratios = self.plain / limits.plain, self.even / limits.even
+        ratios = self.plain / limits.plain, self.equilibrated / limits.equilibrated
         return math.inf if math.isnan(sum(ratios)) else max(ratios)
 
 
@@ -41,7 +41,7 @@ class Target:
 
     def measure(self, r: Tensor) -> Residuals:
         norms = self._norms(r)
-        return Residuals(norms.plain / self.sizes.plain, norms.even / self.sizes.even)
+        return Residuals(norms.plain / self.sizes.plain, norms.equilibrated / self.sizes.equilibrated)
 
     def residual(self, x: Tensor | None) -> tuple[Tensor, Residuals]:
         if x is None:
@@ -52,22 +52,22 @@ class Target:
     def rounding(self, x: Tensor) -> Residuals:
         """The residuals that rounding x and A x can cause."""
         sizes = self.measure(self.A.magnitudes().apply(x.abs()) + self.b.abs())
-        return Residuals(EPS * sizes.plain, EPS * sizes.even)
+        return Residuals(EPS * sizes.plain, EPS * sizes.equilibrated)
 
     def is_exact(self, x: Tensor, reached: Residuals) -> bool:
         return reached.plain < 1e-7 and reached.over(self.rounding(x)) <= MARGIN
 
     def allow_for_rounding(self, x: Tensor, reached: Residuals) -> None:
         """Raise a limit that no x in double precision could meet. The plain one stays as the user set it."""
-        if self.rtol and not (reached.plain <= self.rtol < reached.even):
+        if self.rtol and not (reached.plain <= self.rtol < reached.equilibrated):
             return
         floor = self.rounding(x)
-        if max(floor.plain, floor.even) < HOPELESS:
-            self.limits = Residuals(self.rtol or MARGIN * floor.plain, max(self.rtol, MARGIN * floor.even))
+        if max(floor.plain, floor.equilibrated) < HOPELESS:
+            self.limits = Residuals(self.rtol or MARGIN * floor.plain, max(self.rtol, MARGIN * floor.equilibrated))
 
     def joint_weights(self) -> Tensor | None:
         """W such that ‖W r‖/‖b‖ meets the plain limit only if r meets both. Krylov methods watch this one norm."""
         if self.weights is None:
             return None
-        factor = self.sizes.plain / self.sizes.even * self.limits.plain / self.limits.even
+        factor = self.sizes.plain / self.sizes.equilibrated * self.limits.plain / self.limits.equilibrated
         return scaled(self.weights, factor, self.weights.dtype).clamp_min_(1)

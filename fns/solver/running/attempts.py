@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -13,25 +14,23 @@ from fns.preconditioners.inverse import Approximation, Inverse
 from fns.solver.krylov.iterate import cycle, iterate
 from fns.solver.krylov.monitor import Monitor, Patience, Stop
 from fns.solver.krylov.target import EPS, Residuals, Target
-from fns.solver.planning.choice import Choice
-from fns.solver.planning.plan import Entry
-from fns.solver.planning.system import System
-from fns.solver.planning.turns import Turns
-from fns.solver.running import diagnosis, hand_over, lagging
+from fns.solver.running import diagnosis, direct_fallback, refinement
+from fns.solver.running.acceptance import SUSPECT, part_test
 from fns.solver.running.diagnosis import Verdict
+from fns.solver.selection.choice import Choice
+from fns.solver.selection.ranking import Candidate
+from fns.solver.selection.reuse import Solve
+from fns.solver.selection.switching import Turns
+from fns.solver.system import System
 
 _ACCELERATION_NAMES = {"none": "plain iteration", "cg": "CG", "fgmres": "FGMRES"}
-# For a solve that goes as far as rounding allows:
-_DIRECT_AT_ONCE = 2000  # up to this many unknowns, nothing is quicker than the last resort
-_ROW_GOAL = 1e-12  # the componentwise backward error that an iteration must reach
-_SUSPECT = 1e-8  # rounding above this share of b may hide a contradiction, which only factors can tell
-# The most and the least that one solve for lagging rows is asked to gain.
-_REDUCTIONS = (1e-10, 0.3)
-_WINDOW_IN_DOUBT = 25
+_DIRECT_AT_ONCE = 2000  # a solve to rounding with up to this many unknowns goes straight to the direct fallback
+_REDUCTIONS = (1e-10, 0.3)  # the most and the least that one step of iterative refinement is asked to gain
+_WINDOW_IN_DOUBT = 25  # iterations without progress before b is tested for consistency
 
 
-def describe(entry: Entry, inverse: Inverse, accelerate: str) -> str:
-    label = inverse.label if isinstance(inverse, SparseLU) else entry.label
+def describe(candidate: Candidate, inverse: Inverse, accelerate: str) -> str:
+    label = inverse.label or candidate.iteration.label or candidate.method.name
     return f"{label}: {inverse.description}, {_ACCELERATION_NAMES[accelerate]}"
 
 
@@ -63,29 +62,32 @@ class Attempts:
                 return verdict
         turns, verdict = Turns(plan), None
         if not self.target.rtol and self.system.A.points <= _DIRECT_AT_ONCE:
-            turns.prefer_the_last_resort()
+            turns.prefer_direct()
         while turn := turns.next():
-            entry, patience = turn
-            linear = self.accelerate == "cg" and entry.estimate.accelerate != "cg"
-            if (inverse := plan.inverse(entry, linear)) is None:
-                plan.ask_the_rest()
+            candidate, patience = turn
+            linear = self.accelerate == "cg" and candidate.iteration.accelerate != "cg"
+            if (inverse := plan.inverse(candidate, linear)) is None:
                 continue
             before = self.monitor.iterations
-            if isinstance(inverse, SparseLU):
-                verdict = self._hand_over(entry, inverse.adjoint() if self.system.transposed else inverse)
+            if inverse.is_of_whole:
+                factors = cast(SparseLU, inverse.adjoint() if self.system.transposed else inverse)
+                verdict = self._solve_directly(candidate, factors)
             else:
-                verdict = self._iterate(entry, inverse, torch.float64 if linear else entry.estimate.precision, patience)
+                verdict = self._iterate(
+                    candidate, inverse, torch.float64 if linear else candidate.iteration.precision, patience
+                )
             if verdict.final:
                 first, last = self.monitor.residuals[before], self.monitor.residuals[-1]
-                plan.record(entry, self.monitor.iterations - before, float(np.log10((first + EPS) / (last + EPS))))
+                decades = float(np.log10((first + EPS) / (last + EPS)))
+                plan.carry_over.record(Solve(candidate, self.monitor.iterations - before, decades))
                 return verdict
-            turns.failed(entry, self.monitor, self.monitor.iterations - before)
-            if verdict.stop is Stop.SUSPECT or (verdict.stop is Stop.SINGULAR and self._is_thorough(entry)):
-                turns.keep_only_the_last_resort()
+            turns.failed(candidate, self.monitor)
+            if verdict.stop is Stop.SUSPECT or (verdict.stop is Stop.SINGULAR and self._is_thorough(candidate)):
+                turns.keep_only_direct()
         return self._last_word(verdict)
 
     def _last_word(self, verdict: Verdict | None) -> Verdict:
-        """The plan may have lost its last resort since the verdict, so that is given anew."""
+        """The plan may have lost its direct fallback since the verdict, so that is given anew."""
         if verdict is not None and verdict.stop is Stop.SUSPECT:
             return replace(verdict, stop=Stop.CONVERGED)
         if verdict is None or (verdict.stop in (Stop.STALLED, Stop.DIVERGED) and not self.handed_over):
@@ -103,21 +105,23 @@ class Attempts:
     def _diagnose(self, reached: Residuals, thorough: bool) -> Verdict:
         return diagnosis.diagnose(self.target, self.x, reached, self.monitor, thorough, self._advice)
 
-    def _is_thorough(self, entry: Entry) -> bool:
-        return entry.estimate.precision == torch.float64 and self.accelerate != "none"
+    def _is_thorough(self, candidate: Candidate) -> bool:
+        return candidate.iteration.precision == torch.float64 and self.accelerate != "none"
 
-    def _accelerations(self, entry: Entry) -> list[str]:
-        """For the first cycle and so on; the last one repeats."""
+    def _accelerations(self, candidate: Candidate) -> list[str]:
+        """Return the acceleration of the first cycle and so on; the last one repeats."""
         if self.accelerate != "auto":
             return [self.accelerate]
-        return ["none", entry.estimate.accelerate] if entry.estimate.exact else [entry.estimate.accelerate]
+        return (
+            ["none", candidate.iteration.accelerate] if candidate.iteration.exact else [candidate.iteration.accelerate]
+        )
 
     def _note(self, description: str) -> None:
         if self.ran[-1:] != [description]:
             self.ran.append(description)
 
-    def _iterate(self, entry: Entry, inverse: Inverse, precision: torch.dtype, patience: Patience) -> Verdict:
-        target, monitor, used, steps = self.target, self.monitor, self._accelerations(entry), list[str]()
+    def _iterate(self, candidate: Candidate, inverse: Inverse, precision: torch.dtype, patience: Patience) -> Verdict:
+        target, monitor, used, steps = self.target, self.monitor, self._accelerations(candidate), list[str]()
         correct = self._correction(target, monitor, inverse, precision, used, steps)
         first_patience = replace(patience, window=_WINDOW_IN_DOUBT) if self._in_doubt else patience
         self.x, reached = iterate(target, correct, self.x, monitor, first_patience)
@@ -127,41 +131,36 @@ class Attempts:
             if not (verdict := self._inconsistency(self._left_null_vectors())):
                 self.x, reached = iterate(target, correct, self.x, monitor, patience)
         if steps:
-            self._note(describe(entry, inverse, steps[-1]))
-        verdict = verdict or self._diagnose(reached, self._is_thorough(entry))
+            self._note(describe(candidate, inverse, steps[-1]))
+        verdict = verdict or self._diagnose(reached, self._is_thorough(candidate))
         if not verdict.converged or self.x is None:
             return verdict
 
-        def solve(own: Target, watching: Monitor) -> Tensor | None:
-            correct = self._correction(own, watching, inverse, precision, used, [])
-            return iterate(own, correct, None, watching, patience)[0]
+        def solve(part: Target, watching: Monitor) -> Tensor | None:
+            correct = self._correction(part, watching, inverse, precision, used, [])
+            return iterate(part, correct, None, watching, patience)[0]
 
         return self._in_every_part(self.x, verdict, solve)
 
     def _in_every_part(self, x: Tensor, verdict: Verdict, solve: Callable[[Target, Monitor], Tensor | None]) -> Verdict:
         """The whole has converged. Now each field must, or for a solve to rounding, each row."""
         system, target, monitor = self.system, self.target, self.monitor
-        if target.rtol and system.fields is None:
+        if (test := part_test(system, target)) is None:
             return verdict
-        if target.rtol:
-            assert system.fields is not None
-            test = lagging.by_fields(target, system.fields, system.field_couplings)
-        else:
-            test = lagging.by_rows(target, _ROW_GOAL)
         extra, whole, monitor.stop = 0, monitor.residuals[-1], None
 
-        def solve_lagging(lag: lagging.Lag) -> Tensor | None:
+        def solve_for_failing_rows(shortfall: refinement.Shortfall) -> Tensor | None:
             nonlocal extra
-            r = lag.residual if system.null_space is None else system.null_space.projected(lag.residual)
+            r = shortfall.residual if system.null_space is None else system.null_space.projected(shortfall.residual)
             allowed = monitor.maxiter - monitor.iterations - extra
             if allowed <= 0 or not (size := float(r.abs().max())):
                 return None
-            own = Target(target.A, r / size, target.weights, float(np.clip(lag.reduction / 2, *_REDUCTIONS)))
-            step = solve(own, watching := Monitor(own.rtol, allowed, monitor.deadline))
+            part = Target(target.A, r / size, target.weights, float(np.clip(shortfall.reduction / 2, *_REDUCTIONS)))
+            step = solve(part, watching := Monitor(part.rtol, allowed, monitor.deadline))
             extra += watching.iterations
             return None if step is None else step * size
 
-        self.x, excess = lagging.caught_up(x, test, solve_lagging)
+        self.x, excess = refinement.refined(x, test, solve_for_failing_rows)
         if extra:
             reached = target.residual(self.x)[1]
             monitor.extend(extra, whole, reached.plain)
@@ -172,26 +171,28 @@ class Attempts:
                 monitor.stop = Stop.MAXITER
                 return diagnosis.out_of_budget(missed, monitor)
             return Verdict(Stop.STALLED, f"{missed}; {self._advice}")
-        if verdict.converged and not target.rtol and target.rounding(self.x).even > _SUSPECT:
+        if verdict.converged and not target.rtol and target.rounding(self.x).equilibrated > SUSPECT:
             return Verdict(Stop.SUSPECT, verdict.words)
         return verdict
 
-    def _hand_over(self, entry: Entry, factors: SparseLU) -> Verdict:
+    def _solve_directly(self, candidate: Candidate, factors: SparseLU) -> Verdict:
         target, monitor, null_space = self.target, self.monitor, self.system.null_space
         before = target.residual(self.x)[1]
         monitor.begin(before.plain, Patience())
         if monitor.out_of_budget:
             return diagnosis.out_of_budget(diagnosis.state_of(before, monitor), monitor)
-        answer, self.handed_over = hand_over.solve_directly(factors, target), True
-        self._note(describe(entry, answer.factors, "none"))
+        answer, self.handed_over = direct_fallback.solve_directly(factors, target), True
+        self._note(describe(candidate, answer.factors, "none"))
         x = answer.x if null_space is None else null_space.centred(answer.x)
         reached = target.residual(x)[1]
         target.allow_for_rounding(x, reached)
         floor = target.rounding(x)
-        plainly_met = max(reached.plain, reached.even, floor.even) <= max(target.rtol, hand_over.CONSISTENT)
+        plainly_met = max(reached.plain, reached.equilibrated, floor.equilibrated) <= max(
+            target.rtol, direct_fallback.CONSISTENT
+        )
         met = reached.over(target.limits) <= 1 if target.rtol else answer.sound
-        singular = not plainly_met and hand_over.is_singular(answer, target)
-        singular = singular or (not met and not answer.sound and hand_over.is_inconsistent(answer, target))
+        singular = not plainly_met and direct_fallback.is_singular(answer, target)
+        singular = singular or (not met and not answer.sound and direct_fallback.is_inconsistent(answer, target))
         if (met and not singular) or reached.over(target.limits) <= before.over(target.limits):
             self.x = x
         else:
@@ -215,7 +216,7 @@ class Attempts:
         used: list[str],
         steps: list[str],
     ) -> Callable[[Tensor], Tensor]:
-        """A's residual ↦ a correction. `steps` notes each of the accelerations `used` as it runs."""
+        """Return the map from A's residual to a correction. `steps` notes each acceleration as it runs."""
         rows, null_space, transposed = self.system.rows, self.system.null_space, self.system.transposed
         inner = self.system.plan.facts.A
         M = M if null_space is None else null_space.bounded(M)
@@ -241,10 +242,10 @@ class Attempts:
         limit = max(self.target.rtol or 1e-12, 100 * EPS if left_vectors is None else 1e-7)
         if not limit < unmatched.over(Residuals(1, 1)) < np.inf:
             return None
-        return diagnosis.inconsistent(max(unmatched.plain, unmatched.even))
+        return diagnosis.inconsistent(max(unmatched.plain, unmatched.equilibrated))
 
     def _left_null_vectors(self) -> Tensor:
-        """y with innerᴴ y = 0 and one value per region equal to one; NaN if it was not found."""
+        """Find y with innerᴴ y = 0 and one value per region equal to one; NaN if it was not found."""
         inner, regions = self.system.rows.inner, self.system.plan.facts.floating
         assert regions is not None
         # With one value per region held, the rest of innerᴴ y = 0 is a regular system.

@@ -7,20 +7,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import empty_beside
-from fns.kernels.threads import side_by_side
 from fns.kernels.vectors import norm
-from fns.reading.rows import power_of_two_scale
+from fns.runtime.compiling import empty_beside
+from fns.runtime.threads import side_by_side
 from fns.solver.krylov.monitor import Monitor, Stop
 from fns.solver.krylov.target import Residuals, Target
 from fns.solver.options import Options
-from fns.solver.planning.system import System
 from fns.solver.result import Result
+from fns.solver.running.acceptance import accepted, in_norm
 from fns.solver.running.attempts import Attempts
 from fns.solver.running.diagnosis import Verdict
-from fns.solver.running.lagging import by_fields
 from fns.solver.running.together import solve_together
+from fns.solver.system import System
 from fns.solver.tensors.vectors import largest_entry
+from fns.structure.rows import power_of_two_scale
 
 
 def _target(system: System, b: Tensor, scale: float, options: Options) -> Target:
@@ -33,15 +33,13 @@ def _target(system: System, b: Tensor, scale: float, options: Options) -> Target
 
 
 def check_solution(system: System, x: Tensor, b: Tensor, options: Options) -> tuple[Residuals, bool]:
-    """The residuals of one column in the user's units, and whether they meet the tolerance."""
+    """Return the residuals of one column in the user's units, and whether they meet the tolerance."""
     if not (size := largest_entry("b", b)):
         return Residuals(0.0, 0.0), True
     scale = power_of_two_scale(size)
     target, x = _target(system, b, scale, options), x.to(b.dtype) * (scale / system.scale)
     x = x if x.shape == target.b.shape else torch.cat([x.real, x.imag])
-    reached = target.residual(x)[1]
-    target.allow_for_rounding(x, reached)
-    return reached, reached.over(target.limits) <= 1
+    return in_norm(target, x)
 
 
 def _padded(result: Result, iterations: int) -> list[float]:
@@ -52,7 +50,7 @@ def joined(results: list[Result], x: Tensor, combine: Callable[[tuple[float, ...
     iterations = max(result.iterations for result in results)
     residuals = [combine(values) for values in zip(*(_padded(result, iterations) for result in results), strict=True)]
     worst = max(results, key=lambda result: (not result.converged, result.iterations, result.residuals[-1]))
-    # A hand-over for any of them must show.
+    # A direct fallback for any of them must show.
     shown = next((result for result in results if result.handed_over), worst)
     return replace(
         worst, x=x, iterations=iterations, residuals=residuals, method=shown.method, handed_over=shown.handed_over
@@ -73,8 +71,8 @@ def _solve_one(system: System, b: Tensor, x0: Tensor | None, options: Options) -
     start = None if x0 is None else x0 / to_user
     if x0 is not None and start is not None:
         reached = target.residual(start)[1]
-        exact = reached.over(target.limits) <= 1 and target.is_exact(start, reached)
-        if exact and (system.fields is None or not by_fields(target, system.fields, system.field_couplings)(start)):
+        is_exact = reached.over(target.limits) <= 1 and target.is_exact(start, reached)
+        if is_exact and accepted(system, target, start):
             return Result(x0.clone(), True, 0, [reached.plain], "converged: x0 is exact to rounding", "none needed")
     monitor = Monitor(target.limits.plain, options.maxiter, options.deadline, options.callback)
     attempts = Attempts(system, target, monitor, start, options.accelerate)
@@ -105,7 +103,7 @@ def _solve_parts(system: System, b: Tensor, x0: Tensor | None, options: Options,
 
 
 def solve_columns(system: System, b: Tensor, x0: Tensor | None, options: Options) -> Result:
-    """The result for b (columns, *grid), with x as a tensor like b."""
+    """Return the result for b (columns, *grid), with x as a tensor like b."""
 
     if len(b) == 1:
         return _solve_one(system, b, x0, options)

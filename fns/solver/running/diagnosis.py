@@ -7,7 +7,7 @@ from torch import Tensor
 from fns.kernels.vectors import norm
 from fns.solver.krylov.monitor import Monitor, Stop
 from fns.solver.krylov.target import HOPELESS, Residuals, Target
-from fns.solver.planning.plan import Plan
+from fns.solver.selection.plan import Plan
 
 _LOOKS_SINGULAR = "the system looks singular"
 
@@ -30,14 +30,18 @@ class Verdict:
 
 def advice(plan: Plan, accelerate: str) -> str:
     choice = plan.choice
-    changes = ['accelerate="auto"'] * (accelerate != "auto") + ['model="auto"'] * (choice.name != "auto")
-    changes += ["method=None"] * (choice.method is not None)
-    changes += ["fallback=True (leave out --no-fallback)"] * (choice.is_automatic and not choice.fallback)
+    remedies = {
+        'accelerate="auto"': accelerate != "auto",
+        'model="auto"': choice.name != "auto",
+        "method=None": choice.method is not None,
+        "fallback=True (leave out --no-fallback)": choice.is_automatic and not choice.fallback,
+    }
+    changes = [remedy for remedy, applies in remedies.items() if applies]
     if changes:
         return f"try {' or '.join(changes)}"
-    if plan.can_hand_over:
+    if plan.ranking.direct is not None:
         return "a direct solve did no better"
-    return f"no method of fns suits this system, and {plan.why_no_hand_over}"
+    return f"no method of fns suits this system, and {plan.why_no_fallback}"
 
 
 def inconsistent(share: float) -> Verdict:
@@ -72,10 +76,11 @@ def diagnose(
 ) -> Verdict:
     """`thorough` says that the method was a Krylov one in double precision, so its failure says something about A."""
     state = state_of(reached, monitor)
-    evenly = f"with every row given equal weight it is {reached.even:.1e}"
+    evenly = f"with every row given equal weight it is {reached.equilibrated:.1e}"
     if reached.over(target.limits) <= 1:
-        limited = target.rtol and reached.even > target.rtol
-        return Verdict(Stop.CONVERGED, state + f"; {evenly}, and rounding allows no less" * bool(limited), final=True)
+        if target.rtol and reached.equilibrated > target.rtol:
+            state += f"; {evenly}, and rounding allows no less"
+        return Verdict(Stop.CONVERGED, state, final=True)
     missed = f"{state}, but {evenly}" if reached.plain <= target.limits.plain else state
     missed += f", above rtol={target.rtol:g}" if target.rtol else ", more than rounding explains"
     if monitor.out_of_budget:
@@ -88,10 +93,14 @@ def diagnose(
     if reached.plain > 1e-9 and norm(adjoint.apply(r)) <= 1e-11 * norm(adjoint.magnitudes().apply(r.abs())):
         return Verdict(Stop.SINGULAR, f"{_LOOKS_SINGULAR}: b has a part that no A x can match, and {state}; {remedy}")
     floor = Residuals(0, 0) if x is None else target.rounding(x)
-    if floor.even > HOPELESS:
+    if floor.equilibrated > HOPELESS:
         words = f"{_LOOKS_SINGULAR}, or too ill-conditioned for double precision: {state}; {remedy}"
         return Verdict(Stop.SINGULAR, words)
-    if x is not None and reached.plain <= 3 * floor.plain and reached.even <= max(target.rtol, 3 * floor.even):
+    if (
+        x is not None
+        and reached.plain <= 3 * floor.plain
+        and reached.equilibrated <= max(target.rtol, 3 * floor.equilibrated)
+    ):
         remedy = f"rounding in A x alone is about {floor.plain:.0e}, so ask for a larger rtol or rescale the equations"
         final = bool(target.rtol) and (thorough or reached.plain <= floor.plain)
         return Verdict(Stop.PRECISION, f"{missed}; {remedy}", final)

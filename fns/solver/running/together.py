@@ -7,58 +7,42 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, host
 from fns.kernels.simd import LANES
-from fns.kernels.sparse import product
-from fns.kernels.threads import for_each
-from fns.preconditioners.direct.sparse_lu import SparseLU
+from fns.kernels.vectors import norm
 from fns.preconditioners.inverse import Inverse
+from fns.runtime import pages
+from fns.runtime.compiling import Array, host
+from fns.solver.krylov.target import Target
 from fns.solver.options import Options
-from fns.solver.planning.plan import FEWEST_TOGETHER, Entry
-from fns.solver.planning.system import System
 from fns.solver.result import Result
+from fns.solver.running.acceptance import accepted
 from fns.solver.running.attempts import describe
-from fns.solver.running.hand_over import CONSISTENT, SOUND
+from fns.solver.selection.many_solves import best_for_block
+from fns.solver.selection.ranking import Candidate
+from fns.solver.system import System
 
-# The entries of one block for the direct solver, and of one that is checked while it is in the cache.
-_BLOCK_ENTRIES, _IN_CACHE = 2**24, 2**16
-# A block leaves off at this many times the iterations that were expected.
-_PATIENCE = 3
-_SMALLEST_NORM, _LARGEST_NORM = 1e-100, 1e100
+_BLOCK_ENTRIES = 2**24  # of one block of right-hand sides for the direct solver
+_PATIENCE = 3  # a block leaves off at this many times the iterations that were expected
+_WIDEST_RANGE = 1e100  # a column whose norm is further from one must be scaled, so it is solved alone
 
 
 def _lengths(rows: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", rows.view(float), rows.view(float)))
 
 
-def _residuals(system: System, x: Array, b: Array, options: Options) -> Array:
-    """‖r‖/‖b‖ for each row of x and b, or infinity if it fails any test."""
-    A, weights = system.A.sparse, None if system.weights is None else host(system.weights).ravel()
-    is_strict = not options.rtol or system.fields is not None
-
-    def check(rows: slice) -> Array:
-        own_x, own_b = x[rows] / system.scale if system.scale != 1 else x[rows], b[rows]
-        r = product(A.parts, own_x[0], own_b[0])[None] if len(own_b) == 1 else own_b - (A.matrix @ own_x.T).T
-        r, sizes = np.ascontiguousarray(r), _lengths(own_b)
-        plain, limit = (
-            _lengths(r) / sizes,
-            np.maximum(options.rtol or CONSISTENT * (not options.atol), options.atol / sizes),
-        )
-        holds = (plain <= limit) & (sizes > _SMALLEST_NORM) & (sizes < _LARGEST_NORM)
-        if weights is not None:
-            holds &= _lengths(r * weights) <= limit * _lengths(own_b * weights)
-        if is_strict:
-            holds &= (np.abs(r) <= SOUND * ((magnitudes @ np.abs(own_x).T).T + np.abs(own_b))).all(1)
-        return np.where(holds, plain, np.inf)
-
-    magnitudes, step = A.magnitudes().matrix if is_strict else A.matrix, max(_IN_CACHE // A.points, 1)
-    return np.concatenate(for_each(check, [slice(first, first + step) for first in range(0, len(b), step)], b.size))
+def _residual(system: System, x: Tensor, b: Tensor, options: Options) -> float:
+    """Return ‖r‖/‖b‖ for one column, or infinity if it is not accepted."""
+    if not 1 / _WIDEST_RANGE < (size := norm(b)) < _WIDEST_RANGE:
+        return math.inf
+    target = Target(system.A, b, system.weights, max(options.rtol, options.atol / size))
+    reached = accepted(system, target, x if system.scale == 1 else x / system.scale)
+    return math.inf if reached is None else reached.plain
 
 
-def _by_factors(system: System, factors: SparseLU, b: Array, x: Array) -> Iterator[tuple[slice, list[float]]]:
+def _by_factors(system: System, factors: Inverse, b: Array, x: Array) -> Iterator[tuple[slice, list[float]]]:
     factors, step = factors.adjoint() if system.transposed else factors, max(_BLOCK_ENTRIES // b.shape[1], LANES)
     for first in range(0, len(b), step):
         rows = slice(first, first + step)
@@ -67,11 +51,11 @@ def _by_factors(system: System, factors: SparseLU, b: Array, x: Array) -> Iterat
 
 
 def _by_cycles(
-    system: System, entry: Entry, inverse: Inverse, b: Array, x: Array, options: Options
+    system: System, candidate: Candidate, inverse: Inverse, b: Array, x: Array, options: Options
 ) -> Iterator[tuple[slice, list[float]]]:
     assert inverse.own_cg is not None
     weights = np.ones(b.shape[1]) if system.weights is None else host(system.weights).ravel().astype(float)
-    most = min(options.maxiter, math.ceil(_PATIENCE * entry.estimate.cost.iterations * math.log(options.rtol, 1e-6)))
+    most = min(options.maxiter, math.ceil(_PATIENCE * candidate.iterations * math.log(options.rtol, 1e-6)))
     limits, history = np.zeros((2, LANES)), list[float]()
 
     def goes_on(plain: Array, weighted: Array) -> bool:
@@ -79,42 +63,43 @@ def _by_cycles(
         return len(history) < most and bool((np.array([plain, weighted]) > 0.99 * limits).any())
 
     for first in range(0, len(b), LANES):
-        own = b[first : first + LANES]
-        sizes, r = _lengths(own) + 1e-300, pages.zeros((b.shape[1], LANES))
-        np.divide(own.T, sizes, out=r[:, : len(own)])
-        limits[0], limits[1, : len(own)] = options.rtol, options.rtol * _lengths(own * weights) / sizes
+        block = b[first : first + LANES]
+        sizes, r = _lengths(block) + 1e-300, pages.zeros((b.shape[1], LANES))
+        np.divide(block.T, sizes, out=r[:, : len(block)])
+        limits[0], limits[1, : len(block)] = options.rtol, options.rtol * _lengths(block * weights) / sizes
         history.clear()
         found, gains = inverse.own_cg(r, 1.0, weights, goes_on), sizes * system.rows.factor * system.scale
-        np.multiply(found.T[: len(own)], gains[:, None], out=x[first : first + LANES])
+        np.multiply(found.T[: len(block)], gains[:, None], out=x[first : first + LANES])
         yield slice(first, first + LANES), history[:-1]
 
 
 def solve_together(system: System, b: Tensor, x: Tensor, options: Options) -> dict[int, Result]:
     """It fills rows of x, and returns the results of those that have converged."""
     is_plain = options.callback is None and options.accelerate == "auto" and options.deadline == math.inf
-    if len(b) < FEWEST_TOGETHER or not (is_plain and options.maxiter and b.is_cpu and b.dtype == system.A.dtype):
+    if not (is_plain and options.maxiter and b.is_cpu and b.dtype == system.A.dtype):
         return {}
     if system.null_space is not None:
         return {}
     rows = system.rows
     may_iterate = rows.fixed is None and rows.scale is None and options.rtol > 0 and system.fields is None
-    entry = system.plan.best_for(len(b), may_iterate)
-    if entry is None or (inverse := system.plan.inverse(entry)) is None:
+    candidate = best_for_block(system.plan, len(b), may_iterate)
+    if candidate is None or (inverse := system.plan.inverse(candidate)) is None:
         return {}
     # `force`, because forward-mode derivatives pass zeros that have no memory.
-    sides, solutions = (np.ascontiguousarray(own.numpy(force=True)).reshape(len(b), -1) for own in (b, x))
-    if is_direct := isinstance(inverse, SparseLU):
+    sides, solutions = (np.ascontiguousarray(tensor.numpy(force=True)).reshape(len(b), -1) for tensor in (b, x))
+    if is_direct := inverse.is_of_whole:
         blocks = _by_factors(system, inverse, sides, solutions)
     else:
-        blocks = _by_cycles(system, entry, inverse, sides, solutions, options)
+        blocks = _by_cycles(system, candidate, inverse, sides, solutions, options)
     results: dict[int, Result] = {}
-    method = f"{describe(entry, inverse, 'none' if is_direct else 'cg')} for a block of columns"
-    for own, history in blocks:
-        residuals = _residuals(system, solutions[own], sides[own], options)
+    method = f"{describe(candidate, inverse, 'none' if is_direct else 'cg')} for a block of columns"
+    for block, history in blocks:
+        xs, bs = (torch.from_numpy(vectors[block]).view(-1, 1, *system.A.grid) for vectors in (solutions, sides))
+        residuals = np.array([_residual(system, xs[k], bs[k], options) for k in range(len(bs))])
         worst, iterations = float(residuals.max(where=residuals < np.inf, initial=0)), len(history) + 1
         reason = f"converged: the relative residual is {worst:.1e} after {iterations} iteration(s)"
         result = Result(None, True, iterations, [1.0, *history, worst], reason, method, is_direct)
-        results |= dict.fromkeys((own.start + np.flatnonzero(residuals < np.inf)).tolist(), result)
+        results |= dict.fromkeys((block.start + np.flatnonzero(residuals < np.inf)).tolist(), result)
         if np.isinf(residuals).all():
             break
     return results

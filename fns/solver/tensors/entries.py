@@ -11,10 +11,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import portable
 from fns.operators.operator import AnyOperator, inside_grid
 from fns.operators.stencil import Stencil, stencil_operator
-from fns.reading.layout import checked_stencil, read_operator
+from fns.runtime.compiling import portable
+from fns.structure.layout import checked_stencil, read_operator
 
 
 class Entries(Protocol):

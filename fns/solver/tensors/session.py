@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from fns.kernels.threads import in_own_threads, plain_tensors
 from fns.kernels.vectors import in_rows
+from fns.runtime.threads import in_own_threads, plain_tensors
 from fns.solver.history import History
 from fns.solver.options import Options
-from fns.solver.planning.system import System
 from fns.solver.result import ConvergenceError, Result
 from fns.solver.running.columns import check_solution, solve_columns
+from fns.solver.system import System
 from fns.solver.tensors.derivatives import Call
 from fns.solver.tensors.entries import Entries
 from fns.solver.tensors.vectors import largest_entry
@@ -58,7 +58,7 @@ class Session:
         narrow = result.x.to(torch.complex64 if b.is_complex() else torch.float32) if self.single else b[:0]
         for k in range(len(narrow)):
             reached, holds = check_solution(system, narrow[k : k + 1], b[k : k + 1], self.options)
-            self.rounded.append((reached.plain, max(reached.plain, reached.even), holds))
+            self.rounded.append((reached.plain, max(reached.plain, reached.equilibrated), holds))
         return result.x
 
     def _for_derivative(self, system: System, b: Tensor, x0: Tensor | None) -> Tensor:

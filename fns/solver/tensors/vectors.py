@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from fns.errors import InputError, require_unmasked
-from fns.kernels.compiling import portable
 from fns.kernels.vectors import extremes, in_rows
+from fns.runtime.compiling import portable
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.sparse import Matrix, Parts, from_parts, parts, work_of
 from fns.kernels.sparse_products import ONE, Accumulator, Room, accumulator, add, built_by_rows, move_out
-from fns.kernels.threads import split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, int64, jit, uint64
+from fns.runtime.threads import split
 
-LEFT_OUT, FREE = -1, -2
+LEFT_OUT = -1  # the unknown belongs to no aggregate
+FREE = -2  # it has not been paired yet
 _MOST_MEMBERS = 4
 
 
@@ -60,24 +61,24 @@ def _match(start: int, stop: int, A: Parts, mass: Array, out: _Pairing, share: f
                 continue
             # Near ties go to the first neighbour, which keeps the aggregates of a grid aligned.
             if aggregate[j] == FREE:
-                bond = -values[e].real * (lightness[i] + lightness[j])
-                if bond > 1.05 * best_free and j != i:
-                    partner, best_free = j, bond
+                coupling = -values[e].real * (lightness[i] + lightness[j])
+                if coupling > 1.05 * best_free and j != i:
+                    partner, best_free = j, coupling
             elif aggregate[j] >= 0:
                 # It counts with its whole aggregate, or a light one could bridge two heavy ones.
-                bond = -values[e].real * (lightness[i] + 1 / masses[uint64(aggregate[j])])
-                host, best_taken = (j, bond) if bond > best_taken else (host, best_taken)
+                coupling = -values[e].real * (lightness[i] + 1 / masses[uint64(aggregate[j])])
+                host, best_taken = (j, coupling) if coupling > best_taken else (host, best_taken)
         is_fair = partner != i and best_free >= share * best_taken
         if host != i and not is_fair and members[uint64(aggregate[host])] < _MOST_MEMBERS:
-            own = uint64(aggregate[host])
+            group = uint64(aggregate[host])
         else:
-            own, masses[count], members[count] = count, 0, 0
+            group, masses[count], members[count] = count, 0, 0
             if is_fair:
-                aggregate[partner], masses[own], members[own] = own, mass[partner], 1
+                aggregate[partner], masses[group], members[group] = group, mass[partner], 1
             count += ONE
-        aggregate[i] = own
-        masses[own] += mass[i]
-        members[own] += 1
+        aggregate[i] = group
+        masses[group] += mass[i]
+        members[group] += 1
     return int64(count - first)
 
 
@@ -90,9 +91,9 @@ def _renumber(start: int, stop: int, aggregate: Array, shift: int) -> None:
 def pair_up(A: Matrix, mass: Array, aggregate: Array, share: float, least: float) -> Array:
     """Give each `FREE` unknown its `aggregate`, and return the aggregates' masses. Each thread pairs its own rows.
 
-    The bond −aᵢⱼ (1/mᵢ + 1/mⱼ) is one over the two-grid bound of the pair. An unknown takes the free neighbour with
-    the strongest bond, if that is at least `share` of its strongest bond of all; otherwise it joins that one. No bond
-    below `least` is made: the unknown stays single, and its mass is measured anew on the next level.
+    The coupling −aᵢⱼ (1/mᵢ + 1/mⱼ) is one over the two-grid bound of the pair. An unknown takes the free neighbour
+    with the strongest coupling, if that is at least `share` of its strongest of all; otherwise it joins that one. With
+    none above `least`, the unknown stays single, and its mass is measured anew on the next level.
     """
     out, before = _Pairing(aggregate, *pages.empty((2, len(mass))), np.empty(len(mass), np.uint8)), 0  # type: ignore[call-arg]
 
@@ -144,16 +145,16 @@ def _sum(
     start: int, stop: int, room: Room, row: Accumulator, A: Parts, aggregate: Array, first: Array, following: Array
 ) -> tuple[int, int]:
     (starts, columns, values), used = A, uint64(0)
-    for own in range(uint64(start), uint64(stop)):
-        count, stamp, i = uint64(0), np.uint32(own + ONE), first[own]
+    for group in range(uint64(start), uint64(stop)):
+        count, stamp, i = uint64(0), np.uint32(group + ONE), first[group]
         while i >= 0:
             for e in range(starts[uint64(i)], starts[uint64(i) + ONE]):
                 if aggregate[columns[e]] >= 0:
                     count = add(row, count, stamp, np.uint32(aggregate[columns[e]]), values[e])
             i = following[uint64(i)]
         if used + count > uint64(len(room.values)):
-            return int64(own), int64(used)
-        room.lengths[own], used = count, move_out(row, count, room, used)
+            return int64(group), int64(used)
+        room.lengths[group], used = count, move_out(row, count, room, used)
     return stop, int64(used)
 
 

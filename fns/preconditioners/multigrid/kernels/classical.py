@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit, jit_inlined, uint64
 from fns.kernels.sparse import Parts
 from fns.kernels.sparse_products import ONE, Room
 from fns.preconditioners.multigrid.kernels.queues import Queues, empty_queues, join, leave
+from fns.runtime import pages
+from fns.runtime.compiling import Array, int64, jit, jit_inlined, uint64
 
 UNDECIDED, FINE, COARSE = range(3)
 # Relaxation alone serves a row whose sum is this share of its diagonal.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels.compiling import Array, jit, jit_fused, jit_inlined
+from fns.runtime.compiling import Array, jit, jit_fused, jit_inlined
 
 # Added to every value, so that what decays upstream of a source never becomes a slow denormal number.
 _TINY = np.float32(1e-30)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import NUMPY_TYPES, Array, Offsets, host, jit, resized
-from fns.kernels.threads import split
+from fns.runtime.compiling import NUMPY_TYPES, Array, Offsets, host, jit, resized
+from fns.runtime.threads import split
 
 
 class _Slots(NamedTuple):
@@ -132,7 +132,7 @@ def flux_weights(coefficients: Tensor, offsets: Offsets, axis: int) -> Tensor:
     weights = np.zeros((2, planes.shape[1], (n + 1) // 2, planes.shape[3]), planes.dtype)
     split(_side_sums, planes.shape[1], planes[0].size, weights, planes, np.array([offset[axis] for offset in offsets]))
     total = np.maximum(weights, 0, out=weights).sum(0, initial=np.finfo(planes.dtype).tiny)
-    # At an end of the axis, the surplus of the diagonal is the coupling to a Dirichlet side.
+    # At an end of the axis, the row sum is the coupling to a Dirichlet side.
     for end in (0, n - 1)[: 1 + n % 2]:
         total[:, end // 2] += np.maximum(planes[:, :, end].sum(0), 0)
     weights /= total

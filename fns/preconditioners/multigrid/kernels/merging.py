@@ -1,16 +1,16 @@
 """Merging the cells of a five- or seven-point operator in pairs, one axis at a time.
 
 Arrays are (n0, n1, n2). `faces[a]` is the conductance between each cell and the next along axis a, which at the end of
-the axis is zero unless it is periodic. The surplus is the row sum.
+the axis is zero unless it is periodic. The row_sums is the row sum.
 """
 
 from typing import Any
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
-from fns.kernels.threads import split
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit, jit_inlined, jit_reordered
+from fns.runtime.threads import split
 
 Faces = tuple[Array, ...]
 
@@ -68,55 +68,55 @@ def _pair(start: int, stop: int, out: Any, bounds: Array, along: Array, mass: Ar
                     totals[target + k] = values[low + k] + share * values[high + k]
 
 
-def merge_pairs(faces: Faces, leak: Array, mass: Array, axis: int) -> tuple[Faces, Array, Array, Array]:
+def merge_pairs(faces: Faces, to_ground: Array, mass: Array, axis: int) -> tuple[Faces, Array, Array, Array]:
     """The faces, leaks and masses after halving `axis`, and each pair's two-grid bound."""
     n, inner = mass.shape[axis], int(np.prod(mass.shape[axis + 1 :]))
     shape = (*mass.shape[:axis], (n + 1) // 2, *mass.shape[axis + 1 :])
     others = [a for a in range(3) if a != axis and mass.shape[a] > 1]
-    sums = tuple(field.ravel() for field in (leak, mass, *(faces[a] for a in others)))
+    sums = tuple(field.ravel() for field in (to_ground, mass, *(faces[a] for a in others)))
     out = pages.empty((len(sums) + 2, int(np.prod(shape))), mass.dtype)
     lines = out.shape[1] // (shape[axis] if inner == 1 else inner)
     split(_pair, lines, mass.size // 2, out[1:], out[0], faces[axis].ravel(), sums[1], sums, (n, inner))
-    bounds, along, leak, mass, *across = out.reshape(-1, *shape)
+    bounds, along, to_ground, mass, *across = out.reshape(-1, *shape)
     merged = {axis: along, **dict(zip(others, across, strict=True))}
-    return tuple(merged.get(a, np.broadcast_to(along.dtype.type(0), shape)) for a in range(3)), leak, mass, bounds
+    return tuple(merged.get(a, np.broadcast_to(along.dtype.type(0), shape)) for a in range(3)), to_ground, mass, bounds
 
 
 @jit_reordered
-def _weigh(start: int, stop: int, out: Any, faces: Faces, surplus: Array, shape: Any) -> None:
+def _weigh(start: int, stop: int, out: Any, faces: Faces, row_sums: Array, shape: Any) -> None:
     n0, n1, n2 = shape
-    (w0, w1, w2), (diagonal, leak, mass), one = faces, out, np.uint64(1)
+    (w0, w1, w2), (diagonal, to_ground, mass), one = faces, out, np.uint64(1)
     for line in range(start, stop):
         i, j = line // n1, line % n1
         row, width = np.uint64(line * n2), np.uint64(n2)
         below, before = np.uint64(((i - 1) % n0 * n1 + j) * n2), np.uint64((i * n1 + (j - 1) % n1) * n2)
-        mass[row], leak[row] = w2[row + width - one], w2[row + width - one]
+        mass[row], to_ground[row] = w2[row + width - one], w2[row + width - one]
         for k in range(one, width):
-            mass[row + k] = leak[row + k] = w2[row + k - one]
+            mass[row + k] = to_ground[row + k] = w2[row + k - one]
         for k in range(width):
             mass[row + k] += w2[row + k] + w0[below + k] + w0[row + k]
-            leak[row + k] = max(leak[row + k], w2[row + k], w0[below + k], w0[row + k])
+            to_ground[row + k] = max(to_ground[row + k], w2[row + k], w0[below + k], w0[row + k])
         if n1 > 1:
             for k in range(width):
                 mass[row + k] += w1[before + k] + w1[row + k]
-                leak[row + k] = max(leak[row + k], w1[before + k], w1[row + k])
+                to_ground[row + k] = max(to_ground[row + k], w1[before + k], w1[row + k])
         for k in range(row, row + width):
-            total, own, strongest = mass[k], max(surplus[k], np.float32(0)), leak[k]
-            diagonal[k] = total + own if total > 0 else -own if own > 0 else -np.float32(1)
-            # A leak through a side is half a cell further from the middle of the merged cell.
-            leak[k] = _in_series(own, strongest, np.float32(np.inf)) if total > 0 else total
+            total, row_sum, strongest = mass[k], max(row_sums[k], np.float32(0)), to_ground[k]
+            diagonal[k] = total + row_sum if total > 0 else -row_sum if row_sum > 0 else -np.float32(1)
+            # A Dirichlet side is half a cell further from the middle of the merged cell.
+            to_ground[k] = _in_series(row_sum, strongest, np.float32(np.inf)) if total > 0 else total
 
 
-def weigh_cells(faces: Faces, surplus: Array) -> tuple[Array, ...]:
-    """Each cell's diagonal (negative if it is coupled to nothing), its leak once merged, and the sum of its faces."""
-    out, shape = tuple(pages.empty(surplus.size, surplus.dtype) for _ in range(3)), surplus.shape
+def weigh_cells(faces: Faces, row_sums: Array) -> tuple[Array, ...]:
+    """Return each cell's diagonal (negative if it is isolated), its row sum once merged, and the sum of its faces."""
+    out, shape = tuple(pages.empty(row_sums.size, row_sums.dtype) for _ in range(3)), row_sums.shape
     flat = tuple(faces[axis if shape[axis] > 1 else 2].ravel() for axis in range(3))
-    split(_weigh, shape[0] * shape[1], surplus.size // 2, out, flat, surplus.ravel(), shape)
+    split(_weigh, shape[0] * shape[1], row_sums.size // 2, out, flat, row_sums.ravel(), shape)
     return tuple(field.reshape(shape) for field in out)
 
 
 @jit
-def _read(start: int, stop: int, faces: Array, surplus: Array, planes: Array, onward: Array, centre: int) -> bool:
+def _read(start: int, stop: int, faces: Array, row_sums: Array, planes: Array, onward: Array, centre: int) -> bool:
     total, usable = np.empty(1024), True
     for first in range(start, stop, 1024):
         count, wrong = min(1024, stop - first), 0
@@ -130,7 +130,7 @@ def _read(start: int, stop: int, faces: Array, surplus: Array, planes: Array, on
             for k in range(count):
                 face[k] = -values[k]
                 wrong += values[k] > 0
-        values, out = planes[centre, first:], surplus[first:]
+        values, out = planes[centre, first:], row_sums[first:]
         for k in range(count):
             out[k] = total[k] if abs(total[k]) > 2e-15 * values[k] else 0
             wrong += total[k] < -1e-4 * values[k]
@@ -141,6 +141,6 @@ def _read(start: int, stop: int, faces: Array, surplus: Array, planes: Array, on
 def read_faces(planes: Array, onward: Array, centre: int, dtype: Any) -> tuple[Array, Array] | None:
     """Minus the planes `onward`, and the row sums. None if any is negative, beyond the rounding of a sum."""
     faces: Array = pages.empty((len(onward), planes.shape[1]), dtype)
-    surplus = pages.empty(planes.shape[1], dtype)
-    usable = all(split(_read, len(surplus), len(surplus), faces, surplus, planes, onward, centre))
-    return (faces, surplus) if usable else None
+    row_sums = pages.empty(planes.shape[1], dtype)
+    usable = all(split(_read, len(row_sums), len(row_sums), faces, row_sums, planes, onward, centre))
+    return (faces, row_sums) if usable else None

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, int64, jit, uint64
 from fns.kernels.sparse import Matrix, Parts, parts
 from fns.kernels.sparse_products import ONE, Room, built_by_rows
 from fns.preconditioners.multigrid.kernels.queues import Queues, empty_queues, join, leave
+from fns.runtime import pages
+from fns.runtime.compiling import Array, int64, jit, uint64
 
 _UNDECIDED, _COARSE, _FINE = range(3)
 

@@ -2,7 +2,7 @@
 
 Sweeps, residuals and transfers are all one operation on the slices of a block:
 
-    out = (source − matrix · x − links · x − near ⊙ (x one slice on or back)) ⊙ inverse
+    out = (source − matrix · x − lagged · x − near ⊙ (x one slice on or back)) ⊙ inverse
 
 with some terms left out. Its matrices lie in one `Store`, and its vectors in one work array.
 """
@@ -12,22 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
 from fns.kernels.band import PlacedBand, solve_placed
-from fns.kernels.compiling import Array, jit, uint64
 from fns.kernels.simd import load, store, zero_rows
 from fns.kernels.slices import ONE, STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
-from fns.kernels.threads import SHARE_POINTS, for_each, split
-from fns.kernels.x86 import flush_denormals, restore_denormals
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit, uint64
+from fns.runtime.threads import SHARE_POINTS, for_each, split
+from fns.runtime.x86 import flush_denormals, restore_denormals
 
-ABSENT, GIVEN, BAND = -1, -2, -3
+ABSENT = -1
+GIVEN = -2
+BAND = -3
 
 
 class Task(NamedTuple):
     """`x`, `source` and `out` say where vectors begin in the work array, and the block lies `first` places into them.
 
-    A source may be the `GIVEN` vector. `matrix` and `links` are first slices in the store, and `near` and `inverse`
+    A source may be the `GIVEN` vector. `matrix` and `lagged` are first slices in the store, and `near` and `inverse`
     first values. A task that looks `ahead` takes its near terms from the next slice, and goes backwards. One that
     `adds` has plus signs. If `matrix` is `BAND`, the task solves the coarsest level for the right-hand side `x`.
     """
@@ -38,7 +40,7 @@ class Task(NamedTuple):
     x: int
     out: int
     source: int = ABSENT
-    links: int = ABSENT
+    lagged: int = ABSENT
     near: int = ABSENT
     inverse: int = ABSENT
     ahead: bool = False
@@ -110,21 +112,21 @@ def _run(member: int, _: int, tasks: Array, steps: Array, progress: Array, matri
         if task.matrix == BAND:
             solve_placed(band, room.flat, task.x, task.out, len(room.flat) // len(work), room.for_band)
         first, count, x, out = uint64(task.first), uint64(task.slices), uint64(task.x), uint64(task.out)
-        matrix, links, near, inverse = task.matrix, task.links, task.near, task.inverse
+        matrix, lagged, near, inverse = task.matrix, task.lagged, task.near, task.inverse
         ahead, adds = task.ahead, task.adds
         source, sources, begin = task.source, given if task.source == GIVEN else work, uint64(max(task.source, 0))
         for k in range(count):
             s = count - ONE - k if ahead else k
-            own = s * STEP
+            row = s * STEP
             total = plus_products(zero_rows(work, work), A, uint64(matrix) + s, work, x, ahead != 0)
-            if links != ABSENT:
-                total = plus_products(total, A, uint64(links) + s, work, x, ahead != 0)
+            if lagged != ABSENT:
+                total = plus_products(total, A, uint64(lagged) + s, work, x, ahead != 0)
             if near != ABSENT and k > 0:
-                beside = own + STEP if ahead else own - STEP
-                total = total + load(plain, uint64(near) + own) * load(work, x + first + beside)
-            value = zero_rows(work, work) if source == ABSENT else load(sources, begin + first + own)
+                beside = row + STEP if ahead else row - STEP
+                total = total + load(plain, uint64(near) + row) * load(work, x + first + beside)
+            value = zero_rows(work, work) if source == ABSENT else load(sources, begin + first + row)
             value = value + total if adds else value - total
-            store(work, out + first + own, value if inverse == ABSENT else load(plain, uint64(inverse) + own) * value)
+            store(work, out + first + row, value if inverse == ABSENT else load(plain, uint64(inverse) + row) * value)
         finish_task(progress)
     restore_denormals(mode)
 

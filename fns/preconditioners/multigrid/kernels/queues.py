@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit_inlined
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit_inlined
 
 
 class Queues(NamedTuple):

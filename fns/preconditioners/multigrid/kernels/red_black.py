@@ -9,16 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined, jit_reordered
-from fns.kernels.threads import split, workers
 from fns.kernels.vectors import dots_between
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit, jit_inlined, jit_reordered
+from fns.runtime.threads import split, workers
 
 START, RED, BLACK, RESTRICT, PROLONG, STORE = range(6)
-_SLICE_CELLS, _PRODUCT_CELLS = 4096, 1024
+_SLICE_CELLS = 4096  # cells that a fused pass keeps in the cache
+_PRODUCT_CELLS = 1024  # cells that the product sums at a time
 # Typed as the variables in their place are, because each literal would compile the transfers once more.
-_NOT_HALVED, _INWARD, _OUTWARD = (0, 0, 0), np.True_, np.False_
-_REDS, _BLACKS = np.int64(0), np.int64(1)
+_NOT_HALVED = (0, 0, 0)
+_INWARD = np.True_
+_OUTWARD = np.False_
+_REDS = np.int64(0)
+_BLACKS = np.int64(1)
 # Unsigned indices spare a test for negative ones on every access, and let the loops vectorise.
 _ONE = np.uint64(1)
 
@@ -37,13 +41,13 @@ class Layout(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """Coloured arrays. Couplings round periodic boundaries are a list: sorted `cells`, `partners` and `links`."""
+    """Coloured arrays. Couplings round periodic boundaries are a list: sorted `cells`, `partners` and `wrapped`."""
 
     faces: tuple[Array, Array, Array]
     diagonal: Array
     cells: Array
     partners: Array
-    links: Array
+    wrapped: Array
 
 
 class Vectors(NamedTuple):
@@ -167,14 +171,14 @@ def _defect(
 ) -> None:
     """For one colour's cells in `span`: relax with the weight `omega`, or if that is zero, r[place:] ← b − A x."""
     (w0, w1, w2), d, (first, end), (_, n1, n2) = A.faces, A.diagonal, span, layout.shape
-    own, count, out = layout.origins[colour] + first, end - first, np.uint64(place)
+    origin, count, out = layout.origins[colour] + first, end - first, np.uint64(place)
     low0, high0 = _neighbours(layout, colour, first, layout.plane)
     low1, high1 = _neighbours(layout, colour, first, n2 | 1)
     low2, high2 = _neighbours(layout, colour, first, 1)
-    c, cells = np.uint64(own), np.uint64(count)
+    c, cells = np.uint64(origin), np.uint64(count)
     source, at = b, c
     if n1 > 1 or len(A.cells):
-        # The middle axis and the periodic links are gathered first, at the end of r. One loop over all of them would
+        # The middle axis and the periodic wrapped are gathered first, at the end of r. One loop over all of them would
         # have too many arrays to vectorise.
         source, at = r, np.uint64(len(r) - count)
         if n1 > 1:
@@ -183,8 +187,8 @@ def _defect(
         else:
             for k in range(cells):
                 r[at + k] = b[c + k]
-        for link in range(_before(A.cells, own), _before(A.cells, own + count)):
-            r[len(r) - count + A.cells[link] - own] += A.links[link] * x[A.partners[link]]
+        for wrap in range(_before(A.cells, origin), _before(A.cells, origin + count)):
+            r[len(r) - count + A.cells[wrap] - origin] += A.wrapped[wrap] * x[A.partners[wrap]]
     if omega != 0:
         for k in range(cells):
             across = w0[low0 + k] * x[low0 + k] + w0[c + k] * x[high0 + k]
@@ -247,7 +251,7 @@ def _recolour(start: int, stop: int, inward: bool, plain: Array, coloured: Array
 
 @jit
 def _product(
-    start: int, stop: int, out: Array, x: Array, r: Array, faces: Any, surplus: Array, layout: Layout
+    start: int, stop: int, out: Array, x: Array, r: Array, faces: Any, row_sums: Array, layout: Layout
 ) -> tuple[float, float]:
     """As a sum of fluxes, in which nothing cancels, so single precision is enough. Returns x · out and x · r."""
     (w0, w1, w2), (_, n1, n2), energy, slope = faces, layout.shape, 0.0, 0.0
@@ -259,10 +263,10 @@ def _product(
             low1, high1 = _neighbours(layout, colour, first, n2 | 1)
             low2, high2 = _neighbours(layout, colour, first, 1)
             for k in range(np.uint64(count)):
-                own = x[c + k]
-                across = w0[low0 + k] * (own - x[low0 + k]) + w0[c + k] * (own - x[high0 + k])
-                along = w2[low2 + k] * (own - x[low2 + k]) + w2[c + k] * (own - x[high2 + k])
-                out[c + k] = surplus[c + k] * own + across + along
+                centre = x[c + k]
+                across = w0[low0 + k] * (centre - x[low0 + k]) + w0[c + k] * (centre - x[high0 + k])
+                along = w2[low2 + k] * (centre - x[low2 + k]) + w2[c + k] * (centre - x[high2 + k])
+                out[c + k] = row_sums[c + k] * centre + across + along
             if n1 > 1:
                 for k in range(np.uint64(count)):
                     out[c + k] += w1[low1 + k] * (x[c + k] - x[low1 + k]) + w1[c + k] * (x[c + k] - x[high1 + k])
@@ -286,18 +290,18 @@ class ColouredGrid:
         origins, thickness = (margin, 2 * margin + self._cells), 2 * (_SLICE_CELLS // plane // 2) or 1
         self.layout = Layout((n0, n1, n2), origins, plane, thickness, tuple(halved.tolist()), 0 in rings)
         inner = [self.coloured(face) if shape[a] > 1 else np.zeros(0, face.dtype) for a, face in enumerate(faces)]
-        lasts, firsts, links = ([np.zeros(0, kind)] for kind in (int, int, diagonal.dtype))
+        lasts, firsts, wrapped = ([np.zeros(0, kind)] for kind in (int, int, diagonal.dtype))
         for axis in rings:
             ends = [np.arange(n) if a != axis else np.array([n - 1]) for a, n in enumerate(shape)]
             lasts.append(self.places(*np.ix_(*ends)).ravel())
             firsts.append(self.places(*np.ix_(*(end * (a != axis) for a, end in enumerate(ends)))).ravel())
-            links.append(faces[axis].take(-1, axis).ravel())
+            wrapped.append(faces[axis].take(-1, axis).ravel())
             inner[axis][lasts[-1]] = 0
         cells, partners = np.concatenate(lasts + firsts), np.concatenate(firsts + lasts)
         order, d = np.argsort(cells), self.coloured(diagonal)
         if n1 % 2 == 0 or n2 % 2 == 0:  # the padding
             d[d == 0] = 1
-        listed = cells[order], partners[order], np.concatenate(links * 2)[order]
+        listed = cells[order], partners[order], np.concatenate(wrapped * 2)[order]
         self.coefficients = Coefficients((inner[0], inner[1], inner[2]), d, *listed)
 
     def coloured(self, plain: Array, dtype: Any = None, gain: float = 1.0) -> Array:
@@ -310,13 +314,13 @@ class ColouredGrid:
         split(_recolour, self.shape[0], out.size, False, out.ravel(), coloured, 1.0, self.layout)
         return out
 
-    def product(self, x: Array, surplus: Array, r: Array) -> tuple[Array, float, float]:
-        """A x, x · A x and x · r, for coloured arrays. `surplus` holds the sums of A's rows."""
+    def product(self, x: Array, row_sums: Array, r: Array) -> tuple[Array, float, float]:
+        """A x, x · A x and x · r, for coloured arrays. `row_sums` holds the sums of A's rows."""
         out, A = self.new_vector(x.dtype), self.coefficients
-        shares = split(_product, self._cells, x.size // 2, out, x, r, A.faces, surplus, self.layout)
+        shares = split(_product, self._cells, x.size // 2, out, x, r, A.faces, row_sums, self.layout)
         energy, slope = (float(sum(parts)) for parts in zip(*shares, strict=True))
         if len(A.cells):
-            np.add.at(out, A.cells, fluxes := A.links * (x[A.cells] - x[A.partners]))
+            np.add.at(out, A.cells, fluxes := A.wrapped * (x[A.cells] - x[A.partners]))
             energy += float(x[A.cells].astype(float) @ fluxes)
         return out, energy, slope
 

@@ -1,35 +1,36 @@
 """The splitting of a matrix for hybrid Gauss–Seidel, in slices.
 
 Each thread sweeps one block, slice by slice. `lower` and `upper` hold the entries that point to its earlier and later
-slices, and `links` those for which the sweep uses old values: within a slice, and to other blocks. The entries for the
-row before and the row after are kept apart, since they need no index.
+slices, and `lagged` those for which the sweep uses old values: within a slice, and to other blocks. The entries for
+the row before and the row after are kept apart, since they need no index.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fns.kernels import pages
-from fns.kernels.compiling import Array, jit, jit_inlined, uint64
 from fns.kernels.rows import size_of
 from fns.kernels.simd import HEIGHT, is_nonzero, largest, load, row_numbers, scatter, store, where, zero_rows
 from fns.kernels.slices import ONE, STEP, Layout, Sliced, copy_slice
 from fns.kernels.sparse import Matrix, Parts, parts, work_of
-from fns.kernels.threads import for_each
+from fns.runtime import pages
+from fns.runtime.compiling import Array, jit, jit_inlined, uint64
+from fns.runtime.threads import for_each
 
-# Links may add up to this share of the diagonal before it has to grow (Baker et al., 2011). With mixed signs the sum of
-# their sizes is far too large, so it counts only by their share of the row, and otherwise a multiple of the root of
-# their squares stands for it.
-_SAFE_SHARE, _PER_ROOT = 0.7, 2.0
+# Lagged entries may add up to this share of the diagonal before it has to grow (Baker et al., 2011). With mixed signs
+# the sum of their sizes is far too large, so it counts only by their share of the row, and otherwise a multiple of the
+# root of their squares stands for it.
+_SAFE_SHARE = 0.7
+_PER_ROOT = 2.0
 # A floating region that has shrunk to one unknown has only rounding on its diagonal.
 _ROUNDING = 2e-15
 
 
 class Splitting(NamedTuple):
-    """Of one block. `inverse` is one over the diagonal that the sweep uses; `links` make up for any difference."""
+    """Of one block. `inverse` is one over the diagonal that the sweep uses; `lagged` makes up for any difference."""
 
     lower: Sliced
-    links: Sliced
+    lagged: Sliced
     upper: Sliced
     before: Array
     inverse: Array
@@ -37,7 +38,7 @@ class Splitting(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """One slice: as it is given, and `sorted` into three stretches: lower, links and upper."""
+    """One slice: as it is given, and `sorted` into three stretches: lower, lagged and upper."""
 
     given: Sliced
     sorted: Sliced
@@ -58,21 +59,21 @@ def _append(part: Sliced, s: Any, scratch: Sliced, first: Any, count: Any, spare
 
 
 @jit_inlined
-def _mend_diagonal(scratch: _Scratch, first: Any, count: Any, width: Any, own: Any, mass: Array) -> Any:
-    """For a slice whose first row has the place `own`, and `count` links from `first` on. It gives their new count."""
-    links, grown = scratch.sorted, count
+def _enlarge_diagonal(scratch: _Scratch, first: Any, count: Any, width: Any, first_row: Any, mass: Array) -> Any:
+    """For a slice whose first row has the place `first_row`. It returns the new `count` of lagged entries."""
+    lagged, grown = scratch.sorted, count
     for lane in range(STEP):
-        if not size_of(scratch.diagonal[lane]) > _ROUNDING * mass[own + lane]:
-            scratch.diagonal[lane] = mass[own + lane] if mass[own + lane] > 0 else 1.0
-        if links.values[first + lane] == 0:
+        if not size_of(scratch.diagonal[lane]) > _ROUNDING * mass[first_row + lane]:
+            scratch.diagonal[lane] = mass[first_row + lane] if mass[first_row + lane] > 0 else 1.0
+        if lagged.values[first + lane] == 0:
             continue
         e, outside, squares, number, diagonal = first + lane, 0.0, 0.0, 0.0, scratch.diagonal[lane]
-        while links.values[e] != 0:
-            size = size_of(links.values[e]) * np.sqrt(mass[own + lane] / mass[links.columns[e]])
+        while lagged.values[e] != 0:
+            size = size_of(lagged.values[e]) * np.sqrt(mass[first_row + lane] / mass[lagged.columns[e]])
             outside, squares, number, e = outside + size, squares + size * size, number + 1, e + STEP
         excess = max(_PER_ROOT * np.sqrt(squares), outside * number / width) / size_of(diagonal) - _SAFE_SHARE
         if excess > 0:
-            links.columns[e], links.values[e] = own + lane, -diagonal * excess / 2
+            lagged.columns[e], lagged.values[e] = first_row + lane, -diagonal * excess / 2
             scratch.diagonal[lane], grown = diagonal * (1 + excess / 2), max(grown, e + STEP - first - lane)
     return grown
 
@@ -86,7 +87,7 @@ def _split(first: int, A: Parts, mass: Array, places: Array, widths: Array, scra
     for s in range(depth):
         own_slice, width = s * STEP, uint64(widths[s])
         copy_slice(given, uint64(0), width * STEP, A, begin + s, depth, places)
-        own = row_numbers() + own_slice
+        rows_here = row_numbers() + own_slice
         below = linked = above = row_numbers()
         before = diagonal = after = zero_rows(given.values, given.values)
         for slot in range(width):
@@ -95,8 +96,8 @@ def _split(first: int, A: Parts, mass: Array, places: Array, widths: Array, scra
             j, is_used = columns - begin, is_nonzero(values)
             is_inside = is_used & (j < length)
             is_earlier, is_later = is_inside & (j < own_slice), is_inside ^ (is_inside & (j < own_slice + STEP))
-            is_before, is_after = is_earlier & (j + STEP == own), is_later & (j - STEP == own)
-            is_lower, is_own, is_upper = is_earlier ^ is_before, is_used & (j == own), is_later ^ is_after
+            is_before, is_after = is_earlier & (j + STEP == rows_here), is_later & (j - STEP == rows_here)
+            is_lower, is_own, is_upper = is_earlier ^ is_before, is_used & (j == rows_here), is_later ^ is_after
             is_link = is_used ^ (is_earlier | is_later | is_own)
             target = where(is_upper, above + for_upper, where(is_link, linked + for_links, nowhere))
             target = where(is_lower, below, target)
@@ -108,11 +109,11 @@ def _split(first: int, A: Parts, mass: Array, places: Array, widths: Array, scra
         store(out.before, own_slice, before)
         store(out.after, own_slice, after)
         store(scratch.diagonal, uint64(0), diagonal)
-        links = _mend_diagonal(scratch, for_links, largest(linked - row_numbers()), width, begin + own_slice, mass)
+        lagged = _enlarge_diagonal(scratch, for_links, largest(linked - row_numbers()), width, begin + own_slice, mass)
         for lane in range(STEP):
             out.inverse[own_slice + lane] = 1 / scratch.diagonal[lane]
         _append(out.lower, s, scratch.sorted, for_lower, largest(below - row_numbers()), begin)
-        _append(out.links, s, scratch.sorted, for_links, links, begin)
+        _append(out.lagged, s, scratch.sorted, for_links, lagged, begin)
         _append(out.upper, s, scratch.sorted, for_upper, largest(above - row_numbers()), begin)
 
 
@@ -121,8 +122,8 @@ def splittings(A: Matrix, mass: Array, layout: Layout, dtype: Any) -> list[Split
     widths, length, placed = layout.widths(A), layout.depth * HEIGHT, layout.enter(mass, 1.0, float)
 
     def of_block(block: int) -> Splitting:
-        first, own = block * length, widths[block]
-        room, stretch = HEIGHT * (int(own.sum()) + layout.depth), HEIGHT * (int(own.max()) + 1)
+        first, block_widths = block * length, widths[block]
+        room, stretch = HEIGHT * (int(block_widths.sum()) + layout.depth), HEIGHT * (int(block_widths.max()) + 1)
         starts, columns = np.zeros((3, layout.depth + 1), np.uint64), pages.empty((3, room), np.uint32)
         triangles = map(Sliced, starts, columns, pages.empty((3, room), dtype))
         out = Splitting._make([*triangles, *pages.empty((3, length), dtype)])
@@ -131,7 +132,9 @@ def splittings(A: Matrix, mass: Array, layout: Layout, dtype: Any) -> list[Split
             Sliced(starts[0], np.full(count, first, np.uint32), np.zeros(count, kind))
             for count, kind in ((stretch, A.dtype), (3 * stretch + 1, dtype))
         )
-        _split(first, parts(A), placed, layout.places, own, _Scratch(given, spare, np.empty(HEIGHT, A.dtype)), out)
+        _split(
+            first, parts(A), placed, layout.places, block_widths, _Scratch(given, spare, np.empty(HEIGHT, A.dtype)), out
+        )
         return out
 
     return for_each(of_block, range(layout.blocks), 4 * work_of(parts(A)))

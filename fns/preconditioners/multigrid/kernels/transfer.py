@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.kernels.compiling import Array, host, jit, resized, runs_compiled
-from fns.kernels.threads import split
+from fns.runtime.compiling import Array, host, jit, resized, runs_compiled
+from fns.runtime.threads import split
 
 
 @jit
@@ -72,8 +72,8 @@ def _run(kernel: Any, x: Tensor, weights: Tensor, axis: int, length: int) -> Ten
     lines = outer if inner == 1 else outer * min(length, sources.shape[axis + 1])
     for b in range(len(out)):
         views = out[b].reshape(outer, -1, inner), sources[b].reshape(outer, -1, inner)
-        own = sides[:, b % sides.shape[1]]
-        split(kernel, lines, own.size, *views, own[0], own[1])
+        pair = sides[:, b % sides.shape[1]]
+        split(kernel, lines, pair.size, *views, pair[0], pair[1])
     return torch.from_numpy(out)
 
 

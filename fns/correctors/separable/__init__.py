@@ -1,0 +1,1 @@
+"""Unversioned pickles know this path."""

@@ -1,0 +1,3 @@
+"""Unversioned pickles know this path."""
+
+from fns.correctors.learned_multiplier import LearnedMultiplier  # noqa: F401

@@ -1,0 +1,1 @@
+"""Generated systems of the kinds that users assemble, for the benchmark, the tests and `fns-compile`."""

@@ -1,0 +1,1 @@
+"""The methods of `fns.solve` that are made of a smoother and a corrector."""

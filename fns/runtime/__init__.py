@@ -1,0 +1,1 @@
+"""What a solve runs on: threads, memory, the compiler and its cache."""

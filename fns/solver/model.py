@@ -1,0 +1,3 @@
+"""Unversioned pickles know this path."""
+
+from fns.models.model import Model  # noqa: F401

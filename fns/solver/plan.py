@@ -1,0 +1,3 @@
+"""Unversioned pickles know this path."""
+
+from fns.solver.selection.choice import Choice  # noqa: F401

@@ -1,1 +1,0 @@
-"""From an operator to the methods that will be tried."""

@@ -1,0 +1,1 @@
+"""Which method runs: the table, the work model, switching, and reuse along a sequence."""

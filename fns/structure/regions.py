@@ -1,0 +1,59 @@
+"""The null space that floating regions give: connected parts of the domain whose rows all sum to zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fns.kernels.couplings import connected_regions
+from fns.kernels.profile import BALANCED, LINKED
+from fns.operators.operator import AnyOperator
+from fns.runtime import pages
+from fns.runtime.compiling import Array
+
+
+@dataclass(frozen=True)
+class FloatingRegions:
+    """`anchors` has one unknown of each. `labels` numbers them from 1, with 0 elsewhere; None is one that fills all."""
+
+    anchors: Array
+    labels: Tensor | None = None
+
+    def sums(self, x: Tensor) -> Tensor:
+        """The sum of x (1, *grid) over each region, in double precision."""
+        wide = torch.complex128 if x.is_complex() else torch.float64
+        if self.labels is None:
+            return x.sum(dtype=wide).view(1)
+        return x.new_zeros(len(self.anchors) + 1, dtype=wide).index_add_(0, self.labels, x.flatten().to(wide))[1:]
+
+    def spread(self, values: Tensor, like: Tensor) -> Tensor:
+        """Each region's value at its points and zero elsewhere, in a form that broadcasts to `like`."""
+        values = values.to(like.dtype)
+        return values if self.labels is None else torch.cat([values.new_zeros(1), values])[self.labels].view_as(like)
+
+    def balanced(self, x: Tensor, shares: Tensor | None = None) -> Tensor:
+        """x with a sum of zero in each region. What is taken off is spread evenly, or in proportion to `shares`."""
+        if shares is not None:
+            return x - self.spread(self.sums(x) / self.sums(shares), x) * shares.to(x.dtype)
+        sizes = x.numel() if self.labels is None else self.labels.bincount()[1:]
+        return x - self.spread(self.sums(x) / sizes, x)
+
+
+def floating_regions(A: AnyOperator, kinds: Array) -> FloatingRegions | None:
+    kinds = kinds.ravel()
+    # Couplings lead from every row to a root, so each region holds one.
+    unlinked = np.bitwise_and(kinds, LINKED, out=pages.empty(len(kinds), np.uint8))
+    roots = np.flatnonzero(np.logical_not(unlinked, out=unlinked.view(bool)))
+    if not (kinds[roots] & BALANCED).any():
+        return None
+    grounded = (kinds & BALANCED) == 0
+    if len(roots) == 1:
+        return None if grounded.any() else FloatingRegions(roots)
+    first = connected_regions(A.sparse.parts)
+    floats = first == np.arange(len(first))
+    floats[first[grounded]] = False
+    if not floats.any():
+        return None
+    labels = (np.cumsum(floats) * floats)[first]
+    return FloatingRegions(np.flatnonzero(floats), None if (labels == 1).all() else torch.tensor(labels).to(A.device))
