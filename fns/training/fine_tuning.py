@@ -141,6 +141,7 @@ def _read(index: int, matrix: Any, b: Any) -> tuple[Operator, Tensor | None]:
 def _starting_model(system: System) -> Model:
     """Return the one asked for, or else the first shipped one that suits."""
     methods: list[Any] = [row.method for row in TABLE if row.method.tier is Tier.LEARNED]
+    methods = [method for method in methods if not system.choice.why_not(method.name, method.tier)]
     methods = [method for method in methods if not method.refusal(system.plan.system)]
     methods.sort(key=lambda method: method.name != system.plan.first()[0].method.name)
     model = system.choice.model or next((method.model_for(system.plan.system) for method in methods), None)

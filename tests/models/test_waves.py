@@ -171,20 +171,20 @@ def test_a_sponge_with_a_consistent_mass_matrix_is_not_taken_for_a_matched_layer
 def test_a_design_region_is_patched(region, transpose):
     A = device((130, 100), region)
     b = noise(A.shape[0]) + 0j
-    result = fns.solve(A, b, rtol=1e-8, fallback=False, transpose=transpose, maxiter=15)
+    result = fns.solve(A, b, rtol=1e-8, method="patch", transpose=transpose, maxiter=15)
     expected = spla.spsolve(sp.csc_array(A.T if transpose else A), b)
     assert "after sparse LU" in result.method and "SuperLU" not in result.method
     np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(
-    "A", [device((90, 80), np.s_[35:55, 30:50]), MEDIA["variable density"]], ids=["patch", "frame"]
+    ("A", "method"),
+    [(device((90, 80), np.s_[35:55, 30:50]), "patch"), (MEDIA["variable density"], None)],
+    ids=["patch", "frame"],
 )
-def test_the_preconditioner_has_its_adjoint(A):
-    M, (u, v) = (
-        fns.Solver(A, fallback=False).aspreconditioner(),
-        noise(2, A.shape[0]) + 1j * noise(2, A.shape[0], seed=1),
-    )
+def test_the_preconditioner_has_its_adjoint(A, method):
+    M = fns.Solver(A, method=method, fallback=False).aspreconditioner()
+    u, v = noise(2, A.shape[0]) + 1j * noise(2, A.shape[0], seed=1)
     assert np.vdot(v, M @ u) == pytest.approx(np.vdot(M.rmatvec(v), u), rel=1e-6)
 
 
