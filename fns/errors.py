@@ -1,10 +1,14 @@
 """Errors and warnings about input that the user can correct."""
 
+import logging
 import os
 import sys
 import warnings
 
 import numpy as np
+
+# Long solves say here what they are doing, at the level INFO.
+PROGRESS = logging.getLogger("fns.solving")
 
 
 class InputError(ValueError):

@@ -26,6 +26,11 @@ def test_with_other_libraries(script, tmp_path):
     assert "SuperLU" not in output and float(re.search(r"difference.*: (.*)", output)[1]) < 1e-6
 
 
+def test_bracket(tmp_path):
+    output = output_of("bracket.py", "--size", "2", folder=tmp_path)
+    assert "converged=True" in output and (tmp_path / "bracket.png").stat().st_size > 5000
+
+
 def test_lightning_script(tmp_path):
     output = output_of("lightning_script.py", "--steps", "10", folder=tmp_path)
     assert "test/iterations" in output and "converged=True" in output

@@ -99,6 +99,14 @@ def test_pickled_solvers_solve_as_they_did(name):
         assert reached == pytest.approx(expected, rel=1e-3, abs=1e-12)
 
 
+def test_pickles_of_version_2_keep_their_coordinates_and_parameters():
+    stored = pickle.loads(gzip.decompress((STORED / "solvers_2.pickle.gz").read_bytes()))
+    assert list(stored) == ["coordinates", "parameters"]
+    for solver, expected in stored.values():
+        result = solver.solve(noise(solver._system.A.points), maxiter=2, accelerate="fgmres", check=False)
+        assert result.residuals[1] == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_pickle_names_no_internal_module_and_says_its_version():
     solver = fns.Solver(WAVES, model="helmholtz_2d")
     assert set(re.findall(rb"fns(?:\.[a-z_]+)+", pickle.dumps(solver))) == {b"fns.solver.solver"}

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from fns.gallery.problems import entry
 from fns.preconditioners.direct import pardiso
-from fns.preconditioners.direct.analysis import PardisoAnalysis, SuperLUAnalysis, ordering_work
+from fns.preconditioners.direct.analysis import PardisoAnalysis, Request, SuperLUAnalysis, ordering_work
 from fns.preconditioners.work import Work
 from fns.runtime.threads import in_own_threads, usable_cores
 from fns.solver.selection.choice import Choice
@@ -54,13 +54,13 @@ def _iterative_samples(family: str, grid: tuple[int, ...], name: str) -> list[Sa
 
 def _superlu_sample(family: str, grid: tuple[int, ...]) -> Sample:
     facts = Facts(read_operator(entry(family, *grid).build().A))
-    analysis = SuperLUAnalysis(facts.A.sparse.matrix, facts, None)
+    analysis = SuperLUAnalysis(Request(facts.A.sparse, facts))
     return analysis.effort.setup, _seconds(analysis.factor, 1)
 
 
 def _pardiso_samples(family: str, grid: tuple[int, ...]) -> list[Sample]:
     facts, found = Facts(read_operator(entry(family, *grid).build().A)), list[PardisoAnalysis]()
-    analysing = _seconds(lambda: found.append(PardisoAnalysis(facts.A.sparse, None, facts, None, np.inf)), 2)
+    analysing = _seconds(lambda: found.append(PardisoAnalysis(Request(facts.A.sparse, facts))), 2)
     factoring = found[0].effort.setup, _seconds(lambda: found.pop().factor(), 2)
     return [(Work(ordered=ordering_work(facts, facts.planar)), analysing), factoring]
 

@@ -19,6 +19,7 @@ from fns.solver.selection.choice import methods
 from fns.solver.solver import Solver
 from fns.solver.spsolve import spsolve
 from fns.structure.constant import find_constant
+from fns.structure.quadratic import vertices_and_ends
 
 # Vectors must be this long for the loop to use its own kernels.
 _SIDE_2D = 132
@@ -133,3 +134,4 @@ def warm_up(name: str) -> None:
     if name == "diffusion":
         spsolve(A, b[:, 0])
         find_constant(SparseOperator(A))  # as for high-order elements
+        vertices_and_ends(A)

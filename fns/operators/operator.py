@@ -327,6 +327,9 @@ class Operator:
             return replace(self, coefficients=self.per_point().coefficients * factor.unsqueeze(1))
         return replace(self, coefficients=self.coefficients * factor)
 
+    def for_many_products(self) -> "Operator":
+        return self
+
     def magnitudes(self) -> "Operator":
         return replace(self, coefficients=self.coefficients.abs())
 

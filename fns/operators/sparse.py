@@ -17,6 +17,7 @@ from fns.runtime.concurrency import cached_property
 # Assembly leaves differences of a few units in the last place between entries that are equal on paper.
 ASSEMBLY_ROUNDING = 1e-11
 _NEARLY = 1e-9
+_MANY_ZEROS = 0.15  # a share of the stored entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,14 @@ class SparseOperator:
     @cached_property
     def parts(self) -> kernels.Parts:
         return kernels.parts(self.matrix)
+
+    @cached_property
+    def without_zeros(self) -> scipy.sparse.csr_array:
+        """The matrix for products and sweeps. It is a copy only if many of the stored entries are zero."""
+        sample = self.matrix.data[:: self.entries // 1021 | 1]
+        if self.points <= TINY or np.count_nonzero(sample) > (1 - _MANY_ZEROS) * len(sample):
+            return self.matrix
+        return sparse_products.without_zeros(self.matrix)
 
     @cached_property
     def diagonal(self) -> Tensor:
@@ -110,6 +119,9 @@ class SparseOperator:
         entries = np.minimum(starts[rows] + places, self.entries - 1)
         others = (places < lengths) & (self.matrix.indices[entries] != rows)
         return host(self.diagonal[0])[rows], self.matrix.data[entries] * others
+
+    def for_many_products(self) -> "SparseOperator":
+        return self if self.without_zeros is self.matrix else SparseOperator(self.without_zeros)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.residual(x, None)

@@ -60,6 +60,8 @@ class Inverse:
     work: Work | None = None
     # Whether it inverts the user's own A, and not the prepared operator that methods see.
     is_of_whole: bool = False
+    # Whether such an inverse still needs a Krylov method around it.
+    is_approximate: bool = False
     # It stands in `result.method` in place of the method's name.
     label: str | None = None
     own_layout: OwnLayout | None = None

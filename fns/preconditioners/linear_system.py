@@ -11,10 +11,16 @@ from fns.errors import InputError, Unsuitable
 from fns.operators.operator import Operator
 from fns.preconditioners.direct.whole import WholeMatrix
 from fns.preconditioners.work import Work
+from fns.runtime.compiling import Array
 from fns.structure.facts import Facts
 from fns.structure.hints import Hints
 
 T = TypeVar("T")
+
+
+def _modes(system: "LinearSystem") -> Array | None:
+    hints = system.hints
+    return hints.modes(None if hints.coordinates is None else system.facts.points)
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,8 @@ class LinearSystem:
     """
 
     facts: Facts
-    # Sets up for a block, given the method that asks, the one that it asks for, and whether that must be linear.
-    _for_block: Callable[[Any, str, Any, bool], Any]
+    # Sets up for a block, given the method that asks, the one asked for, whether that must be linear, and hints.
+    _for_block: Callable[[Any, str, Any, bool, Hints], Any]
     # The direct fallback factors the user's own A in place of this operator.
     whole: WholeMatrix
     # Whether methods with coarse spaces compete.
@@ -75,17 +81,17 @@ class LinearSystem:
             block: any matrix that `fns.Solver` takes.
             method: as in `fns.Solver`. None chooses as "auto" does, without the one that asks and the direct fallback.
         """
-        return self._block_inverse(block, method, linear=True)
+        return self._block_inverse(block, method, True, Hints())
 
-    def _block_inverse(self, block: Any, method: Any, linear: bool) -> LinearOperator:
-        inverse = self._for_block(block, self.asker, method, linear)
+    def _block_inverse(self, block: Any, method: Any, linear: bool, hints: Hints) -> LinearOperator:
+        inverse = self._for_block(block, self.asker, method, linear, hints)
         self.block_work.append(inverse.work)
         return inverse
 
-    def inverse_for(self, block: Any, method: Any = None) -> LinearOperator:
+    def inverse_for(self, block: Any, method: Any = None, hints: Hints | None = None) -> LinearOperator:
         """As `preconditioner_for`, but unless this system is `linear`, in the quickest form and precision."""
         try:
-            return self._block_inverse(block, method, self.linear)
+            return self._block_inverse(block, method, self.linear, hints or Hints())
         except InputError as error:
             raise Unsuitable(f"for one of its blocks, {error}") from error
 
@@ -112,6 +118,10 @@ class LinearSystem:
         """The operator, for a method that needs a grid."""
         assert self.facts.stencil is not None
         return self.facts.stencil
+
+    @property
+    def near_null_space(self) -> Array | None:
+        return self.remembered(_modes)
 
     @property
     def entries(self) -> int:

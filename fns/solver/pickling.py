@@ -1,6 +1,7 @@
 """The pickled form of a `Solver`: its entries and its choice, by name and not by module path.
 
-Version 1 is a dict. Pickles from before it are a tuple of this package's objects, under their paths of that time.
+Version 1 is a dict. Version 2 may also hold coordinates, and settings for the method. Pickles from before version 1
+are a tuple of this package's objects, under their paths of that time.
 A module that has moved since then has left a stub behind.
 """
 
@@ -15,7 +16,7 @@ from fns.solver.selection.choice import Choice
 from fns.structure.hints import Hints
 from fns.version import __version__
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2
 State = tuple[Any, Any, Choice, int]
 
 

@@ -61,6 +61,8 @@ class Solver:
             alone. If it does not suit A, a `ValueError` says why.
         gradient: for edge elements, the discrete gradient, with one row per unknown and one column per node.
         near_null_space: vectors that A nearly maps to zero, such as the rigid-body modes, as columns.
+        coordinates: the positions (nodes, dim) of a mesh's nodes, or of each unknown. They give the rigid-body modes
+            of solids and shells, and with `gradient`, the auxiliary space of edge elements.
         history: how many earlier solutions each solve starts from. With 0, solves are independent.
 
     Example:
@@ -82,9 +84,10 @@ class Solver:
         method: str | Mapping[str, Any] | Preconditioner | None = None,
         gradient: Any = None,
         near_null_space: Any = None,
+        coordinates: Any = None,
         history: int = 0,
     ) -> None:
-        choice = replace(Choice.of(model, fallback, method), hints=Hints.of(gradient, near_null_space))
+        choice = replace(Choice.of(model, fallback, method), hints=Hints.of(gradient, near_null_space, coordinates))
         self._start(A, grid, choice, history)
 
     def _start(self, A: Any, grid: Any, choice: Choice, history: int = 0) -> None:
@@ -258,6 +261,7 @@ def solve(
     method: str | Mapping[str, Any] | Preconditioner | None = None,
     gradient: Any = None,
     near_null_space: Any = None,
+    coordinates: Any = None,
     x0: Any = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
@@ -275,7 +279,7 @@ def solve(
         [1.0, 1.0]
     """
     options = checked_options(rtol, maxiter, accelerate, atol, callback, transpose)  # before the set-up
-    hints, solver = Hints.of(gradient, near_null_space), Solver.__new__(Solver)
+    hints, solver = Hints.of(gradient, near_null_space, coordinates), Solver.__new__(Solver)
     shape: Any = getattr(b, "shape", ())
     columns = shape[1] if len(shape) == 2 and shape[:1] == tuple(getattr(A, "shape", ()))[:1] else 1
     solver._start(A, grid, replace(Choice.of(model, fallback, method), hints=hints, columns=columns))

@@ -20,12 +20,13 @@ from fns.runtime.concurrency import cached_property
 from fns.runtime.threads import in_own_threads, plain_tensors
 from fns.solver.null_space import NullSpace
 from fns.solver.selection.choice import Choice
-from fns.solver.selection.many_solves import Amortiser, best_for_block
+from fns.solver.selection.many_solves import FEWEST_TOGETHER, Amortiser, best_for_block
 from fns.solver.selection.plan import Plan
 from fns.solver.selection.reuse import Reuse
 from fns.solver.selection.work_model import work_of_one_iteration
 from fns.structure.facts import Facts
 from fns.structure.fields import Fields, find_fields
+from fns.structure.hints import Hints
 from fns.structure.layout import read_operator
 from fns.structure.rows import PreparedRows, power_of_two_scale, row_weights
 
@@ -44,14 +45,14 @@ class System:
     """`A` is the user's operator times `scale`. Its `adjoint` shares the prepared rows, and the plan if it can."""
 
     def __init__(self, A: AnyOperator, choice: Choice, earlier: "System | None" = None) -> None:
-        choice.hints.require_rows(A.points)
+        self._hints = choice.hints.for_operator(A)
         self.given, self.choice, self.transposed = A, choice, False
         typical = A.diagonal.flatten()[:: A.points // 256 | 1].abs().median()
         self.scale = power_of_two_scale(float(typical), exponent=100)
         self.A = A if self.scale == 1 else A.scaled(self.scale)
         self.rows, facts = _read(self.A)
         self.weights = self.rows.weights
-        self._whole, self.amortiser = WholeMatrix(self.rows, facts), Amortiser()
+        self._whole, self.amortiser = WholeMatrix(self.rows, facts, choice.columns >= FEWEST_TOGETHER), Amortiser()
         self.plan: Plan = self._plan(facts, None if earlier is None else earlier.plan.reuse)
         self._adjoint_reuse: Reuse | None = None if earlier is None else earlier._reuse_for_adjoint()
         self.null_space = None if facts.floating is None else NullSpace(facts.floating, self.rows, transposed=False)
@@ -63,15 +64,15 @@ class System:
     def _plan(self, facts: Facts, earlier: Reuse | None) -> Plan:
         choice = self.choice
 
-        def for_block(block: Any, asker: str, method: Any, linear: bool) -> LinearOperator:
+        def for_block(block: Any, asker: str, method: Any, linear: bool, hints: Hints) -> LinearOperator:
             A = block if isinstance(block, AnyOperator) else read_operator(block)
-            return OneIteration(System(A, choice.for_block(asker, method)), linear)
+            return OneIteration(System(A, replace(choice.for_block(asker, method), hints=hints)), linear)
 
-        hints = self.rows.inner_hints(choice.hints)
+        hints = self.rows.inner_hints(self._hints)
         system = LinearSystem(facts, for_block, self._whole, choice.is_automatic, hints, choice.thread_safe)
         plan = Plan(system, choice, earlier)
         if choice.columns == 1 or not best_for_block(plan, choice.columns, may_iterate=False):
-            plan.first()
+            plan.warn_if_in_doubt(plan.first()[0])
         return plan
 
     @cached_property

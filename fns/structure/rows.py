@@ -111,7 +111,7 @@ class PreparedRows:
         return np.arange(self.A.points).reshape(self.A.grid)[self.box].ravel()[unknowns]
 
     def inner_hints(self, hints: Hints) -> Hints:
-        if self.fixed is None or (hints.gradient is None and hints.near_null_space is None):
+        if self.fixed is None or all(hint is None for hint in vars(hints).values()):
             return hints
         free = self.places_in_whole(np.arange(self.inner.points))
         return hints.among(free, self.fixed[self.box].numpy(force=True).ravel())

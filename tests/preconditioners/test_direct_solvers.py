@@ -9,8 +9,12 @@ from systems import blobs, direct, error, laplacian, network, noise, smooth_spee
 
 import fns
 from fns.equations.staggered import stokes
-from fns.preconditioners.direct import pardiso
+from fns.preconditioners.direct import analysis, pardiso
+from fns.preconditioners.direct.analysis import Request, SuperLUAnalysis
 from fns.preconditioners.direct.column_counts import column_counts
+from fns.solver.krylov import monitor
+from fns.structure.facts import Facts
+from fns.structure.layout import read_operator
 
 MATRICES = {
     "definite": lambda: laplacian((110, 100)),
@@ -72,3 +76,64 @@ def test_column_counts_are_those_of_a_dense_cholesky_factor(size, density, seed)
     A, order = sp.csr_array(size * sp.eye_array(size) - (couplings + couplings.T) / 4), rng.permutation(size)
     factor = np.linalg.cholesky(A.toarray()[order][:, order])
     assert np.array_equal(column_counts(A.indptr, A.indices, order, np.argsort(order)), (factor != 0).sum(0))
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_single_precision_factors_meet_the_same_tests(kind, engine):
+    A = sp.csr_array(MATRICES[kind]())
+    b, solver = noise(A.shape[0]), fns.Solver(A, method={"name": "sparse_lu", "precision": "single"})
+    for transpose in (False, True):
+        result = solver.solve(b, rtol=1e-10, transpose=transpose)
+        assert result.method.endswith("in single precision, FGMRES") and result.handed_over
+        assert result.iterations <= 15 and error(result.x, direct(A.T if transpose else A, b)) < 1e-7
+    in_double = fns.Solver(A, method={"name": "sparse_lu", "precision": "double"})
+    assert error(solver.aspreconditioner() @ b, in_double.aspreconditioner() @ b) < 1e-9
+
+
+def test_double_factors_take_over_within_a_few_steps_and_stay(engine):
+    A = sp.csr_array(laplacian((4000,)) @ laplacian((4000,)))  # its condition number is beyond single precision
+    b = A @ np.sin(np.linspace(0, 3, 4000)) + 1e-9
+    solver = fns.Solver(A, method={"name": "sparse_lu", "precision": "single"})
+    first, second = solver.solve(b, rtol=1e-7), solver.solve(b, rtol=1e-7)
+    assert first.method.endswith("sparse LU factors, plain iteration") and first.iterations < 20
+    analysed = solver._system.plan.system.whole.analyses
+    assert second.iterations == 1 and not any(settings.is_single for settings in analysed)
+
+
+def _cube_of_standing_waves():
+    return sp.csr_array(laplacian((28, 28, 28)) - sp.diags_array(2 + blobs((28, 28, 28), 1).ravel() / 2))
+
+
+def test_spsolve_tests_every_row_with_single_factors(engine):
+    A = _cube_of_standing_waves()
+    b = noise(A.shape[0])
+    assert "single precision" in fns.solve(A, b).method
+    x = fns.spsolve(A, b)
+    assert (np.abs(b - A @ x) <= 1e-12 * (abs(A) @ np.abs(x) + np.abs(b))).all()
+
+
+def test_the_counted_entries_are_those_that_superlu_stores():
+    A = read_operator(laplacian((24, 24, 24)))
+    found = SuperLUAnalysis(Request(A.sparse, Facts(A)))
+    factors = found.factor()._factors
+    assert found.effort.setup.filled == pytest.approx(factors.L.nnz + factors.U.nnz, rel=0.05)
+
+
+def test_factors_that_just_fit_run_and_others_never_start(engine, monkeypatch, caplog):
+    A = _cube_of_standing_waves()
+    whole = fns.Solver(A, method="sparse_lu")._system.plan.system.whole
+    (needed,) = (found.bytes for found in whole.analyses.values())
+    monkeypatch.setattr(analysis, "memory_limit", lambda: 0.55 * needed)
+    assert fns.solve(A, noise(A.shape[0])).handed_over
+    monkeypatch.setattr(analysis, "memory_limit", lambda: 0.45 * needed)
+    result = fns.solve(A, noise(A.shape[0]), maxiter=400, check=False)
+    assert "may fail" in caplog.text
+    assert not result.handed_over and "would not fit in memory" in result.reason and "GiB" in result.reason
+    assert (".[pardiso]" in result.reason) == (engine == "SuperLU")
+
+
+def test_a_long_solve_reports_its_progress(monkeypatch, caplog):
+    monkeypatch.setattr(monitor, "_SECONDS_BETWEEN_REPORTS", 0)
+    with caplog.at_level("INFO", "fns.solving"):
+        result = fns.solve(upwind((60, 64), 0.1), noise(3840))
+    assert len(caplog.messages) == result.iterations > 2 and "the relative residual is" in caplog.messages[0]

@@ -27,8 +27,8 @@ from systems import (
 
 import fns
 from fns.operators.operator import Operator
-from fns.preconditioners.direct import pardiso, whole
-from fns.preconditioners.direct.analysis import SuperLUAnalysis
+from fns.preconditioners.direct import analysis, pardiso
+from fns.preconditioners.direct.analysis import Request, SuperLUAnalysis
 from fns.preconditioners.direct.nested_dissection import dissection_order
 from fns.preconditioners.transform.fast_diagonalisation import SeparableInverse
 from fns.preconditioners.transform.fit import fit_separable
@@ -314,7 +314,7 @@ def test_a_large_hand_over_is_dissected_and_transposes(monkeypatch):
     A = laplacian((110, 100)) - sp.diags_array(1 + blobs((110, 100)).ravel() / 4) + 0.1j * sp.eye_array(11000, k=1)
     b, factors = (
         noise(11000) + 0j,
-        SuperLUAnalysis(read_operator(A).sparse.matrix, Facts(read_operator(A)), None).factor(),
+        SuperLUAnalysis(Request(read_operator(A).sparse, Facts(read_operator(A)))).factor(),
     )
     assert isinstance(factors._order, np.ndarray)
     assert error(factors.apply(b), direct(A, b)) < 1e-7
@@ -341,7 +341,7 @@ def test_what_no_method_suits_is_handed_over_by_name():
 
 
 def test_no_hand_over_if_the_factors_would_not_fit(monkeypatch):
-    monkeypatch.setattr(whole, "memory_limit", lambda: 1000)
+    monkeypatch.setattr(analysis, "memory_limit", lambda: 1000)
     with pytest.raises(ValueError, match="would not fit in memory"):
         fns.solve(SHUFFLED, noise(460))
 

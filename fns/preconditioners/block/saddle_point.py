@@ -27,6 +27,7 @@ from fns.preconditioners.linear_system import LinearSystem
 from fns.runtime.compiling import Array
 from fns.runtime.concurrency import cached_property
 from fns.structure.facts import Facts
+from fns.structure.hints import Hints
 from fns.structure.staggered import find_directions
 
 _SWEEPS = 3  # K is like a mass matrix if the last of this many symmetric sweeps
@@ -41,6 +42,7 @@ class _Blocks:
     G: Matrix
     B: Matrix
     C: Matrix
+    hints: Hints  # for K
 
     @cached_property
     def lumped(self) -> Array:
@@ -76,7 +78,7 @@ def _for_viscous_flow(system: LinearSystem, blocks: _Blocks, facts: Facts) -> tu
             np.select([labels == group for group in groups[1:]], range(1, len(groups))) if len(groups) > 1 else None
         )
     if labels is None:
-        whole = system.inverse_for(K)
+        whole = system.inverse_for(K, hints=blocks.hints)
         return whole, whole.description
     directions = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
     inverses = [(compact(rows), system.inverse_for(submatrix(K, rows, rows))) for rows in directions]
@@ -132,6 +134,8 @@ class SaddlePoint(BlockMethod):
         A, is_multiplier = system.matrix, system.facts.saddle_point
         assert is_multiplier is not None
         u, p = np.flatnonzero(~is_multiplier), np.flatnonzero(is_multiplier)
-        blocks = _Blocks(submatrix(A, u, u), submatrix(A, u, p), submatrix(A, p, u), -submatrix(A, p, p))
+        blocks = _Blocks(
+            submatrix(A, u, u), submatrix(A, u, p), submatrix(A, p, u), -submatrix(A, p, p), system.hints.among(u)
+        )
         velocity, pressure, description = _parts(system, blocks)
         return Composed(ByBlocks([(compact(p), pressure), (compact(u), velocity)], Times(blocks.G)), description)

@@ -1,39 +1,48 @@
 """The symbolic analysis of a direct solve: its work and its memory, before any number is factored."""
 
 import functools
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from fns.errors import Unsuitable
-from fns.kernels.sparse import Matrix
+from fns.kernels.sparse import Matrix, from_parts
 from fns.kernels.sparse_products import scaled
 from fns.operators.sparse import SparseOperator
 from fns.preconditioners.direct import superlu
 from fns.preconditioners.direct.column_counts import column_counts
 from fns.preconditioners.direct.pardiso import Pardiso, Structure
-from fns.preconditioners.direct.scaling import power_of_two, scaled_upper_triangle
-from fns.preconditioners.direct.sparse_lu import PardisoLU, SparseLU, by_superlu
+from fns.preconditioners.direct.scaling import equilibrating_scales, power_of_two, regularised, scaled_upper_triangle
+from fns.preconditioners.direct.sparse_lu import PardisoLU, SparseLU, by_superlu, single_by_superlu
 from fns.preconditioners.work import Effort, Work
 from fns.runtime.compiling import SMALL, Array, host
+from fns.runtime.memory import memory_limit
 from fns.structure.facts import Facts
 
 _INDEX_BYTES = 3  # what SuperLU stores beside each value, on average
 _PER_UNKNOWN = 15  # ordering one unknown takes as long as this many entries
 _DISSECTION_FACTOR = 4  # nested dissection takes this many times as long as minimum degree
-_MATCHING_FACTOR = 2  # for a saddle point, where pivots must be brought to the diagonal first
 _WORTH_DISSECTING = 20_000  # with more flops than this per ordered entry, halving them pays for that
+_SHIFT = 1e-5  # of a multiplier's Schur complement: what single-precision factors take from its diagonal
+IN_SINGLE = 0.55  # the share of the time for factoring in double precision that it takes in single
 
 
-def starts_by_minimum_degree(facts: Facts) -> bool:
-    """Dense constraint rows make that ordering slow."""
-    return facts.planar and facts.constraints is None
+class Request(NamedTuple):
+    """What is to be factored, and how. The facts, the row scale and the multipliers only serve speed."""
 
+    A: SparseOperator
+    facts: Facts
+    ordering: str | None = None
+    is_single: bool = False
+    row_scale: Array | None = None  # it may make A symmetric, so that one triangle serves
+    is_multiplier: Array | None = None
 
-def ordering_work(facts: Facts, minimum_degree: bool) -> float:
-    work = (facts.A.entries + _PER_UNKNOWN * facts.A.points) * (1 if minimum_degree else _DISSECTION_FACTOR)
-    return work if facts.saddle_point is None else _MATCHING_FACTOR * work
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype = self.A.matrix.dtype
+        return np.dtype(np.complex64 if dtype.kind == "c" else np.float32) if self.is_single else dtype
 
 
 class Analysis(Protocol):
@@ -43,12 +52,34 @@ class Analysis(Protocol):
     def factor(self) -> SparseLU: ...
 
 
+def room_for_factors() -> float:
+    """Return the bytes that factors may take: half of what the process may use."""
+    return 2 * memory_limit()
+
+
+def beyond_memory(needed: float) -> str | None:
+    if needed <= (room := room_for_factors()):
+        return None
+    sizes = f"they need about {needed / 2**30:.3g} GiB, and may take {room / 2**30:.3g} GiB, half of the memory"
+    return f"the factors of a direct solve (SuperLU or PARDISO) would not fit in memory: {sizes}"
+
+
+def starts_by_minimum_degree(facts: Facts) -> bool:
+    """Dense constraint rows make that ordering slow."""
+    return facts.planar and facts.constraints is None
+
+
+def ordering_work(facts: Facts, minimum_degree: bool) -> float:
+    return (facts.A.entries + _PER_UNKNOWN * facts.A.points) * (1 if minimum_degree else _DISSECTION_FACTOR)
+
+
 class SuperLUAnalysis:
     """The counts are those of nested dissection. SciPy does not show SuperLU's own orderings before it factors."""
 
-    def __init__(self, A: Matrix, facts: Facts, ordering: str | None) -> None:
+    def __init__(self, request: Request) -> None:
+        A, facts, ordering = request.A.matrix, request.facts, request.ordering
         is_dissected = superlu.suits_dissection(facts) if ordering is None else ordering == "nested_dissection"
-        self._A, self._order, self._options = A, None, superlu.options_for(facts, is_dissected)
+        self._request, self._order, self._options = request, None, superlu.options_for(facts, is_dissected)
         # So small a matrix fits, and its count is not worth compiling for.
         counts = np.full(A.shape[0], facts.front / 2)
         if is_dissected or A.shape[0] > SMALL:
@@ -57,54 +88,70 @@ class SuperLUAnalysis:
             counts = column_counts(pattern.indptr, pattern.indices, order, np.argsort(order)).astype(float)
             self._order = order if is_dissected else None
         entries = 2 * counts.sum()
-        self.effort = Effort(Work(filled=entries, serial_flops=2 * float(counts @ counts)), Work(streamed=entries))
-        self.bytes = entries * (A.dtype.itemsize + _INDEX_BYTES)
+        factoring = Work(filled=entries, serial_flops=2 * float(counts @ counts))
+        self.effort = Effort(factoring * (IN_SINGLE if request.is_single else 1), Work(streamed=entries))
+        self.bytes = entries * (request.dtype.itemsize + _INDEX_BYTES)
 
     def factor(self) -> SparseLU:
-        return by_superlu(self._A, self._order, self._options)
+        if self._request.is_single:
+            return single_by_superlu(self._request.A.matrix, self._request.dtype, self._order, self._options)
+        return by_superlu(self._request.A.matrix, self._order, self._options)
 
 
-def _by_superlu_after_all(A: Matrix, facts: Facts, most_bytes: float) -> SparseLU:
-    analysis = SuperLUAnalysis(A, facts, None)
-    if reason := beyond_memory(analysis.bytes, most_bytes):
+def _by_superlu_after_all(request: Request) -> SparseLU:
+    analysis = SuperLUAnalysis(request._replace(ordering=None))
+    if reason := beyond_memory(analysis.bytes):
         raise Unsuitable(reason)
     return analysis.factor()
 
 
-def beyond_memory(needed: float, most_bytes: float) -> str | None:
-    if needed <= most_bytes:
-        return None
-    return f"SuperLU's factors would not fit in memory (about {needed / 2**30:.3g} GiB of {most_bytes / 2**30:.3g})"
+class _ForPardiso(NamedTuple):
+    """`matrix` is diag(rows) · A · diag(columns), or its upper triangle."""
+
+    matrix: Matrix
+    rows: Array
+    columns: Array
+    structure: Structure
+    matching: bool
+
+
+def _for_pardiso(request: Request) -> _ForPardiso:
+    A, ones = request.A.matrix, np.ones(request.A.points)
+    balanced = request.A if request.row_scale is None else SparseOperator(scaled(A, request.row_scale, ones))
+    is_symmetric = balanced.nearly_hermitian or balanced.is_symmetric
+    # Matching can take longer than single-precision factors do, and a regularised saddle point needs none.
+    if request.is_single and request.is_multiplier is not None:
+        (matrix, sizes), matching = regularised(balanced.matrix, request.is_multiplier, _SHIFT), False
+    else:
+        matrix, sizes = balanced.matrix, np.abs(host(balanced.diagonal[0]))
+        matching = not (is_symmetric and request.facts.pivots_on_diagonal)
+    if not is_symmetric and matching:
+        rows, columns = equilibrating_scales(A) if request.is_single else (ones, ones)
+        return _ForPardiso(scaled(A, rows, columns) if request.is_single else A, rows, columns, Structure.GENERAL, True)
+    columns = 1 / power_of_two(np.sqrt(sizes))
+    rows = columns if request.row_scale is None else request.row_scale * columns
+    if not is_symmetric:
+        return _ForPardiso(scaled(matrix, columns, columns), rows, columns, Structure.GENERAL, False)
+    structure = Structure.HERMITIAN if balanced.nearly_hermitian else Structure.SYMMETRIC
+    return _ForPardiso(scaled_upper_triangle(matrix, columns, columns), rows, columns, structure, matching)
 
 
 class PardisoAnalysis:
-    """`row_scale` may make A symmetric, so that one triangle serves."""
-
-    def __init__(
-        self, A: SparseOperator, row_scale: Array | None, facts: Facts, ordering: str | None, most_bytes: float
-    ) -> None:
-        self._A, ones = A.matrix, np.ones(A.points)
-        balanced = A if row_scale is None else SparseOperator(scaled(A.matrix, row_scale, ones))
-        if balanced.nearly_hermitian or balanced.is_symmetric:
-            structure = Structure.HERMITIAN if balanced.nearly_hermitian else Structure.SYMMETRIC
-            self._columns = 1 / power_of_two(np.sqrt(np.abs(host(balanced.diagonal[0]))))
-            self._rows = self._columns if row_scale is None else row_scale * self._columns
-            stored = scaled_upper_triangle(A.matrix, self._rows, self._columns)
-        else:
-            self._rows, self._columns, stored, structure = ones, ones, A.matrix, Structure.GENERAL
-        matching = structure is Structure.GENERAL or not facts.pivots_on_diagonal
+    def __init__(self, request: Request) -> None:
+        facts, ordering = request.facts, request.ordering
+        matrix, self._rows, self._columns, structure, matching = _for_pardiso(request)
+        matrix = from_parts(matrix.indptr, matrix.indices, matrix.data.astype(request.dtype, copy=False))
         minimum_degree = starts_by_minimum_degree(facts) if ordering is None else ordering == "minimum_degree"
-        solver = Pardiso(stored, structure, minimum_degree, matching)
+        solver = Pardiso(matrix, structure, minimum_degree, matching)
         if ordering is None and minimum_degree and solver.flops > _WORTH_DISSECTING * ordering_work(facts, True):
-            solver = Pardiso(stored, structure, False, matching)
-        self._solver = solver
-        self._backup = functools.cache(functools.partial(_by_superlu_after_all, A.matrix, facts, most_bytes))
+            solver = Pardiso(matrix, structure, False, matching)
+        self._request, self._solver, self.bytes = request, solver, solver.bytes
         # PARDISO counts real operations, of which a complex one takes four.
-        flops = solver.flops if facts.real else solver.flops / 4
-        self.effort = Effort(Work(filled=solver.entries, flops=flops), Work(streamed=2 * solver.entries))
-        self.bytes = solver.bytes
+        factoring = Work(filled=solver.entries, flops=solver.flops if facts.real else solver.flops / 4)
+        self.effort = Effort(factoring * (IN_SINGLE if request.is_single else 1), Work(streamed=2 * solver.entries))
 
     def factor(self) -> SparseLU:
+        backup: Callable[[], SparseLU] = functools.cache(functools.partial(_by_superlu_after_all, self._request))
         with suppress(Unsuitable):
-            return PardisoLU(self._A, self._solver.factored(), self._rows, self._columns, self._backup)
-        return self._backup()
+            return PardisoLU(self._request.A.matrix, self._solver.factored(), self._rows, self._columns, backup)
+        return backup()

@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 
 from fns.preconditioners.direct.analysis import beyond_memory, ordering_work, starts_by_minimum_degree
-from fns.preconditioners.direct.sparse_lu import PardisoLU, SparseLU
+from fns.preconditioners.direct.mixed_precision import MixedPrecisionLU
 from fns.preconditioners.direct.superlu import beyond_superlu
-from fns.preconditioners.direct.whole import room_for_factors, uses_pardiso
+from fns.preconditioners.direct.whole import Settings, uses_pardiso
+from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
 from fns.preconditioners.method import Iteration, Method, Tier, parameter
 from fns.preconditioners.work import Effort, Work
 from fns.structure.facts import Facts
 
 _TREE_LIKE = 4  # a graph with fewer entries per row is nearly a tree, and fills in little however wide its fronts are
+_FEWEST_FOR_SINGLE = 20_000
 _SURELY = 0.1  # the factors have at least this share of the entries that `least_effort` guesses
+_AT_MOST = 50  # and seldom more than this many times as many
 
 
 def least_effort(facts: Facts) -> Effort:
@@ -27,6 +30,10 @@ def least_effort(facts: Facts) -> Effort:
     return Effort(setup, Work(streamed=2 * entries))
 
 
+def may_not_fit(facts: Facts) -> bool:
+    return beyond_memory(_AT_MOST * least_effort(facts).setup.filled * facts.A.dtype.itemsize) is not None
+
+
 @dataclass(frozen=True)
 class SparseLUMethod(Method):
     name = "sparse_lu"
@@ -39,23 +46,38 @@ class SparseLUMethod(Method):
         None, "by default minimum degree for 2D meshes", choices=("minimum_degree", "nested_dissection")
     )
 
+    precision: str | None = parameter(
+        None, "of the first factors; by default single for large 3D meshes", choices=("single", "double")
+    )
+
+    def _settings(self, system: LinearSystem) -> Settings:
+        facts, whole = system.facts, system.whole
+        if system.linear or whole.single_has_failed or system.singular or self.precision == "double":
+            return Settings(self.ordering)
+        # The fill of a damped operator decays into denormal numbers, which are slow.
+        flops_dominate = system.unknowns >= _FEWEST_FOR_SINGLE and not (facts.planar or facts.is_damped)
+        return Settings(self.ordering, self.precision == "single" or (flops_dominate and not whole.many_columns))
+
     def unmet_need(self, system: LinearSystem) -> str | None:
-        A, analysis = system.facts.A, system.whole.analysis
+        A, analysis = system.facts.A, system.whole.analyses.get(self._settings(system))
         if not uses_pardiso(system.facts) and (limit := beyond_superlu(A.points, A.entries, A.dtype.itemsize)):
             return limit
-        needed = _SURELY * self.effort(system).setup.filled * A.dtype.itemsize if analysis is None else analysis.bytes
-        return beyond_memory(needed, room_for_factors())
+        if analysis is None:
+            return beyond_memory(_SURELY * least_effort(system.facts).setup.filled * A.dtype.itemsize)
+        return beyond_memory(analysis.bytes)
 
     def effort(self, system: LinearSystem) -> Effort:
-        return least_effort(system.facts) if system.whole.analysis is None else system.whole.analysis.effort
+        analysis = system.whole.analyses.get(self._settings(system))
+        return least_effort(system.facts) if analysis is None else analysis.effort
 
     def analyse(self, system: LinearSystem) -> bool:
-        was_a_bound = system.whole.analysis is None
-        system.whole.analyse(self.ordering)
-        return was_a_bound
+        was_a_guess = self._settings(system) not in system.whole.analyses
+        system.whole.analyse(self._settings(system))
+        return was_a_guess
 
     def iteration(self, system: LinearSystem) -> Iteration:
-        return Iteration(exact=True, label=PardisoLU.label if uses_pardiso(system.facts) else SparseLU.label)
+        return Iteration(exact=True)
 
-    def setup(self, system: LinearSystem) -> SparseLU:
-        return system.whole.factors(self.ordering)
+    def setup(self, system: LinearSystem) -> Inverse:
+        settings = self._settings(system)
+        return MixedPrecisionLU(system.whole, self.ordering) if settings.is_single else system.whole.factors(settings)

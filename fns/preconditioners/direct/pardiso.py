@@ -56,6 +56,7 @@ _TRANSPOSED = 2
 _BUNCH_KAUFMAN = 1
 _REPORT = -1
 _DIGITS = 13  # pivots below ten to the minus this power are replaced
+_DIGITS_IN_SINGLE = 7
 _DIGITS_WHEN_ROUGH = 20
 _OUT_OF_MEMORY = (-2, -8, -9)
 _FEWEST_FOR_THREADS = 50_000  # for a shorter vector, starting threads takes longer than they save
@@ -127,7 +128,7 @@ class Pardiso:
             _Setting.NO_DEFAULTS: True,
             _Setting.FROM_ZERO: True,
             _Setting.ORDERING: _MINIMUM_DEGREE if minimum_degree else _PARALLEL_DISSECTION,
-            _Setting.SMALL_PIVOT: _DIGITS_WHEN_ROUGH if rough else _DIGITS,
+            _Setting.SMALL_PIVOT: _DIGITS_WHEN_ROUGH if rough else _DIGITS_IN_SINGLE if is_single else _DIGITS,
             _Setting.SCALING: matching,
             _Setting.MATCHING: matching,
             _Setting.PIVOTING: _BUNCH_KAUFMAN,

@@ -1,6 +1,7 @@
 """Scaling rows and columns before a factorisation."""
 
 import numpy as np
+import scipy.sparse
 
 from fns.kernels.sparse import Matrix, Parts, parts
 from fns.kernels.sparse_products import ONE, Room, built_by_rows, scaled
@@ -48,3 +49,16 @@ def scaled_upper_triangle(A: Matrix, rows: Array, columns: Array) -> Matrix:
     """Of a sorted matrix. The diagonal is stored even where it is zero."""
     entries = A.nnz // 2 + A.shape[0]
     return built_by_rows(_upper, A.shape, A.dtype, entries, A.nnz, parts(A), rows.astype(A.dtype), columns)
+
+
+def regularised(A: Matrix, is_multiplier: Array, shift: float) -> tuple[Matrix, Array]:
+    """Return a saddle point with a negative diagonal for its multipliers, and the size of each unknown's pivot.
+
+    A multiplier's size is that of its Schur complement, and `shift` times this is taken from its diagonal. Such a
+    quasi-definite matrix can be factored in any order without pivoting (Vanderbei, 1995).
+    """
+    diagonal, rows = A.diagonal(), np.flatnonzero(is_multiplier)
+    sizes = np.abs(diagonal)
+    sizes[rows] += abs(A[rows].multiply(A[:, rows].T)) @ np.where(is_multiplier, 0, 1 / np.maximum(sizes, 1e-300))
+    sign = np.sign(np.median(diagonal[~is_multiplier].real))
+    return Matrix(A - scipy.sparse.diags_array(sign * shift * sizes * is_multiplier)), sizes

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -95,6 +95,26 @@ def by_superlu(A: Matrix, order: Array | None, options: dict[str, Any]) -> Spars
         return _by_superlu(A, *scales, nudged=True)
     except Singular as error:
         raise Unsuitable("SuperLU found A exactly singular") from error
+
+
+def single_by_superlu(A: Matrix, dtype: np.dtype[Any], order: Array | None, options: dict[str, Any]) -> SparseLU:
+    rows, columns = equilibrating_scales(A)
+    matrix = scaled(A, rows, columns).astype(dtype)
+    try:
+        factors = superlu_factors(matrix if order is None else matrix[order][:, order], **options)
+    except Singular as error:
+        raise Unsuitable("A is singular in single precision") from error
+    return SparseLU(A, _InPrecision(factors, dtype), rows, columns, order)
+
+
+class _InPrecision(NamedTuple):
+    """SuperLU's factors take only vectors of their own type."""
+
+    factors: Any
+    dtype: np.dtype[Any]
+
+    def solve(self, b: Array, trans: str) -> Array:
+        return self.factors.solve(b.astype(self.dtype), trans)
 
 
 class PardisoLU(SparseLU):

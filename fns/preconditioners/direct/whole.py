@@ -1,25 +1,24 @@
 """The user's own A as the direct fallback takes it, so that no misreading of A can cost the answer."""
 
+import logging
 from contextlib import suppress
+from typing import NamedTuple
 
-from fns.errors import Unsuitable
+import numpy as np
+
+from fns.errors import PROGRESS, Unsuitable
 from fns.kernels.sparse import Matrix
 from fns.operators.sparse import SparseOperator
 from fns.preconditioners.direct import pardiso
-from fns.preconditioners.direct.analysis import Analysis, PardisoAnalysis, SuperLUAnalysis, beyond_memory
+from fns.preconditioners.direct.analysis import Analysis, PardisoAnalysis, Request, SuperLUAnalysis, beyond_memory
 from fns.preconditioners.direct.sparse_lu import SparseLU
 from fns.runtime.compiling import host
 from fns.runtime.concurrency import ProcessLock, cached_property
-from fns.runtime.memory import memory_limit
 from fns.structure.facts import Facts
 from fns.structure.rows import PreparedRows
 
 _FEWEST_IN_A_PLANE = 3500  # for fewer unknowns of a 2D mesh, loading MKL takes longer than SuperLU does
-
-
-def room_for_factors() -> float:
-    """Return the bytes that factors may take: half of what the process may use."""
-    return 2 * memory_limit()
+_WORTH_A_WORD = 2**28  # bytes of factors, which take seconds
 
 
 def uses_pardiso(facts: Facts) -> bool:
@@ -28,13 +27,22 @@ def uses_pardiso(facts: Facts) -> bool:
     return not is_small and facts.A.entries < 2**31 and pardiso.is_installed()
 
 
-class WholeMatrix:
-    """It is analysed once and factored once, for A and its adjoint. The facts only serve speed."""
+class Settings(NamedTuple):
+    ordering: str | None = None
+    is_single: bool = False
 
-    def __init__(self, rows: PreparedRows, facts: Facts) -> None:
-        self._rows, self._facts, self._lock = rows, facts, ProcessLock()
-        self.analysis: Analysis | None = None
-        self._factors: SparseLU | None = None
+
+class WholeMatrix:
+    """It is analysed once and factored once in each precision, for A and its adjoint.
+
+    `many_columns` says that right-hand sides will come in a block, which single-precision factors cannot take.
+    """
+
+    def __init__(self, rows: PreparedRows, facts: Facts, many_columns: bool = False) -> None:
+        self._rows, self._facts, self._lock, self.many_columns = rows, facts, ProcessLock(), many_columns
+        self._factors: dict[Settings, SparseLU] = {}
+        self.analyses: dict[Settings, Analysis] = {}
+        self.single_has_failed = False
 
     @cached_property
     def _regular(self) -> SparseOperator:
@@ -46,24 +54,39 @@ class WholeMatrix:
         grounding = Matrix((A.matrix.diagonal()[anchors], (anchors, anchors)), shape=A.matrix.shape)
         return SparseOperator(A.matrix + grounding)
 
-    def _analysed(self, ordering: str | None) -> Analysis:
-        rows = self._rows
-        if uses_pardiso(self._facts):
-            scale = None if rows.scale is None or rows.fixed is not None else host(rows.scale).ravel()
+    def _analysed(self, settings: Settings) -> Analysis:
+        rows, facts, is_multiplier = self._rows, self._facts, None
+        scale = None if rows.scale is None or rows.fixed is not None else host(rows.scale).ravel()
+        if facts.saddle_point is not None:
+            is_multiplier = np.zeros(rows.A.points, bool)
+            is_multiplier[rows.places_in_whole(np.flatnonzero(facts.saddle_point))] = True
+        request = Request(self._regular, facts, *settings, scale, is_multiplier)
+        if uses_pardiso(facts):
             with suppress(Unsuitable):
-                return PardisoAnalysis(self._regular, scale, self._facts, ordering, room_for_factors())
-        return SuperLUAnalysis(self._regular.matrix, self._facts, ordering)
+                return PardisoAnalysis(request)
+        return SuperLUAnalysis(request)
 
-    def analyse(self, ordering: str | None) -> Analysis:
+    def analyse(self, settings: Settings) -> Analysis:
         with self._lock():
-            self.analysis = self.analysis or self._analysed(ordering)
-            return self.analysis
+            if settings not in self.analyses:
+                self.analyses[settings] = self._analysed(settings)
+            return self.analyses[settings]
 
-    def factors(self, ordering: str | None) -> SparseLU:
-        analysis = self.analyse(ordering)
+    def factors(self, settings: Settings) -> SparseLU:
         with self._lock():
-            if self._factors is None:
-                if reason := beyond_memory(analysis.bytes, room_for_factors()):
+            if settings not in self._factors:
+                analysis = self.analyse(settings)
+                if reason := beyond_memory(analysis.bytes):
                     raise Unsuitable(reason)
-                self._factors = analysis.factor()
-            return self._factors
+                level = logging.INFO if analysis.bytes > _WORTH_A_WORD else logging.DEBUG
+                PROGRESS.log(level, "factoring %d unknowns in %.3g GiB", self._rows.A.points, analysis.bytes / 2**30)
+                self._factors[settings] = analysis.factor()
+            return self._factors[settings]
+
+    def give_up_single(self) -> None:
+        """Free the single-precision factors, to make room for those in double precision."""
+        with self._lock():
+            self.single_has_failed = True
+            for settings in [settings for settings in self.analyses if settings.is_single]:
+                del self.analyses[settings]
+                self._factors.pop(settings, None)

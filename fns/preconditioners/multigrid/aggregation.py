@@ -38,7 +38,7 @@ class AggregationAMG(AlgebraicMultigrid):
         if facts.symmetric and facts.real and facts.is_m_matrix:
             return in_local_order(system, lambda A, *_: AggregatesOverClassical(A, self))
         has_central_differences = facts.real and not (facts.symmetric or facts.is_m_matrix or facts.is_damped)
-        matrix = upwinded_matrix(system.matrix) if has_central_differences else system.matrix
+        matrix = upwinded_matrix(system.matrix) if has_central_differences else None
         return in_local_order(system, lambda A, *_: Aggregates(A, facts.symmetric, self.strength), matrix)
 
 

@@ -37,6 +37,8 @@ _WORK_OF_A_VISIT = 30_000  # what Python spends on a visit of the K-cycle, howev
 _WIDEST_SINGLE_CONTRAST = {"cg": 1e10, "fgmres": 1e6}
 _FAR = 0.25  # two unknowns are far apart if this share of a thread's block lies between them
 _SCATTERED = 0.1  # a numbering is scattered if this share of the entries couples such unknowns
+_UNEVEN = 1.8  # rows are sorted if the longest are this many times the typical one
+_WINDOW = 1536  # rows; a longer window would scatter neighbours beyond the cache
 CYCLE: dict[str, Any] = {"meaning": "K takes two Krylov steps on coarse levels", "choices": ("V", "K")}
 
 
@@ -110,14 +112,16 @@ class AlgebraicCycle(KCycle):
         visits = [2 ** sum(0 < cut <= depth for cut in cuts[:-1]) for depth in range(len(levels))]
         self.work = amg_effort(float(np.dot(visits, entries))).iteration
         band = coarsest.placed(layout.places) if isinstance(coarsest, ReorderedBand) else None
-        stacks = [Stack(levels[top:end], band if end == len(levels) else None) for top, end in itertools.pairwise(cuts)]
+        self._depth, self._layout = len(levels), levels[0].layout
+        groups = [levels[top:end] for top, end in itertools.pairwise(cuts)]
+        levels.clear()
+        stacks = [Stack(group, band if group is groups[-1] else None) for group in groups]
         accelerated = frozenset(range(1, len(stacks)))
         super().__init__(stacks, coarsest and _Placed(coarsest, layout), accelerated, hermitian, linear, dtype)
-        self._depth, self._layout = len(levels), levels[0].layout
         if order is not None:
             self._layout = replace(self._layout, places=np.empty_like(self._layout.places))
-            self._layout.places[order] = levels[0].layout.places
-        self.description = f"{first.name} on {len(levels) + (coarsest is not None)} levels, " if first else ""
+            self._layout.places[order] = stacks[0].layout.places
+        self.description = f"{first.name} on {self._depth + (coarsest is not None)} levels, " if first else ""
         self.description += "Gauss–Seidel"
 
     def apply(self, r: Array) -> Array:
@@ -143,7 +147,8 @@ class AlgebraicCycle(KCycle):
     def refreshed(self, system: LinearSystem) -> Inverse | None:
         if len(self._spaces) < self._depth:
             return None
-        A = system.matrix if self._order is None else submatrix(system.matrix, self._order, self._order)
+        A = system.facts.A.sparse.without_zeros
+        A = A if self._order is None else submatrix(A, self._order, self._order)
         return _cycle_for(system, A, Again(A, np.abs(diagonal_of(parts(A))), self._spaces), self._order)
 
 
@@ -200,6 +205,19 @@ def _local_order(system: LinearSystem) -> Array:
     return system.facts.search.order
 
 
+def _by_row_length(A: Matrix, order: Array) -> Array:
+    """Where vertices and edges have rows of very different lengths, sort them within windows (SELL-C-σ).
+
+    A slice is as wide as its longest row, so this saves memory, and as much of the time of a sweep.
+    """
+    lengths = np.diff(A.indptr)[order]
+    typical, longest = np.quantile(lengths[:: len(order) // 4096 | 1], [0.5, 0.95])
+    if longest < _UNEVEN * typical:
+        return order
+    run, place = np.divmod(np.arange(len(order)), layout_for(A).depth)
+    return order[np.lexsort((lengths, place // _WINDOW, run))]
+
+
 def in_local_order(
     system: LinearSystem, first: Callable[[Matrix, Array, Array | slice], Interpolated], A: Matrix | None = None
 ) -> Inverse:
@@ -209,9 +227,10 @@ def in_local_order(
     the sizes of its diagonal, and the order that it is now in.
     """
     diagonal = host(system.facts.A.sparse.diagonal[0]) if A is None else diagonal_of(parts(A))
-    A = system.matrix if A is None else A
+    A = system.facts.A.sparse.without_zeros if A is None else A
     if not _is_scattered(A):
         return _cycle_for(system, A, first(A, np.abs(diagonal), slice(None)), None)
     order = _local_order(system)
+    order = _by_row_length(A, order) if system.symmetric else order
     A = submatrix(A, order, order)
     return _cycle_for(system, A, first(A, np.abs(diagonal[order]), order), order)

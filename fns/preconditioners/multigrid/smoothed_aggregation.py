@@ -63,13 +63,13 @@ class SmoothedAggregation(AlgebraicMultigrid):
     block_share = None
 
     def unmet_need(self, system: LinearSystem) -> str | None:
-        if system.hints.near_null_space is None:
-            return "near_null_space was not given"
+        if system.near_null_space is None:
+            return "neither near_null_space nor the coordinates of a solid were given"
         if not system.facts.positive_diagonal or system.hints.gradient is not None:
             return "the diagonal is not positive, or A has edge elements"
         return None
 
     def setup(self, system: LinearSystem) -> Inverse:
-        modes = system.hints.near_null_space
+        modes = system.near_null_space
         assert modes is not None
         return in_local_order(system, lambda A, mass, order: SmoothedAggregates(A, mass, modes[order]))

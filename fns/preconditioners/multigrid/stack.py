@@ -102,15 +102,17 @@ def _up(level: _Stored, vectors: _Vectors, below: _Vectors) -> list[list[Task]]:
 class Stack:
     """To the cycle's driver it is one level. Its vectors are in the layout of its first.
 
-    It solves for the level below its last by itself if it is given that level's `band`.
+    It solves for the level below its last by itself if it is given that level's `band`. It empties the list of
+    `levels`, so that their memory is freed as they are copied.
     """
 
     def __init__(self, levels: list[SlicedLevel], band: PlacedBand | None = None) -> None:
         store, self._below = Store(), levels[-1].below
         self._levels = [_stored(level, store) for level in levels]
-        self._matrices, self.layout = store.joined(band), levels[0].layout
+        levels.clear()
+        self._matrices, self.layout = store.joined(band), self._levels[0].layout
         vectors, self._length = list[_Vectors](), 0
-        for size in [*(level.layout.size for level in levels), self._below.size if self._below else 0]:
+        for size in [*(level.layout.size for level in self._levels), self._below.size if self._below else 0]:
             first = self._length
             vectors.append(_Vectors(first + 2 * size if vectors else GIVEN, first, first + size))
             self._length += (3 if len(vectors) > 1 else 2) * size

@@ -1,17 +1,20 @@
 """The residual history of one solve, and the decision to stop or to leave a method."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from fns.errors import PROGRESS
 from fns.runtime.foreign_threads import BLAS_THREADS
 
 # An iteration whose residual has grown this much does not come back.
 _DIVERGED = 1e8
 # Fixing values can leave a residual far above ‖b‖ on the other rows, so the first one may be large, but not this large.
 _LARGEST = 1e40
+_SECONDS_BETWEEN_REPORTS = 10.0
 
 
 class Stop(StrEnum):
@@ -54,10 +57,15 @@ class Monitor:
     _patience: Patience = field(default_factory=Patience)
     _best: list[float] = field(default_factory=list)
     _reported: int = 0
+    _last_logged: float = field(default_factory=time.perf_counter)
 
     @property
     def iterations(self) -> int:
         return len(self.residuals) - 1
+
+    @property
+    def state(self) -> str:
+        return f"the relative residual is {self.residuals[-1]:.1e} after {self.iterations} iteration(s)"
 
     @property
     def steps(self) -> int:
@@ -84,12 +92,15 @@ class Monitor:
         self._report()
         self.residuals.append(residual)
         self._best.append(min(self._best[-1] if self._best else _LARGEST, residual))
+        if (now := time.perf_counter()) > self._last_logged + _SECONDS_BETWEEN_REPORTS:
+            self._last_logged = now
+            PROGRESS.info("%s; about %.0f more at this rate", self.state, self.iterations_left())
         window, factor = self._patience.window, self._patience.factor
         if not residual < _DIVERGED * max(self._best[0], self.residuals[0], 1.0):
             self.stop = Stop.DIVERGED
         elif self.iterations >= self.maxiter:
             self.stop = Stop.MAXITER
-        elif time.perf_counter() > self.deadline:
+        elif now > self.deadline:
             self.stop = Stop.TIME
         elif len(self._best) > window and self._best[-1] > factor * self._best[-1 - window]:
             self.stop = Stop.DIVERGED if residual > 1e3 * self._best[-1] else Stop.STALLED
@@ -116,11 +127,12 @@ class Monitor:
             BLAS_THREADS.released(self.callback, self.residuals[-1])
 
     def iterations_left(self) -> float:
-        """Extrapolate at the rate of the later half of this method's iterations."""
-        middle = (len(self._best) - 1) // 2
-        if middle < 0 or not self._best[-1] < self._best[middle]:
+        """Extrapolate from the later half of the steps since this method's peak. CG's residual often rises at first."""
+        history = self.residuals[len(self.residuals) - self.steps :]
+        best = list(itertools.accumulate(history[history.index(max(history)) :], min)) if history else []
+        middle = (len(best) - 1) // 2
+        if middle < 0 or not best[-1] < best[middle]:
             return math.inf
-        if self._best[-1] <= self.rtol:
+        if best[-1] <= self.rtol:
             return 0.0
-        rate = math.log(self._best[-1] / self._best[middle]) / (len(self._best) - 1 - middle)
-        return math.log(self.rtol / self._best[-1]) / rate
+        return math.log(self.rtol / best[-1]) * (len(best) - 1 - middle) / math.log(best[-1] / best[middle])

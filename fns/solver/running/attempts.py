@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fns.errors import require
+from fns.errors import PROGRESS, Unsuitable, require
+from fns.preconditioners.direct.mixed_precision import MixedPrecisionLU
 from fns.preconditioners.direct.sparse_lu import SparseLU
-from fns.preconditioners.inverse import Approximation, Inverse
+from fns.preconditioners.inverse import Inverse
 from fns.solver.krylov.iterate import cycle, iterate
 from fns.solver.krylov.monitor import Monitor, Patience, Stop
 from fns.solver.krylov.target import EPS, Residuals, Target
@@ -26,6 +27,7 @@ from fns.solver.system import System
 _ACCELERATION_NAMES = {"none": "plain iteration", "cg": "CG", "fgmres": "FGMRES"}
 _DIRECT_AT_ONCE = 2000  # a solve to rounding with up to this many unknowns goes straight to the direct fallback
 _REDUCTIONS = (1e-10, 0.3)  # the most and the least that one step of iterative refinement is asked to gain
+_PATIENCE_WITH_SINGLE = Patience(window=4, factor=0.2)  # with slower progress, double-precision factors take over
 _WINDOW_IN_DOUBT = 25  # iterations without progress before b is tested for consistency
 
 
@@ -69,18 +71,18 @@ class Attempts:
             if (inverse := plan.inverse(candidate, linear)) is None:
                 continue
             before = self.monitor.iterations
+            PROGRESS.debug("starting %s", inverse.label or candidate.method.name)
             if inverse.is_of_whole:
-                factors = cast(SparseLU, inverse.adjoint() if self.system.transposed else inverse)
-                verdict = self._solve_directly(candidate, factors)
+                verdict = self._by_factors(candidate, inverse.adjoint() if self.system.transposed else inverse)
             else:
-                verdict = self._iterate(
-                    candidate, inverse, torch.float64 if linear else candidate.iteration.precision, patience
-                )
+                precision = torch.float64 if linear else candidate.iteration.precision
+                verdict = self._iterate(candidate, inverse, precision, patience)
             if verdict.final:
                 first, last = self.monitor.residuals[before], self.monitor.residuals[-1]
                 decades = float(np.log10((first + EPS) / (last + EPS)))
                 plan.carry_over.record(Solve(candidate, self.monitor.iterations - before, decades))
                 return verdict
+            PROGRESS.info("leaving %s: %s", candidate.method.name, self.monitor.state)
             turns.failed(candidate, self.monitor)
             if verdict.stop is Stop.SUSPECT or (verdict.stop is Stop.SINGULAR and self._is_thorough(candidate)):
                 turns.keep_only_direct()
@@ -122,6 +124,7 @@ class Attempts:
 
     def _iterate(self, candidate: Candidate, inverse: Inverse, precision: torch.dtype, patience: Patience) -> Verdict:
         target, monitor, used, steps = self.target, self.monitor, self._accelerations(candidate), list[str]()
+        used = ["fgmres"] if inverse.is_of_whole else used
         correct = self._correction(target, monitor, inverse, precision, used, steps)
         first_patience = replace(patience, window=_WINDOW_IN_DOUBT) if self._in_doubt else patience
         self.x, reached = iterate(target, correct, self.x, monitor, first_patience)
@@ -175,6 +178,20 @@ class Attempts:
             return Verdict(Stop.SUSPECT, verdict.words)
         return verdict
 
+    def _by_factors(self, candidate: Candidate, inverse: Inverse) -> Verdict:
+        if not inverse.is_approximate:
+            return self._solve_directly(candidate, cast(SparseLU, inverse))
+        mixed, self.handed_over = cast(MixedPrecisionLU, inverse), True
+        if not mixed.has_failed:
+            verdict = self._iterate(candidate, mixed, torch.float64, _PATIENCE_WITH_SINGLE)
+            if verdict.converged or self.monitor.out_of_budget:
+                return verdict
+        try:
+            return self._solve_directly(candidate, mixed.in_double())
+        except Unsuitable as refusal:
+            self.system.plan.ranking.drop(candidate.method, f"in double precision, {refusal}")
+            return self._diagnose(self.target.residual(self.x)[1], thorough=False)
+
     def _solve_directly(self, candidate: Candidate, factors: SparseLU) -> Verdict:
         target, monitor, null_space = self.target, self.monitor, self.system.null_space
         before = target.residual(self.x)[1]
@@ -211,15 +228,23 @@ class Attempts:
         self,
         target: Target,
         monitor: Monitor,
-        M: Approximation,
+        inverse: Inverse,
         precision: torch.dtype,
         used: list[str],
         steps: list[str],
     ) -> Callable[[Tensor], Tensor]:
         """Return the map from A's residual to a correction. `steps` notes each acceleration as it runs."""
+        if inverse.is_of_whole:
+
+            def solve_whole(r: Tensor) -> Tensor:
+                steps.append(used[0])
+                return cycle(used[0], target.A, inverse, r.dtype, r, target.joint_weights, target.sizes.plain, monitor)
+
+            return solve_whole
         rows, null_space, transposed = self.system.rows, self.system.null_space, self.system.transposed
         inner = self.system.plan.facts.A
-        M = M if null_space is None else null_space.bounded(M)
+        inner = inner.for_many_products() if used[0] != "none" else inner
+        M = inverse if null_space is None else null_space.bounded(inverse)
         work = precision.to_complex() if inner.dtype.is_complex else precision
 
         def weigh() -> Tensor | None:

@@ -83,7 +83,7 @@ def solve_together(system: System, b: Tensor, x: Tensor, options: Options) -> di
     rows = system.rows
     may_iterate = rows.fixed is None and rows.scale is None and options.rtol > 0 and system.fields is None
     candidate = best_for_block(system.plan, len(b), may_iterate)
-    if candidate is None or (inverse := system.plan.inverse(candidate)) is None:
+    if candidate is None or (inverse := system.plan.inverse(candidate)) is None or inverse.is_approximate:
         return {}
     # `force`, because forward-mode derivatives pass zeros that have no memory.
     sides, solutions = (np.ascontiguousarray(tensor.numpy(force=True)).reshape(len(b), -1) for tensor in (b, x))

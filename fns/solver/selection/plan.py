@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from fns.errors import InputError, Unsuitable
+from fns.errors import PROGRESS, InputError, Unsuitable
+from fns.preconditioners.direct import pardiso
+from fns.preconditioners.direct.fallback import may_not_fit
 from fns.preconditioners.inverse import Inverse
 from fns.preconditioners.linear_system import LinearSystem
 from fns.preconditioners.method import Method, Tier
@@ -15,6 +17,7 @@ from fns.runtime.concurrency import ProcessLock
 from fns.solver.selection.choice import Choice
 from fns.solver.selection.ranking import Candidate, Ranking
 from fns.solver.selection.reuse import CarryOver, Reuse
+from fns.solver.selection.table import SECOND_TRY
 from fns.solver.selection.work_model import Cost, cost_of
 
 # What a set-up raises when A is not what it was taken for.
@@ -96,9 +99,26 @@ class Plan:
         remedy = self.why_no_fallback if self.choice.fallback else "leave fallback on, and SuperLU will solve it"
         raise InputError(f"no method suits A among those that fns has; {remedy}")
 
+    def warn_if_in_doubt(self, leader: Candidate) -> None:
+        """Say before the first iteration that neither the leader nor the direct fallback can be relied on."""
+        if not self.choice.fallback or leader.iterations < SECOND_TRY:
+            return
+        if (direct := self.ranking.direct) and may_not_fit(self.facts):
+            self.ranking.analyse(direct)
+        if self.ranking.direct is None:
+            PROGRESS.warning("no method suits A well, so the solve may fail, and %s", self.why_no_fallback)
+
     @property
     def why_no_fallback(self) -> str:
-        return self.ranking.reasons.get("sparse_lu", "fallback is off")
+        """The reason, and what would help."""
+        if (reason := self.ranking.reasons.get("sparse_lu")) is None:
+            return "fallback is off"
+        hints, remedies = self.system.hints, []
+        if self.system.grid is None and hints.coordinates is None and hints.gradient is None:
+            remedies.append("for finite elements, give coordinates=, and for edge elements also gradient=")
+        if not pardiso.is_installed():
+            remedies.append('on x86-64, pip install ".[pardiso]" gives smaller factors')
+        return "; ".join([reason, *remedies])
 
     @property
     def reuse(self) -> Reuse | None:

@@ -95,8 +95,13 @@ class Ranking:
             best = min(candidates, key=seconds)
             if not pays(seconds(best)):
                 return None
-            if not best.method.analyse(self._system):
+            if not self.analyse(best):
                 return best
-            if reason := best.method.refusal(self._system):
-                self.drop(best.method, reason)
         return None
+
+    def analyse(self, candidate: Candidate) -> bool:
+        """Return whether this made its prediction exact. It is dropped if it turns out not to fit."""
+        is_new = candidate.method.analyse(self._system)
+        if is_new and (reason := candidate.method.refusal(self._system)):
+            self.drop(candidate.method, reason)
+        return is_new

@@ -22,6 +22,8 @@ _GRACE_WITHOUT_PROGRESS = 0.04  # if it has not halved the residual in twice its
 # The residual of CG often rises at first, so a rate needs half the usual iterations, within these limits.
 _FEWEST_TO_JUDGE = 4
 _ENOUGH_TO_JUDGE = 8
+_OVERDUE = 30
+_ENOUGH_TO_GIVE_UP = 100
 
 
 def seconds_left(cost: Cost, monitor: Monitor) -> float:
@@ -93,14 +95,24 @@ class Turns:
         carry_over = self._plan.carry_over
         return is_worth_leaving(carry_over.kept_cost, monitor, carry_over.renewal.total)
 
+    def _is_hopeless(self, monitor: Monitor) -> bool:
+        """A system that is too large to factor has costly iterations, so they are not all spent in vain."""
+        is_too_large = self._plan.choice.fallback and self._plan.ranking.direct is None
+        return is_too_large and monitor.steps >= _ENOUGH_TO_GIVE_UP and monitor.iterations_left() > 3 * monitor.maxiter
+
     def _is_too_slow(self, candidate: Candidate, is_resumed: bool, monitor: Monitor) -> bool:
-        if monitor.steps < _FEWEST_TO_JUDGE:
+        # In a long run, a look at every step would take longer than the steps.
+        if monitor.steps < _FEWEST_TO_JUDGE or monitor.steps % (monitor.steps // 50 + 1):
             return False
+        if self._is_hopeless(monitor):
+            return True
         cost = self._plan.cost(candidate)
         # While it is on schedule, the other rows' detectors need not run.
         if not is_worth_leaving(cost, monitor, cost.total):
             return False
-        others = [other for other in self._untried() if other.is_direct or not is_resumed]
+        # A later row is a worse guess than this one, so it must wait until this one is overdue.
+        is_overdue = monitor.steps >= min(cost.iterations, _OVERDUE) and not is_resumed
+        others = [other for other in self._untried() if other.is_direct or is_overdue]
         # Krylov methods have plateaus. Until this one has cost as much as an analysis, that may well be wasted.
         spent = cost.setup + cost.of(monitor.steps)
         others = [other for other in others if self._plan.cost(other).analysis <= spent]
@@ -117,7 +129,9 @@ class Turns:
         self._has_failed = True
         if monitor.stop is Stop.SLOW:
             cost = plan.cost(candidate)
-            self._paused[candidate] = seconds = cost.of(monitor.steps) + seconds_left(cost, monitor)
+            seconds = cost.of(monitor.steps) + seconds_left(cost, monitor)
+            if not self._is_hopeless(monitor):
+                self._paused[candidate] = seconds
             plan.projected = plan.projected | {candidate: seconds}
         elif plan.choice.model is None and (iteration.accelerate, iteration.precision) != ("fgmres", torch.float64):
             careful = replace(iteration, accelerate="fgmres", precision=torch.float64, exact=False)

@@ -149,6 +149,12 @@ def pairs_suffice(system: LinearSystem) -> bool:
     return facts.is_damped or facts.is_m_matrix
 
 
+def has_modes(system: LinearSystem) -> bool:
+    """In 2D, nodal AMG holds the rotation well enough, and has the cheaper set-up."""
+    hints = system.hints
+    return hints.near_null_space is not None or (hints.coordinates is not None and hints.coordinates.shape[1] == 3)
+
+
 def firm_diagonal(system: LinearSystem) -> bool:
     return not system.facts.has_weak_diagonal
 
@@ -165,6 +171,7 @@ def low_order_scalar(system: LinearSystem) -> bool:
     return system.facts.positive_share < 0.3 and constants_suffice(system)
 
 
+SECOND_TRY = 200  # a row with this many iterations may well fail
 # fmt: off
 TABLE = (
     # These take one step, or a few.
@@ -203,9 +210,9 @@ TABLE = (
     # Elliptic operators on any mesh.
     Row(VoxelMultigrid(),       15, "3D elasticity on voxels or bricks"),
     Row(AggregationAMG(),       20, "M-matrices with short or unsymmetric rows; short time steps", pairs_suffice),
-    Row(SmoothedAggregation(),  25, "definite, with `near_null_space=`"),
-    Row(PMultigrid(),           30, "hierarchical and discontinuous elements", firm_diagonal),
+    Row(PMultigrid(),           30, "hierarchical and discontinuous elements; quadratic solids", firm_diagonal),
     Row(PMultigrid(),          100, "the same, if nearly incompressible or very anisotropic"),
+    Row(SmoothedAggregation(),  25, "with `near_null_space=`; 3D solids and shells with `coordinates=`", has_modes),
     Row(NodalAMG(),             20, "elasticity and plates", firm_diagonal),
     Row(NodalAMG(),            100, "shells and nearly incompressible solids"),
     Row(ClassicalAMG(),         10, "finite elements with one unknown per point", constants_suffice),

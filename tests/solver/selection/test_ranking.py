@@ -52,7 +52,7 @@ def test_a_cost_adds_up_its_growing_iterations():
 
 def test_later_rows_are_not_examined_if_an_earlier_one_holds():
     plan = plan_of(laplacian((90, 70)))
-    assert "points" not in vars(plan.facts) and plan.system.whole.analysis is None
+    assert "points" not in vars(plan.facts) and not plan.system.whole.analyses
 
 
 def test_a_method_whose_set_up_declines_makes_way_for_the_next_row():
@@ -64,7 +64,7 @@ def test_a_method_whose_set_up_declines_makes_way_for_the_next_row():
 def test_the_direct_fallback_goes_ahead_of_a_second_try_only_after_its_analysis():
     A = laplacian((120, 120)) - sp.diags_array(0.5 + 0.2 * blobs((120, 120)).ravel())
     plan = plan_of(A)
-    assert plan.first()[0].is_direct and plan.system.whole.analysis is not None
+    assert plan.first()[0].is_direct and plan.system.whole.analyses
     assert plan_of(A, fallback=False).first()[0].method.name == "fast_diagonalisation"
 
 

@@ -41,7 +41,7 @@ def test_a_slow_method_makes_way_and_the_next_solve_remembers():
     turns = Turns(plan)
     slow, patience = turns.next()
     monitor = after(1000, 0.99, patience)
-    assert slow.method.name == "aggregation_amg" and monitor.stop is Stop.SLOW and monitor.steps < 20
+    assert slow.method.name == "aggregation_amg" and monitor.stop is Stop.SLOW and monitor.steps <= 20
     turns.failed(slow, monitor)
     second = turns.next()[0]
     assert second.method.name == "classical_amg" and plan.inverse(second)

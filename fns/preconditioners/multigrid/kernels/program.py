@@ -18,7 +18,7 @@ from fns.kernels.slices import ONE, STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
 from fns.runtime import pages
 from fns.runtime.compiling import Array, jit, uint64
-from fns.runtime.threads import SHARE_POINTS, for_each, split
+from fns.runtime.threads import SHARE_POINTS, split
 from fns.runtime.x86 import flush_denormals, restore_denormals
 
 ABSENT = -1
@@ -56,6 +56,10 @@ class Matrices(NamedTuple):
     band: PlacedBand
 
 
+def _copy_entries(start: int, stop: int, A: Sliced, columns: Array, values: Array) -> None:
+    columns[start:stop], values[start:stop] = A.columns[start:stop], A.values[start:stop]
+
+
 class Store:
     """It collects sliced matrices and plain arrays of values, and tells where each will lie once they are joined."""
 
@@ -75,17 +79,16 @@ class Store:
         return self._plain - len(values)
 
     def joined(self, band: PlacedBand | None) -> Matrices:
+        """Each matrix is dropped once it is copied, so that the levels are never in memory twice."""
         dtype = self._arrays[0].dtype
         starts, columns = pages.empty(self._slices, np.uint64), pages.empty(self._entries, np.uint32)
         values, plain = pages.empty(self._entries, dtype), pages.empty(self._plain, dtype)
 
-        def copy(share: int) -> None:
-            for first_slice, first, A in self._matrices[share::2]:
-                count = int(A.starts[-1])
-                np.add(A.starts, np.uint64(first), out=starts[first_slice : first_slice + len(A.starts)])
-                columns[first : first + count], values[first : first + count] = A.columns[:count], A.values[:count]
-
-        for_each(copy, range(2), self._entries // 4)
+        while self._matrices:
+            first_slice, first, A = self._matrices.pop()
+            np.add(A.starts, np.uint64(first), out=starts[first_slice : first_slice + len(A.starts)])
+            count = int(A.starts[-1])
+            split(_copy_entries, count, count // 4, A, columns[first:], values[first:])
         np.concatenate(self._arrays, out=plain)
         return Matrices(Sliced(starts, columns, values), plain, band or PlacedBand.empty(dtype))
 

@@ -124,8 +124,8 @@ def splittings(A: Matrix, mass: Array, layout: Layout, dtype: Any) -> list[Split
     def of_block(block: int) -> Splitting:
         first, block_widths = block * length, widths[block]
         room, stretch = HEIGHT * (int(block_widths.sum()) + layout.depth), HEIGHT * (int(block_widths.max()) + 1)
-        starts, columns = np.zeros((3, layout.depth + 1), np.uint64), pages.empty((3, room), np.uint32)
-        triangles = map(Sliced, starts, columns, pages.empty((3, room), dtype))
+        starts = np.zeros((3, layout.depth + 1), np.uint64)
+        triangles = [Sliced(row, pages.empty(room, np.uint32), pages.empty(room, dtype)) for row in starts]
         out = Splitting._make([*triangles, *pages.empty((3, length), dtype)])
         # A sweep may read only what its own thread has written, so padding points to the block's first place.
         given, spare = (
