@@ -13,6 +13,7 @@ from fns.solver.result import ConvergenceError, Result
 from fns.solver.selection.choice import methods
 from fns.solver.solver import Solver, solve
 from fns.solver.spsolve import spsolve
+from fns.solver.tuning import tune
 from fns.version import __version__
 
 __all__ = [
@@ -34,4 +35,5 @@ __all__ = [
     "solve",
     "solve_pde",
     "spsolve",
+    "tune",
 ]

@@ -11,6 +11,7 @@ import torch
 from fns.benchmark import conditions
 from fns.benchmark.peers import missing_packages
 from fns.benchmark.sequences import sequences_table
+from fns.benchmark.tuning import tuning_table
 from fns.errors import InputError, require
 from fns.formats.atomic import write_json
 from fns.formats.files import read_array
@@ -19,7 +20,7 @@ from fns.gallery.problems import SUITES, field_entry
 from fns.kernels import fft
 from fns.runtime.memory import memory_limit
 
-_OTHER_SUITES = ["conditions", "threads", "columns", "sequences"]
+_OTHER_SUITES = ["conditions", "threads", "columns", "sequences", "tuning"]
 _DEFAULT_SUITES = ["headline", "waves", "variable", "field", "blocks", "small", "sizes", "scaling", *_OTHER_SUITES]
 
 
@@ -81,6 +82,8 @@ def _run(arguments: argparse.Namespace) -> None:
         tables["threads"] = conditions.thread_gains(arguments.repeats)
     if "sequences" in arguments.suites:
         tables["sequences"] = sequences_table(arguments.repeats)
+    if "tuning" in arguments.suites:
+        tables["tuning"] = tuning_table(arguments.repeats)
     for name, table in tables.items():
         table.write(folder / name, ("md", "csv"))
         if name != "peers":
