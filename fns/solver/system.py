@@ -71,7 +71,8 @@ class System:
         hints = self.rows.inner_hints(self._hints)
         system = LinearSystem(facts, for_block, self._whole, choice.is_automatic, hints, choice.thread_safe)
         plan = Plan(system, choice, earlier)
-        if choice.columns == 1 or not best_for_block(plan, choice.columns, may_iterate=False):
+        is_a_block = bool(choice.excluded)  # its owner sets it up, in the form that it needs
+        if not is_a_block and (choice.columns == 1 or not best_for_block(plan, choice.columns, may_iterate=False)):
             plan.warn_if_in_doubt(plan.first()[0])
         return plan
 

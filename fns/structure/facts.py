@@ -23,6 +23,7 @@ _PLANAR = 8  # the front of a 2D mesh is at most this many times the root of the
 _STAGGERED_ROW = 18  # entries, at most
 _LARGE_JUMP = 200  # a ratio of the diagonal between neighbours
 _TRIFLING_SHARE = 0.02  # entries with a smaller share of their row do not change its kind
+_FIT_FOR_A_PIVOT = 0.02  # the least share of its row that a diagonal entry must have
 _WEAK_DIAGONAL = 0.1  # a share of the row
 
 
@@ -146,9 +147,17 @@ class Facts:
     def has_weak_diagonal(self) -> bool:
         return self.dominance < _WEAK_DIAGONAL
 
-    @property
+    @cached_property
     def pivots_on_diagonal(self) -> bool:
-        return self.nonzero_diagonal and self.dominance > 0.02
+        if not self.nonzero_diagonal:
+            return False
+        if self.dominance > _FIT_FOR_A_PIVOT:
+            return True
+        # Mixed units, such as a shell's rotations, make a diagonal look weak. The 2×2 minors do not depend on units.
+        rows, sizes = np.arange(0, self.A.points, self.A.points // 1024 | 1), np.abs(host(self.A.sparse.diagonal[0]))
+        sample = self.A.sparse.matrix[rows].tocoo()
+        roots = np.sqrt(sizes[rows[sample.row]]) * np.sqrt(sizes[sample.col])
+        return self.symmetric and self.positive_diagonal and bool((np.abs(sample.data) <= 1.001 * roots).all())
 
     @cached_property
     def saddle_point(self) -> Array | None:

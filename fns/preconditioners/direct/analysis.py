@@ -116,8 +116,9 @@ class _ForPardiso(NamedTuple):
 
 
 def _for_pardiso(request: Request) -> _ForPardiso:
-    A, ones = request.A.matrix, np.ones(request.A.points)
-    balanced = request.A if request.row_scale is None else SparseOperator(scaled(A, request.row_scale, ones))
+    given, ones = request.A.for_many_products(), np.ones(request.A.points)
+    A = given.matrix
+    balanced = given if request.row_scale is None else SparseOperator(scaled(A, request.row_scale, ones))
     is_symmetric = balanced.nearly_hermitian or balanced.is_symmetric
     # Matching can take longer than single-precision factors do, and a regularised saddle point needs none.
     if request.is_single and request.is_multiplier is not None:
