@@ -76,3 +76,11 @@ def test_a_pml_has_its_widths_and_a_sponge_has_none():
 def test_a_waveguide_runs_along_one_axis():
     guide = find_waveguide(Facts(read_operator(SUITED["waveguide_modes"]())).yee_grid)
     assert guide.share < 0.02 and len(guide.across.edges) in (13, 14)
+
+
+def test_units_do_not_decide_whether_pivots_stay_on_the_diagonal():
+    A = sp.csr_array(elasticity(skfem.MeshTri().refined(4), skfem.ElementTriP1())[0])
+    units = sp.diags_array(np.where(np.arange(A.shape[0]) % 2, 1e-4, 1.0))
+    indefinite = A - sp.diags_array(0.9999 * A.diagonal())
+    assert Facts(read_operator(units @ A @ units)).pivots_on_diagonal
+    assert not Facts(read_operator(indefinite)).pivots_on_diagonal

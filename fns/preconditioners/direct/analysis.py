@@ -87,7 +87,7 @@ class SuperLUAnalysis:
             order = superlu.dissection_of(A, pattern)
             counts = column_counts(pattern.indptr, pattern.indices, order, np.argsort(order)).astype(float)
             self._order = order if is_dissected else None
-        entries = 2 * counts.sum()
+        entries = 2 * float(counts.sum())
         factoring = Work(filled=entries, serial_flops=2 * float(counts @ counts))
         self.effort = Effort(factoring * (IN_SINGLE if request.is_single else 1), Work(streamed=entries))
         self.bytes = entries * (request.dtype.itemsize + _INDEX_BYTES)

@@ -48,6 +48,7 @@ class Turns:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._tried = plan, set[Candidate]()
         self._paused: dict[Candidate, float] = {}  # with the seconds that each still needs
+        self._left_as_slow: list[Candidate] = []
         self._careful: list[Candidate] = []
         self._has_failed = self._direct_first = self._direct_only = False
 
@@ -73,7 +74,11 @@ class Turns:
             return None
         if not self._has_failed:
             return self._plan.leader(self._tried)
-        return self._plan.ranking.cheapest([*self._untried(), *self._paused], self._seconds, lambda seconds: True)
+        # A method that was just left, or left twice, waits for all others. Otherwise it could be restarted for ever.
+        left = self._left_as_slow
+        rested = [other for other in self._paused if other is not left[-1] and left.count(other) == 1]
+        cheapest = functools.partial(self._plan.ranking.cheapest, seconds=self._seconds, pays=lambda seconds: True)
+        return cheapest([*self._untried(), *rested]) or cheapest(list(self._paused))
 
     def next(self) -> tuple[Candidate, Patience] | None:
         if (candidate := self._pick()) is None:
@@ -128,6 +133,7 @@ class Turns:
             return
         self._has_failed = True
         if monitor.stop is Stop.SLOW:
+            self._left_as_slow.append(candidate)
             cost = plan.cost(candidate)
             seconds = cost.of(monitor.steps) + seconds_left(cost, monitor)
             if not self._is_hopeless(monitor):

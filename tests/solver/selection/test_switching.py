@@ -48,6 +48,16 @@ def test_a_slow_method_makes_way_and_the_next_solve_remembers():
     assert Turns(plan).next()[0] is second
 
 
+def test_a_method_that_keeps_promising_is_not_restarted_before_the_direct_fallback():
+    turns, tried = Turns(fns.Solver(A)._system.plan), []
+    while not (candidate := turns.next()[0]).is_direct and len(tried) < 50:
+        tried.append(candidate)
+        monitor = after(5, 0.1)  # one more step seems to finish
+        monitor.stop = Stop.SLOW
+        turns.failed(candidate, monitor)
+    assert candidate.is_direct and max(map(tried.count, tried)) <= 2
+
+
 def test_a_breakdown_gets_a_second_try_in_fgmres_and_then_no_more():
     turns, tried = Turns(fns.Solver(A, method="classical_amg")._system.plan), []
     while turn := turns.next():
