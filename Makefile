@@ -7,7 +7,7 @@ setup: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,sweeps,benchmark,pardiso,dask,docs,dev]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,sweeps,benchmark,pardiso,cholmod,dask,docs,dev]"
 	touch $@
 
 train: setup

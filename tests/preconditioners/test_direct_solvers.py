@@ -9,7 +9,7 @@ from systems import blobs, direct, error, laplacian, network, noise, smooth_spee
 
 import fns
 from fns.equations.staggered import stokes
-from fns.preconditioners.direct import analysis, pardiso
+from fns.preconditioners.direct import analysis, cholmod, pardiso
 from fns.preconditioners.direct.analysis import Request, SuperLUAnalysis
 from fns.preconditioners.direct.column_counts import column_counts
 from fns.solver.krylov import monitor
@@ -34,6 +34,7 @@ MATRICES = {
 def engine(request, monkeypatch):
     if request.param == "SuperLU":
         monkeypatch.setattr(pardiso, "is_installed", lambda: False)
+        monkeypatch.setattr(cholmod, "is_installed", lambda: False)
     elif not pardiso.is_installed():
         pytest.skip("the pardiso extra is only for x86-64")
     return request.param
@@ -47,6 +48,24 @@ def test_forward_and_transposed(kind, engine):
         result = solver.solve(b, transpose=transpose)
         assert result.method.startswith(f"handed over to {engine}") and "SuperLU" in result.method
         assert error(result.x, direct(A.T if transpose else A, b)) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("A", "library"),
+    [
+        (laplacian((110, 100)), "CHOLMOD"),
+        (MATRICES["Hermitian"]() + sp.eye_array(3840), "CHOLMOD"),
+        (laplacian((60, 64)) - sp.diags_array(3.9 * (np.arange(3840) == 900)), "SuperLU"),
+    ],
+    ids=["definite", "Hermitian", "indefinite at one point"],
+)
+def test_without_pardiso_cholmod_takes_definite_systems(A, library, monkeypatch):
+    monkeypatch.setattr(pardiso, "is_installed", lambda: False)
+    b, solver = noise(A.shape[0], 40), fns.Solver(A, method="sparse_lu")
+    for sides, transpose in ((b, False), (b[:, 0], True)):
+        result = solver.solve(sides, transpose=transpose)
+        assert result.method.startswith(f"handed over to {library}") and "SuperLU" in result.method
+        assert result.handed_over and error(result.x, direct(A.T if transpose else A, sides)) < 1e-8
 
 
 def test_a_contradiction_is_found_and_a_consistent_system_solved(engine):

@@ -12,16 +12,18 @@ from fns.kernels.sparse import Matrix, from_parts
 from fns.kernels.sparse_products import scaled
 from fns.operators.sparse import SparseOperator
 from fns.preconditioners.direct import superlu
+from fns.preconditioners.direct.cholmod import Cholmod
 from fns.preconditioners.direct.column_counts import column_counts
 from fns.preconditioners.direct.pardiso import Pardiso, Structure
 from fns.preconditioners.direct.scaling import equilibrating_scales, power_of_two, regularised, scaled_upper_triangle
-from fns.preconditioners.direct.sparse_lu import PardisoLU, SparseLU, by_superlu, single_by_superlu
+from fns.preconditioners.direct.sparse_lu import CholmodLU, PardisoLU, SparseLU, by_superlu, single_by_superlu
 from fns.preconditioners.work import Effort, Work
 from fns.runtime.compiling import SMALL, Array, host
 from fns.runtime.memory import memory_limit
 from fns.structure.facts import Facts
 
 _INDEX_BYTES = 3  # what SuperLU stores beside each value, on average
+_SUPERNODE_PADDING = 1.5  # CHOLMOD stores this many values for each entry of its factor
 _PER_UNKNOWN = 15  # ordering one unknown takes as long as this many entries
 _DISSECTION_FACTOR = 4  # nested dissection takes this many times as long as minimum degree
 _WORTH_DISSECTING = 20_000  # with more flops than this per ordered entry, halving them pays for that
@@ -103,6 +105,24 @@ def _by_superlu_after_all(request: Request) -> SparseLU:
     if reason := beyond_memory(analysis.bytes):
         raise Unsuitable(reason)
     return analysis.factor()
+
+
+class CholmodAnalysis(SuperLUAnalysis):
+    """It has one triangle where SuperLU has two, and does its flops in the BLAS."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        both = self.effort.setup
+        self.effort = Effort(Work(filled=both.filled / 2, flops=both.serial_flops / 2), self.effort.iteration)
+        self.bytes = _SUPERNODE_PADDING * both.filled / 2 * request.dtype.itemsize
+
+    def factor(self) -> SparseLU:
+        A, backup = self._request.A, functools.cache(functools.partial(_by_superlu_after_all, self._request))
+        scale = 1 / power_of_two(np.sqrt(np.abs(host(A.diagonal[0]))))
+        with suppress(Unsuitable):
+            factors = Cholmod(scaled_upper_triangle(A.matrix, scale, scale), self._order)
+            return CholmodLU(A.matrix, factors, scale, backup)
+        return backup()
 
 
 class _ForPardiso(NamedTuple):

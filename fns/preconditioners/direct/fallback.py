@@ -56,7 +56,8 @@ class SparseLUMethod(Method):
             return Settings(self.ordering)
         # The fill of a damped operator decays into denormal numbers, which are slow.
         flops_dominate = system.unknowns >= _FEWEST_FOR_SINGLE and not (facts.planar or facts.is_damped)
-        return Settings(self.ordering, self.precision == "single" or (flops_dominate and not whole.many_columns))
+        prefers_single = flops_dominate and not (whole.many_columns or whole.uses_cholmod)
+        return Settings(self.ordering, self.precision == "single" or prefers_single)
 
     def unmet_need(self, system: LinearSystem) -> str | None:
         A, analysis = system.facts.A, system.whole.analyses.get(self._settings(system))

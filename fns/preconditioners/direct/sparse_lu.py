@@ -1,4 +1,4 @@
-"""LU factors of the user's own A, by SuperLU or by PARDISO."""
+"""LU factors of the user's own A, by SuperLU, PARDISO or CHOLMOD."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -11,6 +11,7 @@ import scipy.sparse
 from fns.errors import Unsuitable
 from fns.kernels.sparse import Matrix
 from fns.kernels.sparse_products import scaled
+from fns.preconditioners.direct.cholmod import Cholmod
 from fns.preconditioners.direct.many_columns import COLUMNS_AT_ONCE, solve_rows
 from fns.preconditioners.direct.pardiso import Pardiso
 from fns.preconditioners.direct.scaling import equilibrating_scales, power_of_two
@@ -129,3 +130,16 @@ class PardisoLU(SparseLU):
     ) -> None:
         super().__init__(A, factors, rows, columns)
         self.perturbed, self._backup = factors.perturbed, backup
+
+
+class CholmodLU(SparseLU):
+    """Cholesky's method does not pivot, so SuperLU stands behind it too."""
+
+    label = "handed over to CHOLMOD, in place of SuperLU"
+    description = "sparse Cholesky factors"
+
+    _shows_triangles = False
+
+    def __init__(self, A: Matrix, factors: Cholmod, scale: Array, backup: Callable[[], SparseLU]) -> None:
+        super().__init__(A, factors, scale, scale)
+        self._backup = backup

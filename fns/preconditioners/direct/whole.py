@@ -9,8 +9,15 @@ import numpy as np
 from fns.errors import PROGRESS, Unsuitable
 from fns.kernels.sparse import Matrix
 from fns.operators.sparse import SparseOperator
-from fns.preconditioners.direct import pardiso
-from fns.preconditioners.direct.analysis import Analysis, PardisoAnalysis, Request, SuperLUAnalysis, beyond_memory
+from fns.preconditioners.direct import cholmod, pardiso
+from fns.preconditioners.direct.analysis import (
+    Analysis,
+    CholmodAnalysis,
+    PardisoAnalysis,
+    Request,
+    SuperLUAnalysis,
+    beyond_memory,
+)
 from fns.preconditioners.direct.sparse_lu import SparseLU
 from fns.runtime.compiling import host
 from fns.runtime.concurrency import ProcessLock, cached_property
@@ -54,6 +61,14 @@ class WholeMatrix:
         grounding = Matrix((A.matrix.diagonal()[anchors], (anchors, anchors)), shape=A.matrix.shape)
         return SparseOperator(A.matrix + grounding)
 
+    @cached_property
+    def uses_cholmod(self) -> bool:
+        """Whether A is large and looks positive definite, and CHOLMOD is the best library at hand."""
+        facts = self._facts
+        if pardiso.is_installed() or not cholmod.is_installed() or facts.A.points < _FEWEST_IN_A_PLANE:
+            return False
+        return facts.positive_diagonal and not facts.oscillatory and self._regular.nearly_hermitian
+
     def _analysed(self, settings: Settings) -> Analysis:
         rows, facts, is_multiplier = self._rows, self._facts, None
         scale = None if rows.scale is None or rows.fixed is not None else host(rows.scale).ravel()
@@ -64,7 +79,7 @@ class WholeMatrix:
         if uses_pardiso(facts):
             with suppress(Unsuitable):
                 return PardisoAnalysis(request)
-        return SuperLUAnalysis(request)
+        return CholmodAnalysis(request) if self.uses_cholmod and not settings.is_single else SuperLUAnalysis(request)
 
     def analyse(self, settings: Settings) -> Analysis:
         with self._lock():

@@ -117,7 +117,7 @@ class Plan:
         if self.system.grid is None and hints.coordinates is None and hints.gradient is None:
             remedies.append("for finite elements, give coordinates=, and for edge elements also gradient=")
         if not pardiso.is_installed():
-            remedies.append('on x86-64, pip install ".[pardiso]" gives smaller factors')
+            remedies.append('pip install ".[pardiso]", or on ARM ".[cholmod]", gives smaller factors')
         return "; ".join([reason, *remedies])
 
     @property
