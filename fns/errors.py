@@ -32,7 +32,7 @@ def require_unmasked(name: str, value: object) -> None:
 
 
 def warn_the_caller(message: str) -> None:
-    """A `RuntimeWarning` that points to the first line outside this package."""
+    """Issue a `RuntimeWarning` that points to the first line outside this package."""
     frame, level, package = sys._getframe(), 1, os.path.dirname(__file__) + os.sep
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -17,12 +17,12 @@ __all__ = ["chebyshev", "convolution", "frequencies", "jacobi", "smoothing_facto
 
 
 def frequencies(n: int = 64) -> Array:
-    """The angles of a periodic grid of n points in rising order, as after `numpy.fft.fftshift`."""
+    """Return the angles of a periodic grid of n points in rising order, as after `numpy.fft.fftshift`."""
     return 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(n))
 
 
 def symbol(stencil: ArrayLike, n: int = 64) -> Array:
-    """The number by which the stencil multiplies the mode exp(i θ·x)."""
+    """Return the number by which the stencil multiplies the mode exp(i θ·x)."""
     image = np.array(stencil, complex)
     require(image.ndim >= 1 and all(side % 2 for side in image.shape), f"a stencil needs odd sides, got {image.shape}")
     return symbols.symbol(torch.from_numpy(image), [torch.from_numpy(frequencies(n))] * image.ndim).numpy()
@@ -35,21 +35,26 @@ def _scaled_symbol(stencil: ArrayLike, n: int) -> Array:
 
 
 def jacobi(stencil: ArrayLike, omega: float = 2 / 3, sweeps: int = 1, n: int = 64) -> Array:
-    """The factor of `sweeps` sweeps of weighted Jacobi."""
+    """Return the factor of `sweeps` sweeps of weighted Jacobi."""
     return (1 - omega * _scaled_symbol(stencil, n)) ** sweeps
 
 
 def chebyshev(
     stencil: ArrayLike, degree: int = 10, alpha: float = 3.0, n: int = 64, largest: float | None = None
 ) -> Array:
-    """The factor of Chebyshev semi-iteration. `largest` is the assumed top eigenvalue of D⁻¹A; None is the true one."""
+    """Return the factor of Chebyshev semi-iteration.
+
+    `largest` is the assumed top eigenvalue of D⁻¹A; None is the true one.
+    """
     values = _scaled_symbol(stencil, n)
     values = values / (largest or np.abs(values).max())
     return np.prod([1 - step * values for step in chebyshev_steps(degree, alpha)], axis=0)
 
 
 def convolution(stencil: ArrayLike, expand: ArrayLike, contract: ArrayLike, n: int = 64) -> Array:
-    """The factor of the `conv` smoother, whose two layers have the kernels `expand` and `contract` (channels, 3, 3)."""
+    """Return the factor of the `conv` smoother, whose two layers have the kernels `expand` and `contract`
+    (channels, 3, 3).
+    """
     first, second = (np.reshape(np.asarray(kernels), (-1, 3, 3)) for kernels in (expand, contract))
     layers = sum(symbol(a, n) * symbol(b, n) for a, b in zip(first, second, strict=True))
     image = np.asarray(stencil)
@@ -58,13 +63,13 @@ def convolution(stencil: ArrayLike, expand: ArrayLike, contract: ArrayLike, n: i
 
 
 def with_correction(factor: ArrayLike, stencil: ArrayLike, multiplier: ArrayLike) -> Array:
-    """The factor of Φ followed by H, from Φ's `factor` and H's multiplier ϑ over the same frequencies."""
+    """Return the factor of Φ followed by H, from Φ's `factor` and H's multiplier ϑ over the same frequencies."""
     values = np.asarray(factor)
     return (1 - np.asarray(multiplier) * symbol(stencil, len(values))) * values
 
 
 def smoothing_factor(factor: ArrayLike) -> float:
-    """The largest convergence factor among the high frequencies: those outside [−π/2, π/2) on some axis."""
+    """Return the largest convergence factor among the high frequencies: those outside [−π/2, π/2) on some axis."""
     sizes = np.abs(factor)
     angles = np.meshgrid(*map(frequencies, sizes.shape), indexing="ij")
     return float(sizes[np.any([(theta < -np.pi / 2) | (theta >= np.pi / 2) for theta in angles], axis=0)].max())

@@ -113,12 +113,15 @@ def register(part: type[T]) -> type[T]:
 
 
 def classes_of(base: type[T]) -> dict[str, type[T]]:
-    """The built-in and the registered ones, by name."""
+    """Return the built-in and the registered ones, by name."""
     return _built_in(base) | {key[1]: kind for key, kind in list(_registered.items()) if key[0] == base.package}
 
 
 def find(base: type[T], settings: Mapping[str, Any]) -> type[T]:
-    """The class that `settings["name"]` names. `settings["module"]` only words the error; it is never imported."""
+    """Return the class that `settings["name"]` names.
+
+    `settings["module"]` only words the error; it is never imported.
+    """
     name, module = settings.get("name"), settings.get("module")
     classes = classes_of(base)
     if module:  # a class that was given as an object needs no registration
@@ -165,7 +168,9 @@ def _settings_of(part: Part) -> dict[str, Any]:
 
 
 def described(base: type[Part], settings: Any) -> dict[str, Any]:
-    """A name, settings or an object, as a file keeps them: a user's own class comes with the name of its module."""
+    """Return a name, settings or an object, as a file keeps them: a user's own class comes with the name of its
+    module.
+    """
     if isinstance(settings, base):
         return _settings_of(settings)
     if not isinstance(settings, str | Mapping):
@@ -177,12 +182,12 @@ def described(base: type[Part], settings: Any) -> dict[str, Any]:
 
 
 def completed(base: type[Part], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The name and the arguments, with the defaults that `settings` leave out."""
+    """Return the name and the arguments, with the defaults that `settings` leave out."""
     return {**defaults_of(find(base, settings)), **{key: value for key, value in settings.items() if key != "module"}}
 
 
 def defaults_of(kind: Any) -> dict[str, Any]:
-    """The default arguments of a class, as a configuration would hold them."""
+    """Return the default arguments of a class, as a configuration would hold them."""
     parameters = inspect.signature(kind.__init__).parameters.values()
     given = {
         argument.name: argument.default for argument in parameters if argument.default is not inspect.Parameter.empty

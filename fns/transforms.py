@@ -26,7 +26,7 @@ def fast_length(n: int) -> int:
 
 
 def fft(x: Tensor, dim: int, overwrite: bool = False) -> Tensor:
-    """The FFT over the last `dim` axes; for real x, half of the last axis."""
+    """Return the FFT over the last `dim` axes; for real x, half of the last axis."""
     axes = tuple(range(x.ndim - dim, x.ndim))
     if runs_compiled(x):
         return torch.from_numpy(fast.forward(host(x), axes, overwrite))
@@ -80,7 +80,7 @@ SIDES = (*_MODES, "periodic")
 
 
 def _through_fft(x: Tensor, modes: _Modes, inverse: bool) -> Tensor:
-    """The orthonormal transform of the last axis of real x, as a zero-padded FFT between two phase shifts."""
+    """Return the orthonormal transform of the last axis of real x, as a zero-padded FFT between two phase shifts."""
     n = x.shape[-1]
     length = n + modes.extra
     index = torch.arange(n, dtype=torch.float64, device=x.device)
@@ -169,7 +169,9 @@ class SeparableTransform:
         return [(_MODES[k], tuple(a for a, side in zip(places, self.sides, strict=True) if side == k)) for k in kinds]
 
     def filter_in_place(self, values: Array, multiplier: Array) -> None:
-        """T⁻¹(multiplier ⊙ T values) on a complex array and without periodic axes, for where calls must cost little."""
+        """Compute T⁻¹(multiplier ⊙ T values) on a complex array and without periodic axes, for where calls must
+        cost little.
+        """
         parts = values[..., None].view(values.real.dtype)
         for modes, axes in self._on_parts:
             fast.in_place(parts, modes.family, modes.forward_type, axes)

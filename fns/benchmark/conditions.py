@@ -77,7 +77,7 @@ def _median_time(family: str, n: int) -> float:
 
 
 def many_right_hand_sides() -> Table:
-    """With the set-up done."""
+    """Time one column and a block of 32, with the set-up done."""
     rows = []
     for family, grid in (("porous", (64, 64, 64)), ("porous", (400, 400)), ("log-normal σ=1", (255, 255))):
         problem, threads = entry(family, *grid).build(), torch.get_num_threads()
@@ -118,7 +118,7 @@ def _seconds(job: Callable[[], object], threads: int) -> float:
 
 
 def _speed_ups(jobs: list[Callable[[], object]], threads: int, turns: int) -> list[float]:
-    """Of each job's best times. The jobs take turns, and the first turn may compile."""
+    """Return the ratio of each job's best times. The jobs take turns, and the first turn may compile."""
     times = [[[_seconds(job, count) for job in jobs] for count in (1, threads)] for _ in range(turns + 1)]
     return np.divide(*np.min(times[1:], 0)).tolist()
 

@@ -38,7 +38,7 @@ _START_SECONDS = 2.0
 
 @functools.cache
 def driver(name: str = "hypre_driver.c") -> Path | None:
-    """The compiled driver, or None if it cannot be built here."""
+    """Return the compiled driver, or None if it cannot be built here."""
     if not (shutil.which("mpicc") and shutil.which("mpirun")):
         return None
     folder = Path(tempfile.mkdtemp(prefix="fns-hypre-"))
@@ -96,7 +96,7 @@ class Hypre:
 
 
 def _structured(problem: Problem, is_definite: bool, folder: Path) -> Hypre | None:
-    """For a stencil of radius one on a box."""
+    """Return the contender for a stencil of radius one on a box."""
     A = read_operator(problem.A)
     if not isinstance(A, Operator) or any(A.periodic) or A.dim == 1 or max(A.radii) > 1 or min(A.grid) <= MOST_FIELDS:
         return None

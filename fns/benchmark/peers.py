@@ -108,7 +108,7 @@ def missing_packages() -> list[str]:
 
 
 def peers_for(kind: str, dim: int, is_complex: bool, first: str) -> list[str]:
-    """The installed peers that apply, starting with `first`."""
+    """Return the installed peers that apply, starting with `first`."""
     absent = tuple({"pyamg": "PyAMG", "pypardiso": "PARDISO"}[package] for package in missing_packages())
     names = [name for name in PEERS if not name.startswith(absent)]
     names = [name for name in names if kind == "general" or "AIR" not in name]

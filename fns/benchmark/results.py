@@ -58,7 +58,7 @@ def summary_table(records: list[Record]) -> Table:
 
 
 def learning_table(records: list[Record]) -> Table:
-    """The systems on which `auto` ran trained weights; on the others it runs what `unlearned` does."""
+    """List the systems on which `auto` ran trained weights; on the others it runs what `unlearned` does."""
     rows = []
     for record in records:
         if CONTROL in (results := record["results"]):

@@ -136,13 +136,13 @@ class Contender:
             self._runs.append(row)
 
     def warm_up(self) -> float:
-        """The seconds of a first run, or infinity if it failed."""
+        """Return the seconds of a first run, or infinity if it failed."""
         if self._expect("ready", _LOADING_SECONDS):
             self._run(self._seconds)
         return math.inf if self._failure else self._runs[0]["total"]
 
     def take_turn(self) -> None:
-        """One timed run, or several if they are short."""
+        """Make one timed run, or several if they are short."""
         if self._process.is_alive():
             time.sleep(_SETTLING_SECONDS)
         end = time.monotonic() + _TURN_SECONDS

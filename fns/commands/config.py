@@ -16,7 +16,7 @@ _PARTS = ("equation", "smoother", "corrector")
 
 
 def config_folders() -> list[Path]:
-    """Where Hydra looks for files, in order."""
+    """Return where Hydra looks for files, in order."""
     sources = HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else []
     return [Path(source.path).resolve() for source in sources if source.schema == "file"] or [Path(CONFIG_FOLDER)]
 
@@ -33,7 +33,10 @@ def _apply_forwarded_keys(settings: dict[str, Any], recipe: dict[str, Any], over
 
 
 def _own_classes(hparams: dict[str, Any]) -> list[str]:
-    """The modules of the loss, the optimiser and the schedule. Hydra's `_target_` stands for a module and a name."""
+    """Return the modules of the loss, the optimiser and the schedule.
+
+    Hydra's `_target_` stands for a module and a name.
+    """
     choices = [choice for key in ("loss", "optimizer", "schedule") if isinstance(choice := hparams.get(key), dict)]
     for choice in choices:
         if "_target_" in choice:

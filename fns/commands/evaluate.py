@@ -22,7 +22,7 @@ from fns.models.files import find_models
 
 
 def _equation_of(choice: str) -> dict[str, Any]:
-    """As `train.py equation=<choice>` would set it."""
+    """Return the settings that `train.py equation=<choice>` would give."""
     try:
         return resolve(hydra.compose("train", [f"equation={choice}"]))["equation"]
     except HydraException as error:

@@ -17,7 +17,9 @@ def _flattened(block: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str
 def _assignments(
     name: str, package: str, folders: Sequence[Path], choices: Mapping[str, Any]
 ) -> Iterator[tuple[str, Any, str]]:
-    """(key, value, file) for the config `name` and those that it includes, in the order in which Hydra merges them."""
+    """Yield (key, value, file) for the config `name` and those that it includes, in the order in which Hydra
+    merges them.
+    """
     path = next((path for folder in folders if (path := folder / f"{name}.yaml").is_file()), None)
     if path is None:
         return

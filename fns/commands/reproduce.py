@@ -24,7 +24,7 @@ _PROTOCOL_KEYS = ("train_rhs", "test_rhs", "flipped")
 
 
 def _overrides(case: str, model: str, budget: str) -> list[str]:
-    """The shipped model's own experiment, or its parts and protocol with the budget's hyperparameters."""
+    """Return the shipped model's own experiment, or its parts and protocol with the budget's hyperparameters."""
     if budget == "laptop":
         return [f"experiment=model_{model}"]
     run = load_model(find_model(model))[1]["run"]

@@ -69,7 +69,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 
 def _right_hand_side(values: Array, rows: int, grid: tuple[int, ...] | None, by_columns: bool) -> Array:
-    """A vector or one column per right-hand side. A field is flattened `by_columns` (MATLAB) or by rows."""
+    """Return a vector or one column per right-hand side. A field is flattened `by_columns` (MATLAB) or by rows."""
     if values.size == rows and (by_columns or grid in (None, values.shape) or 1 in values.shape):
         return values.ravel("F" if by_columns else "C")
     return values

@@ -42,20 +42,20 @@ class Corrector(nn.Module, Part):
         return settings
 
     def linearised(self) -> "Corrector":
-        """The nearest corrector whose H is linear, as a preconditioner needs."""
+        """Return the nearest corrector whose H is linear, as a preconditioner needs."""
         return self
 
     def without_networks(self) -> "Corrector | None":
-        """The classical part of H alone, if it has one."""
+        """Return the classical part of H alone, if it has one."""
         return None
 
     def setup(self, A: Operator, smoother: Smoother) -> Correction | Approximation:
-        """H for this operator: a function from a residual (batch, *grid) to a new tensor."""
+        """Return H for this operator: a function from a residual (batch, *grid) to a new tensor."""
         raise NotImplementedError(f"{type(self).__name__} needs a method setup(self, A, smoother) that returns H")
 
 
 def iteration(A: Operator, smoother: Smoother, correct: Approximation, post_smooth: bool) -> Approximation:
-    """One iteration from zero on A e = r: Φ, then H, and with `post_smooth` Φ again."""
+    """Return one iteration from zero on A e = r: Φ, then H, and with `post_smooth` Φ again."""
     if not smoother.smooths:
         return correct
     sweep = smoother.setup(A)

@@ -25,7 +25,10 @@ _STEP = 1e-4
 
 
 def _statistics(cycle: CellCentredCycle) -> Array:
-    """(statistics, grids): each grid's place in the cycle, and how its faces vary. None depends on their scale."""
+    """Return (statistics, grids): each grid's place in the cycle, and how its faces vary.
+
+    None depends on their scale.
+    """
     samples, count = cycle.samples, len(cycle.samples)
     # All grids at once, because each of these calls costs more than its work.
     faces, lengths = np.concatenate(samples, 2), [sampled.shape[2] for sampled in samples]

@@ -31,7 +31,7 @@ class _Level:
 def v_cycle(
     A: Operator, smoother: Smoother, coarsen: Callable[[Operator], Coarsening], dense_points: int
 ) -> Approximation:
-    """Φ before and after on each grid, down to one of at most `dense_points` points."""
+    """Return a V-cycle with Φ before and after on each grid, down to one of at most `dense_points` points."""
     levels = []
     while A.points > dense_points and max(A.grid) >= 3:
         levels.append(_Level(A, smoother.setup(A) if smoother.smooths else None, coarsen(A)))

@@ -15,13 +15,13 @@ Entries = dict[tuple[int, ...], Any]
 
 
 def laplacian(dim: int, scale: float = 1.0, shift: Any = 0.0) -> Entries:
-    """scale · (−Δ by second differences at unit spacing) + shift."""
+    """Return scale · (−Δ by second differences at unit spacing) + shift."""
     neighbours = {unit_offset(dim, axis, step): -scale for axis in range(dim) for step in (-1, 1)}
     return {(0,) * dim: 2 * dim * scale + shift, **neighbours}
 
 
 def finite_volumes(a: Array) -> Operator:
-    """−∇·(a∇u) at unit spacing, with harmonic means on the faces and zero Dirichlet values."""
+    """Return −∇·(a∇u) at unit spacing, with harmonic means on the faces and zero Dirichlet values."""
     offsets = tuple(sorted({unit_offset(a.ndim, axis, step) for axis in range(a.ndim) for step in (-1, 0, 1)}))
     # The planes are filled directly, because a training step makes a whole batch of these.
     planes, padded = np.zeros((len(offsets), *a.shape), np.result_type(a, float)), np.pad(a, 1, mode="edge")
@@ -36,7 +36,7 @@ def finite_volumes(a: Array) -> Operator:
 
 
 def cell_conductances(conductances: Sequence[Array], leaks: Array, periodic: Sequence[bool]) -> Operator:
-    """Finite volumes from each cell's conductance along each axis, and its leak to zero. Other sides are closed."""
+    """Finite volumes from each cell's conductance along each axis, and its row sum. Other sides are closed."""
     entries: Entries = {}
     for (axis, conductance), step in itertools.product(enumerate(conductances), (-1, 1)):
         beside = np.roll(conductance, -step, axis)
@@ -50,7 +50,9 @@ def cell_conductances(conductances: Sequence[Array], leaks: Array, periodic: Seq
 
 
 def bilinear_elements(n: int, strength: Any, angle: Any) -> Operator:
-    """−∇·(C∇u), where C conducts 1 along `angle` and `strength` across it: numbers, or one value per cell (n, n)."""
+    """Return −∇·(C∇u), where C conducts 1 along `angle` and `strength` across it: numbers, or one value per
+    cell (n, n).
+    """
     cos, sin = np.cos(angle), np.sin(angle)
     xx, yy, xy = cos**2 + strength * sin**2, sin**2 + strength * cos**2, (1 - strength) * cos * sin
     entries: Entries = defaultdict(float)
@@ -67,7 +69,7 @@ def bilinear_elements(n: int, strength: Any, angle: Any) -> Operator:
 
 
 def convection_diffusion(n: int, epsilon: float, wind: Sequence[Any], scheme: str) -> Operator:
-    """−εΔu + wind·∇u on the unit square, by "central" or "upwind" differences."""
+    """Return −εΔu + wind·∇u on the unit square, by "central" or "upwind" differences."""
     entries = laplacian(2, epsilon * n**2)
     for axis, speed in enumerate(wind):
         added_diffusion = np.abs(speed) * n / 2 if scheme == "upwind" else 0.0

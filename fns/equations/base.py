@@ -122,7 +122,7 @@ class Equation(Part):
         """Refuse bad settings of the subclass."""
 
     def notes(self) -> dict[str, str]:
-        """What a run should say about its data, by heading."""
+        """Return what a run should say about its data, by heading."""
         return {}
 
     def draw(self, n: int, rng: Generator) -> Parameters:
@@ -130,25 +130,25 @@ class Equation(Part):
         return {}
 
     def test_parameters(self) -> dict[str, Parameters]:
-        """The test cases, by label."""
+        """Return the test cases, by label."""
         return {self.name: self.draw(max(self.test_sizes or ()), stream("test"))}
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Any:
-        """A `Stencil` or a matrix. Most correctors need its unknowns to lie on a grid in row-major order.
+        """Return a `Stencil` or a matrix. Most correctors need its unknowns to lie on a grid in row-major order.
 
         `parameters.split` is "train", "validation" or "test", and `parameters.index` counts that split's systems.
         """
         raise NotImplementedError
 
     def solution(self, A: Operator, parameters: Parameters) -> Any:
-        """A known solution u, or None. The equation's own right-hand side is then A u, and a loss can read u."""
+        """Return a known solution u, or None. The equation's own right-hand side is then A u, and a loss can read u."""
         return None
 
     def _operator(self, n: int, rng: Generator, parameters: Parameters) -> Any:
         return as_trainable(self.operator(n, rng, parameters))
 
     def right_hand_side(self, A: Operator, rng: Generator) -> Any:
-        """The right-hand side of a test system: an array or tensor with one value per point."""
+        """Return the right-hand side of a test system: an array or tensor with one value per point."""
         return white_noise(A, rng)
 
     def cases(self) -> list[Case]:

@@ -29,7 +29,7 @@ def _stretched(a: Array, rng: Generator) -> list[Array]:
 
 
 def _fluid(grid: tuple[int, ...], rng: Generator) -> Array:
-    """The cells between solid obstacles that reach the first layer."""
+    """Return the cells between solid obstacles that reach the first layer."""
     open_cells = gaussian_field(grid, rng, alpha=4, tau=log_uniform(rng, (4, 30))) < rng.uniform(0.4, 1.3)
     open_cells[0] = True
     labels, _ = scipy.ndimage.label(open_cells)
@@ -37,7 +37,10 @@ def _fluid(grid: tuple[int, ...], rng: Generator) -> Array:
 
 
 def _leaks(conductances: list[Array], rng: Generator, mixed: bool) -> Array:
-    """The first side is fixed. With `mixed`, each other one is closed, fixed, Robin, or fixed along half its length."""
+    """Return the row sums. The first side is fixed.
+
+    With `mixed`, each other one is closed, fixed, Robin, or fixed along half its length.
+    """
     leaks = np.zeros(conductances[0].shape)
     leaks[0] = 2 * conductances[0][0]
     for side in range(1, 2 * leaks.ndim * mixed):

@@ -16,7 +16,7 @@ from fns.structure.layout import as_operator
 
 
 def _square_element(poisson: float = 0.3) -> Array:
-    """The plane-stress stiffness of a bilinear unit square, by 2×2 Gauss quadrature."""
+    """Return the plane-stress stiffness of a bilinear unit square, by 2×2 Gauss quadrature."""
     law = np.array([[1, poisson, 0], [poisson, 1, 0], [0, 0, (1 - poisson) / 2]]) / (1 - poisson**2)
     stiffness = np.zeros((8, 8))
     for y, x in itertools.product(0.5 + np.array([-0.5, 0.5]) / 3**0.5, repeat=2):
@@ -28,7 +28,7 @@ def _square_element(poisson: float = 0.3) -> Array:
 
 
 def clamped_plate(moduli: Array) -> tuple[sp.csr_array, Array]:
-    """The stiffness without the unknowns of the clamped first column, and the load of the plate's own weight."""
+    """Return the stiffness without the unknowns of the clamped first column, and the load of the plate's own weight."""
     nodes = np.arange((moduli.shape[0] + 1) * (moduli.shape[1] + 1)).reshape(moduli.shape[0] + 1, -1)
     corners = nodes[:-1, :-1].reshape(-1, 1) + nodes[:2, :2].ravel()
     unknowns = (2 * corners[..., None] + np.arange(2)).reshape(-1, 8)

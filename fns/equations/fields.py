@@ -23,7 +23,7 @@ def gaussian_field(
 
 
 def turned(field: Array, rng: Generator) -> Array:
-    """The field with a random axis last, so that layers take every direction."""
+    """Return the field with a random axis last, so that layers take every direction."""
     return np.ascontiguousarray(np.swapaxes(field, int(rng.integers(field.ndim)), -1))
 
 

@@ -90,7 +90,7 @@ class _Discretisation:
         self.entries[offset] = self.entries[offset] + values
 
     def _next(self, values: Tensor, axis: int, step: int) -> Tensor:
-        """The values one cell further, which beyond a side are the last ones again."""
+        """Return the values one cell further, which beyond a side are the last ones again."""
         places = torch.arange(self.grid[axis], device=values.device) + step
         return values.index_select(
             axis, places % len(places) if self.periodic[axis] else places.clamp(0, len(places) - 1)
@@ -115,7 +115,7 @@ class _Discretisation:
         return 2 * (here * other) / torch.where(here + other == 0, torch.inf, here + other)
 
     def add_diffusion(self, epsilon: Tensor, alpha: Any, axis: int, across: int) -> None:
-        """−ε ∂/∂axis (alpha ∂u/∂across)."""
+        """Add −ε ∂/∂axis (alpha ∂u/∂across)."""
         for step in (-1, 1):
             outward = unit_offset(self.dim, axis, step)
             given = self.on_face("alpha", alpha, axis, step, harmonic=axis == across)
@@ -138,7 +138,9 @@ class _Discretisation:
             self.add(unit_offset(self.dim, axis, step), (1 - own_share) * outflow)
 
     def _ghost(self, axis: int, step: int) -> tuple[Tensor, Tensor]:
-        """The ghost value is gain · (the cell inside) + lift, from a u + b ∂u/∂n = g on the face between them."""
+        """Return gain and lift. The ghost value is gain · (the cell inside) + lift, from a u + b ∂u/∂n = g on
+        the face between them.
+        """
         name = _AXES[axis] + "-+"[step > 0]
         side = self.sides[name]
         if isinstance(side, str) or (isinstance(side, tuple | list) and side and isinstance(side[0], str)):
@@ -198,7 +200,7 @@ def discretise(
     scheme: str,
     device: torch.device | None = None,
 ) -> tuple[Stencil, Any]:
-    """The stencil and the right-hand side, which is a tensor if a coefficient has derivatives or is off the CPU.
+    """Return the stencil and the right-hand side, which is a tensor if a coefficient has derivatives or is off the CPU.
 
     `fns.solve_pde` describes the arguments.
     """

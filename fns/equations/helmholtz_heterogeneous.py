@@ -24,7 +24,10 @@ def _layer_width(n: int) -> int:
 
 
 def wave_operator(speed: Array, points_per_wavelength: float = 10.0) -> Operator:
-    """−Δ − κ²(1 + iγ) at unit spacing. γ rises quadratically to one over the outer 20 points (a quarter at most)."""
+    """Return −Δ − κ²(1 + iγ) at unit spacing.
+
+    γ rises quadratically to one over the outer 20 points (a quarter at most).
+    """
     depths = [np.clip(1 - np.minimum(np.arange(n), np.arange(n)[::-1]) / _layer_width(n), 0, 1) for n in speed.shape]
     damping = functools.reduce(np.maximum, np.meshgrid(*depths, indexing="ij", sparse=True)) ** 2
     kappa = 2 * np.pi / points_per_wavelength * speed.min() / speed
@@ -74,7 +77,7 @@ class HeterogeneousHelmholtz(Equation):
         return {"layered": rng.uniform() < self.layered}
 
     def test_parameters(self) -> dict[str, Parameters]:
-        """A smooth medium, whatever the training draws."""
+        """Return a smooth medium, whatever the training draws."""
         return {self.name: {}}
 
     def operator(self, n: int, rng: Generator, parameters: Parameters) -> Operator:

@@ -24,7 +24,7 @@ _MOST_NAMED = 10
 
 
 def _prepared(name: str, system: StoredSystem) -> tuple[Operator | GraphOperator, list[Tensor]]:
-    """The operator and its right-hand sides as the solver's model would see them."""
+    """Return the operator and its right-hand sides as the solver's model would see them."""
     try:
         rows = PreparedRows(on_a_grid_if_any(system.A))
     except InputError as error:

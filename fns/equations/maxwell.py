@@ -18,7 +18,7 @@ _AIR_CONDUCTIVITY = 1e-8  # in S/m
 
 
 def waveguide(cells: Sequence[int], permittivity: float, hole: float) -> tuple[sp.csr_array, Array]:
-    """A wire on oxide along the first axis, with a hole at this share of its length, and a current across it.
+    """Return a wire on oxide along the first axis, with a hole at this share of its length, and a current across it.
 
     The wavelength in the wire is 12 cells.
     """
@@ -35,7 +35,7 @@ def waveguide(cells: Sequence[int], permittivity: float, hole: float) -> tuple[s
 
 
 def survey(cells: Sequence[int], rng: Generator) -> tuple[sp.csr_array, Array]:
-    """A wire on the ground, over a body that conducts 100 times better. The outer cells grow 20-fold.
+    """Return a wire on the ground, over a body that conducts 100 times better. The outer cells grow 20-fold.
 
     The skin depth is 15 of the inner cells.
     """

@@ -63,7 +63,7 @@ class Photonics(Equation):
         return matched_waves(squared, 1.0, rng.uniform(10, 25), rng.uniform(5, 20), wrapped=rng.uniform() < 0.5)
 
     def right_hand_side(self, A: Operator, rng: Generator) -> Tensor:
-        """A line source across the incoming waveguide."""
+        """Return a line source across the incoming waveguide."""
         f, n = torch.zeros(1, *A.grid, dtype=A.dtype), A.grid[0]
         f[0, n // 3 : n - n // 3, n // 4] = 1
         return f

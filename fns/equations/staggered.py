@@ -18,19 +18,19 @@ def _on_axis(matrix: Any, axis: int, shape: Sequence[int]) -> sp.csr_array:
 
 
 def _difference(n: int) -> Any:
-    """From n values to the n − 1 gaps between them."""
+    """Return the difference matrix from n values to the n − 1 gaps between them."""
     return sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
 
 
 def between(values: Array, *axes: int) -> Array:
-    """The means of neighbours along each of these axes."""
+    """Return the means of neighbours along each of these axes."""
     for axis in axes:
         values = (np.delete(values, 0, axis) + np.delete(values, -1, axis)) / 2
     return values
 
 
 def stokes(viscosity: Array) -> sp.csr_array:
-    """−∇·(2η ε(u)) + ∇p and −∇·u at unit spacing, between free-slip walls. The pressure's level is left open.
+    """Return −∇·(2η ε(u)) + ∇p and −∇·u at unit spacing, between free-slip walls. The pressure's level is left open.
 
     The unknowns are the velocities on the inner faces of the cells, then the pressures.
     """
@@ -51,18 +51,18 @@ def stokes(viscosity: Array) -> sp.csr_array:
 
 
 def weight(density: Array) -> Array:
-    """The right-hand side of `stokes` for gravity along the first axis."""
+    """Return the right-hand side of `stokes` for gravity along the first axis."""
     others = sum(density.size // n * (n - 1) for n in density.shape[1:])
     return np.r_[between(density, 0).ravel(), np.zeros(others + density.size)]
 
 
 def edge_shapes(cells: Sequence[int]) -> list[tuple[int, ...]]:
-    """Of the three components in `curl_curl`. Edges in the walls are no unknowns."""
+    """Return the shapes of the three components in `curl_curl`. Edges in the walls are no unknowns."""
     return [tuple(n - (other != axis) for other, n in enumerate(cells)) for axis in range(3)]
 
 
 def curl_curl(widths: Sequence[Array], coefficient: Array) -> sp.csr_array:
-    """∇×∇×E + `coefficient` · E between perfect conductors, weighted by volumes so that it is symmetric.
+    """Return ∇×∇×E + `coefficient` · E between perfect conductors, weighted by volumes so that it is symmetric.
 
     `widths` are the cells' along each axis, and are complex in a PML. The coefficient has one value per cell.
     """
@@ -93,7 +93,7 @@ def pml_widths(n: int, layer: int, strength: float) -> Array:
 
 
 def current(cells: Sequence[int], component: int, box: tuple[Any, ...]) -> Array:
-    """The right-hand side of `curl_curl` for a unit current on the edges `box` of one component."""
+    """Return the right-hand side of `curl_curl` for a unit current on the edges `box` of one component."""
     parts = [np.zeros(shape, complex) for shape in edge_shapes(cells)]
     parts[component][box] = 1
     return np.concatenate([part.ravel() for part in parts])

@@ -14,7 +14,7 @@ from fns.runtime.compiling import Array
 
 
 def sinkers(cells: Sequence[int], rng: Generator, count: int = 6) -> Array:
-    """Which cells lie inside some balls, each about a quarter of the box across."""
+    """Return which cells lie inside some balls, each about a quarter of the box across."""
     places = np.meshgrid(*((np.arange(n) + 0.5) / n for n in cells), indexing="ij", sparse=True)
     centres = rng.uniform(0.15, 0.85, (count, len(cells)))
     distances = (sum((x - at) ** 2 for x, at in zip(places, centre, strict=True)) for centre in centres)

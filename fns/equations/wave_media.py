@@ -16,7 +16,7 @@ from fns.runtime.compiling import Array, along
 
 
 def _speed(grid: tuple[int, ...], rng: Generator) -> Array:
-    """A background that is anywhere from uniform to varied, often with sharp bodies or strata in it."""
+    """Return a background that is anywhere from uniform to varied, often with sharp bodies or strata in it."""
     if rng.uniform() < 0.2:
         return np.ones(grid)
     speed = 1 + log_uniform(rng, (0.01, 2)) * np.clip(0.5 + gaussian_field(grid, rng) / 4, 0, 1)
@@ -31,7 +31,7 @@ def _speed(grid: tuple[int, ...], rng: Generator) -> Array:
 
 
 def designed_speed(grid: tuple[int, ...], rng: Generator) -> Array:
-    """A box or an ellipsoid of slower material, whose grading is anywhere from gentle to sharp."""
+    """Return a box or an ellipsoid of slower material, whose grading is anywhere from gentle to sharp."""
     places = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid), indexing="ij", sparse=True)
     power = rng.choice([2, 40])
     inside = sum(np.abs((x - rng.uniform(-0.1, 0.1)) / rng.uniform(0.3, 0.6)) ** power for x in places) < 1
@@ -42,7 +42,7 @@ def designed_speed(grid: tuple[int, ...], rng: Generator) -> Array:
 def matched_waves(
     squared: Array, stiffness: Any, width: float, strength: float, wrapped: bool = False, symmetric: bool = False
 ) -> Operator:
-    """−∇·(a∇u) − aκ²u with a = `stiffness`, in a PML whose stretch rises as a cube.
+    """Return −∇·(a∇u) − aκ²u with a = `stiffness`, in a PML whose stretch rises as a cube.
 
     Frequency-domain codes write it unsymmetric, and often wrapped round.
     """
@@ -64,7 +64,7 @@ def matched_waves(
 
 
 def acoustic_waves(grid: tuple[int, ...], rng: Generator, points_per_wavelength: float) -> Operator:
-    """A density that rises with the speed or by itself, in a PML. In 2D that may be a strong one."""
+    """Return waves with a density that rises with the speed or by itself, in a PML. In 2D that may be a strong one."""
     speed, flat = _speed(grid, rng), len(grid) == 2
     density = speed ** rng.uniform(0, 0.8) * np.exp(rng.uniform(0, 0.3) * gaussian_field(grid, rng))
     squared = (2 * np.pi / (points_per_wavelength * log_uniform(rng, (0.7, 2))) * speed.min() / speed) ** 2
@@ -73,7 +73,7 @@ def acoustic_waves(grid: tuple[int, ...], rng: Generator, points_per_wavelength:
 
 
 def varied_waves(grid: tuple[int, ...], rng: Generator, points_per_wavelength: float) -> Operator:
-    """A sponge or a PML of random width; at times a free surface, at times loss everywhere."""
+    """Return waves with a sponge or a PML of random width; at times a free surface, at times loss everywhere."""
     dim, speed = len(grid), _speed(grid, rng)
     squared = (2 * np.pi / (points_per_wavelength * log_uniform(rng, (0.4, 2.2))) * speed.min() / speed) ** 2
     squared = squared * (1 + 1j * (rng.uniform() < 0.2) * log_uniform(rng, (0.005, 1)))

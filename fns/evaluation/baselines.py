@@ -161,7 +161,7 @@ def _preconditioned(watch: _Watch, apply: Callable[[Any], Any]) -> None:
 
 
 def _ilu(watch: _Watch) -> None:
-    """With a symmetric ordering and no pivoting, which on these operators beats SciPy's defaults by far."""
+    """Run ILU with a symmetric ordering and no pivoting, which here beats SciPy's defaults by far."""
     try:
         factors = scipy.sparse.linalg.spilu(watch.problem.A.tocsc(), **_ILU)
     except RuntimeError:  # a zero pivot

@@ -106,7 +106,7 @@ def make_problem(equation: Equation, case: Case, index: int) -> Problem:
 
 
 def measure(name: str, method: Method, equation: Equation, case: Case, limits: Limits) -> dict[str, Any]:
-    """One row of results, with the first system's "history". A case ends at its first failure."""
+    """Return one row of results, with the first system's "history". A case ends at its first failure."""
     row: dict[str, Any] = {"case": case.label, "n": case.n, "method": name, "status": "converged", "systems": 0}
     row |= dict.fromkeys(
         ("iterations", "iterations_std", "iterations_max", "applications", "seconds", "seconds_std", "residual")

@@ -63,7 +63,7 @@ def draw_spectrum(axes: Any, values: Array, title: str, top: float | None = None
 
 @torch.no_grad()
 def plot_terms(model: Model, A: Operator, path: Path) -> Path | None:
-    """|ϑ| of each term, and each window without the diagonal scaling. 3D fields are shown by one slice."""
+    """Plot |ϑ| of each term, and each window without the diagonal scaling. 3D fields are shown by one slice."""
     correction = model.setup(A).correction
     if correction.multipliers is None or A.dim < 2:
         return None

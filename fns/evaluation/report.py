@@ -120,7 +120,7 @@ class _Entrant:
 
 
 def _entrants(checkpoints: list[Path], scoring: Scoring) -> tuple[list[_Entrant], dict[str, Any]]:
-    """With the settings of the equation that the first was trained on."""
+    """Return the entrants, and the settings of the equation that the first was trained on."""
     loaded = [load_model(path) for path in checkpoints]
     names = [
         path.stem if path.parent == SHIPPED else model.corrector.name

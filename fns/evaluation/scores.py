@@ -26,7 +26,10 @@ def fastest_control(rows: list[dict[str, Any]], case: str, n: int) -> dict[str, 
 
 
 def scalar_scores(rows: list[dict[str, Any]]) -> dict[str, float]:
-    """For each case, and as geometric means if every case has one. The gain is the control's time over the model's."""
+    """Return scores for each case, and geometric means if every case has one.
+
+    The gain is the control's time over the model's.
+    """
     has_two_controls = any(row["method"] == CONTROL_ON_CPU for row in rows)
     cases: dict[str, dict[str, float]] = {}
     for row in (row for row in rows if row["method"] == "trained"):

@@ -12,7 +12,7 @@ from fns.solver.result import Result
 
 
 def draw_field(axes: Any, field: Array, title: str, name: str = "x") -> None:
-    """A line in 1D, an image in 2D, and the middle slice in 3D."""
+    """Draw a line in 1D, an image in 2D, and the middle slice in 3D."""
     name = f"Re {name}" if np.iscomplexobj(field) else name
     if field.ndim == 1:
         axes.plot(field.real)

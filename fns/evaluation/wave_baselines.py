@@ -51,7 +51,7 @@ def _cycle(M: sp.csr_array, grid: tuple[int, ...], points_per_wave: float) -> Ca
 
 
 def shifted_laplacian(problem: Problem) -> Callable[[Array], Array]:
-    """One V(1,1) cycle for −Δ − κ²(1 + iβ), as by Erlangga, Oosterlee and Vuik (2006)."""
+    """Return one V(1,1) cycle for −Δ − κ²(1 + iβ), as by Erlangga, Oosterlee and Vuik (2006)."""
     A, facts = _waves(problem, "the shifted Laplacian")
     # The outermost rows' sums also hold what leaks through the sides.
     inside = host(A.row_sums[0])[(slice(1, -1),) * A.dim]
@@ -62,7 +62,7 @@ def shifted_laplacian(problem: Problem) -> Callable[[Array], Array]:
 
 
 def born_series(problem: Problem) -> Iterator[Array]:
-    """The iterates of Osnabrugge, Leedumrongwatthanakun and Vellekoop (2016), with the best complex background.
+    """Yield the iterates of Osnabrugge, Leedumrongwatthanakun and Vellekoop (2016), with the best complex background.
 
     The sine transform inverts the background of the very stencil, so the series solves the same system as the others.
     """

@@ -27,7 +27,7 @@ def _is_entry(fields: list[str]) -> bool:
 
 
 def _chosen_columns(header: list[str], numeric: list[int]) -> list[int]:
-    """By name where the header gives one, and otherwise from left to right."""
+    """Choose the columns by name where the header gives one, and otherwise from left to right."""
     roles = {k: _role(header[k]) if k < len(header) else None for k in numeric}
     named = {role: [k for k in numeric if roles[k] == role] for role in _ROLES}
     if not (named["row"] or named["column"]):
@@ -45,7 +45,7 @@ def _chosen_columns(header: list[str], numeric: list[int]) -> list[int]:
 
 
 def in_standard_order(lines: list[str]) -> list[str]:
-    """The lines with just the row, the column and the value, in that order. Line numbers stay as they are."""
+    """Return the lines with just the row, the column and the value, in that order. Line numbers stay as they are."""
     closed = with_quotes_closed(lines)
     mark = usual_mark(closed)
     filled = (k for k, line in enumerate(closed) if line.strip() and line.lstrip()[0] not in "#%")

@@ -39,12 +39,12 @@ def _number(field: str, comma: bool, line: int) -> complex:
 
 
 def is_numeric(field: str) -> bool:
-    """Whether a field is meant as a number. A date or a label such as 3b is not."""
+    """Return whether a field is meant as a number. A date or a label such as 3b is not."""
     return bool(_NUMBER_LIKE.fullmatch(field))
 
 
 def usual_mark(lines: list[str]) -> str | None:
-    """The delimiter that most lines have. A column of text may hold a stray one of another kind."""
+    """Return the delimiter that most lines have. A column of text may hold a stray one of another kind."""
     some = [line for line in lines[-200:] if line.strip()]
     return next((mark for mark in ";\t|," if 2 * sum(mark in line for line in some) > len(some)), None)
 
@@ -81,7 +81,10 @@ def _delimiter(header: list[str], lines: list[str], decimal: str | None) -> str 
 
 
 def numbered_rows(lines: list[str], column: int | None = None) -> tuple[list[str], list[tuple[int, str]]]:
-    """The titles and headers, and from the first number on, each line with its number. Comments are passed over."""
+    """Return the titles and headers, and from the first number on, each line with its number.
+
+    Comments are passed over.
+    """
     numbered = [
         (i, text) for i, line in enumerate(lines, 1) if (text := line.strip()).strip(' \t,;|"') and text[0] not in "#%"
     ]
@@ -124,7 +127,7 @@ def _require_filled_first_rows(lines: list[str], first: int, delimiter: str, col
 def read_table(
     lines: list[str], decimal: str | None = None, column: int | None = None, expected: int | None = None
 ) -> Array:
-    """(rows, columns), or only `column`, counted from 1; the other columns may then hold anything.
+    """Return (rows, columns), or only `column`, counted from 1; the other columns may then hold anything.
 
     With the number of rows that are `expected`, an empty first cell can be told from a line of units.
     """

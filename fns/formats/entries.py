@@ -22,7 +22,9 @@ def require_room(rows: float, columns: float, count: float) -> None:
 def assembled(
     values: Array, i: Array, j: Array, shape: tuple[int, int], symmetry: str = "general"
 ) -> scipy.sparse.coo_array:
-    """The whole matrix from entries counted from zero, which for any other symmetry than "general" are one half."""
+    """Return the whole matrix from entries counted from zero, which for any other symmetry than "general" are
+    one half.
+    """
     inside = len(i) == 0 or (min(i.min(), j.min()) >= 0 and i.max() < shape[0] and j.max() < shape[1])
     require(inside, f"it has an index outside its {shape[0]}×{shape[1]} matrix; the file is damaged")
     if symmetry != "general":
@@ -36,7 +38,7 @@ def assembled(
 
 
 def owners(starts: Array, count: int) -> Array:
-    """For compressed rows or columns that begin at `starts`, the one that each of the `count` entries belongs to."""
+    """Return the row or column of each of the `count` entries, where those begin at `starts`."""
     lengths: Array = np.diff(starts.astype(np.int64))
     fits = starts[0] == 0 and starts[-1] == count and (lengths >= 0).all()
     require(fits, "its pointers do not fit its entries; the file is damaged")

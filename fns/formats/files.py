@@ -51,7 +51,7 @@ def is_matlab(path: Path) -> bool:
 
 
 def is_in_column_order(path: Path) -> bool:
-    """Whether a field in this file is flattened as MATLAB and Octave do it."""
+    """Return whether a field in this file is flattened as MATLAB and Octave do it."""
     with path.open("rb") as file:
         return is_matlab(path) or bool(re.search(rb"(?m)^[#%] *type: ", file.read(1024)))
 
@@ -94,7 +94,9 @@ def _dense(values: Any) -> Array:
 def read_system(
     path: Path, with_b: bool = True, decimal: str | None = None, name: str | None = None
 ) -> tuple[Any, Array | None]:
-    """A, or the variable of that `name`, and the b that is stored beside it, if there is one and it is wanted."""
+    """Return A, or the variable of that `name`, and the b that is stored beside it, if there is one and it is
+    wanted.
+    """
     with _naming(path):
         variables = _variables(path, lambda lines: read_triplets(lines, decimal))
         require(name is None or name in variables, f"it has no numeric variable {name!r}, only {sorted(variables)}")
@@ -107,7 +109,9 @@ def read_system(
 
 
 def _stored_b(variables: Variables, rows: int) -> Variable | None:
-    """The variable b. Names such as B often mean something else, so they count only if they hold one value per row."""
+    """Return the variable b. Names such as B often mean something else, so they count only if they hold one
+    value per row.
+    """
     if "b" not in variables:
         others = (variables[name] for name in ("B", "rhs", "RHS") if name in variables)
         return next((other for other in others if math.prod(other.shape) == rows), None)
@@ -120,7 +124,10 @@ def _stored_b(variables: Variables, rows: int) -> Variable | None:
 
 
 def read_array(path: Path, decimal: str | None = None, column: int | None = None, rows: int | None = None) -> Array:
-    """A dense array: a right-hand side for that many `rows`, or a field of coefficients. `column` counts from 1."""
+    """Return a dense array: a right-hand side for that many `rows`, or a field of coefficients.
+
+    `column` counts from 1.
+    """
     from_text = []
 
     def read_text(lines: list[str]) -> Array:

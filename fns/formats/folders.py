@@ -58,7 +58,7 @@ def _by_name(files: list[Path], names_of: Callable[[Path], set[tuple[str, ...]]]
 
 
 def _read(path: Path) -> tuple[Any, Array | None] | None:
-    """None for a file that holds no square matrix."""
+    """Return the system, or None for a file that holds no square matrix."""
     A, b = read_system(path)
     return (A, b) if A.ndim == 2 and A.shape[0] == A.shape[1] > 1 else None
 
@@ -75,7 +75,7 @@ def files_of(folder: Path) -> list[Path]:
 
 
 def read_folder(files: list[Path]) -> tuple[dict[str, StoredSystem], list[str]]:
-    """The systems by file name, and the names of the files of vectors that belong to no matrix."""
+    """Return the systems by file name, and the names of the files of vectors that belong to no matrix."""
     candidates = [file for file in files if file.name.lower().endswith(MATRIX_SUFFIXES)]
     # A square table, or an .npz with one vector, is told from a matrix by its name.
     called = _by_name(candidates, _names)

@@ -35,7 +35,7 @@ class _Field:
     letter: str
 
     def number(self, text: str, implied_point: bool) -> float:
-        """By Fortran's rules: the E may be left out, and the decimal point may be implied."""
+        """Read a number by Fortran's rules: the E may be left out, and the decimal point may be implied."""
         if (found := _NUMBER.fullmatch(text.strip().upper().replace(",", "."))) is None:
             raise ValueError(text)
         exponent = found[2] or found[3]
@@ -44,7 +44,7 @@ class _Field:
 
 
 def _fields_of(form: str) -> list[_Field]:
-    """The fields of one line of a format such as (16I5), (1P,5E16.8) or (4(1X,E19.12))."""
+    """Return the fields of one line of a format such as (16I5), (1P,5E16.8) or (4(1X,E19.12))."""
     refusal = f"its Fortran format {form[:30]!r} is not like (16I5) or (1P,5E16.8)"
     text = form.upper().replace(" ", "")
     require(all(int(count) <= _LONGEST_LINE for count in re.findall(r"\d+", text)), refusal)
@@ -65,7 +65,7 @@ def _fields_of(form: str) -> list[_Field]:
 
 
 def _texts(line: str, fields: list[_Field]) -> tuple[list[str], bool]:
-    """The text of each field, and whether the line keeps to the format's columns.
+    """Return the text of each field, and whether the line keeps to the format's columns.
 
     Many programs write wider than they declare, so spaces separate the fields if there are enough of them.
     """
@@ -108,7 +108,7 @@ class _Body:
 
 
 def _is_cut(fields: list[str], earlier: list[str]) -> bool:
-    """Whether the file's last number has lost digits of the exponent that the others have."""
+    """Return whether the file's last number has lost digits of the exponent that the others have."""
     complete = [
         bool(re.search(r"\d[EDQ]?[+\- ]\d\d+$", field.rstrip().upper())) for field in (*earlier[:1], fields[-1])
     ]
@@ -116,7 +116,7 @@ def _is_cut(fields: list[str], earlier: list[str]) -> bool:
 
 
 def read_harwell_boeing(lines: list[str], type_line: int) -> dict[str, Any]:
-    """A, and b if the file has full right-hand sides."""
+    """Return A, and b if the file has full right-hand sides."""
     kind, *sizes = lines[type_line].lower().split()
     require(kind[0] not in "pq", "it holds only a sparsity pattern, with no values; export the matrix with its entries")
     require(kind[2] == "a", "it holds element matrices that are not assembled; export the assembled matrix")

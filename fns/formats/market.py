@@ -42,7 +42,7 @@ def _table(numbered: list[tuple[int, str]], width: int) -> Array:
 
 
 def read_market(lines: list[str], start: int) -> Any:
-    """A COO array for the coordinate layout, a dense one for the array layout. The banner is line `start`."""
+    """Return a COO array for the coordinate layout, a dense one for the array layout. The banner is line `start`."""
     words = lines[start].lower().split()
     layout, field, symmetry = ([*words[2:5], "", "", ""])[:3]
     require(field != "pattern", "it holds only a sparsity pattern, with no values; export the matrix with its entries")

@@ -103,7 +103,7 @@ def _list_hdf5(path: Path, group: Any, top: bool) -> Variables:
 
 
 def is_hdf5(header: bytes) -> bool:
-    """By the version bytes. The text before them is free, and some v7.3 files call themselves 7.0."""
+    """Tell by the version bytes. The text before them is free, and some v7.3 files call themselves 7.0."""
     return header[124:128] in (b"\x00\x02IM", b"\x02\x00MI") or header.startswith(b"MATLAB 7.3")
 
 

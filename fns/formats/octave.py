@@ -43,7 +43,7 @@ def _load(keys: dict[str, str], shape: tuple[int, int], lines: list[str]) -> Any
 
 
 def read_octave(lines: list[str]) -> Variables:
-    """The numeric matrices; none if the text is not Octave's."""
+    """Return the numeric matrices; none if the text is not Octave's."""
     if not any((key := _KEY.fullmatch(line)) and key[1].lower() == "type" for line in lines[:40]):
         return {}
     blocks: list[tuple[dict[str, str], list[str]]] = [({}, [])]

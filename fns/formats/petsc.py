@@ -16,7 +16,7 @@ _DENSE = -1
 
 
 def integer_type(magic: bytes) -> str | None:
-    """The type of the file's integers, or None if it is not PETSc's."""
+    """Return the type of the file's integers, or None if it is not PETSc's."""
     widths = (width for width in (4, 8) if int.from_bytes(magic[:width]) in (_MATRIX, _VECTOR, _INDEX_SET))
     return next((f">i{width}" for width in widths), None)
 
@@ -62,7 +62,7 @@ def _native(values: Any) -> Any:
 
 
 def read_petsc(path: Path, integer: str) -> dict[str, Any]:
-    """The first matrix as A and the first vector as b."""
+    """Return the first matrix as A and the first vector as b."""
     require_fits(path.stat().st_size, "the file")
     data = path.read_bytes()
     # The file does not say whether its numbers are real. Single precision is not tried: a cut file would pass for it.

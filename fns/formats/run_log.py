@@ -9,7 +9,7 @@ class RunLog:
     path: Path
 
     def note(self, text: str) -> None:
-        """For the file alone. It is opened each time, so that ranks and requeued jobs only ever add to it."""
+        """Write to the file alone. It is opened each time, so that ranks and requeued jobs only ever add to it."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a", encoding="utf-8", errors="backslashreplace") as file:
             file.write(text + "\n")

@@ -15,7 +15,7 @@ _KNOWN = "Matrix Market, Harwell-Boeing, PETSc, .npz, .mat, or lines of row, col
 
 
 def _sizes(line: str, table: Array) -> tuple[int, int | None] | None:
-    """(rows, entries) if the first line is "n", "n entries", "n n" or "n n entries", and cannot be an entry."""
+    """Return (rows, entries) if the first line is "n", "n entries", "n n" or "n n entries", and cannot be an entry."""
     fields = re.findall(r"[^\s,;|\"']+", line)
     if not all(re.fullmatch(r"\+?\d+([.]0*)?|\d[.]\d*[eEdD]\+?\d+", field) for field in fields):
         return None

@@ -30,7 +30,7 @@ def waveguide(permittivity: float, grid: Grid, rng: Generator) -> Problem:
 
 
 def _brick(lame_ratio: float = 1.5) -> Array:
-    """The stiffness (corner, component, corner, component) of a trilinear unit cube, by Gauss quadrature."""
+    """Return the stiffness (corner, component, corner, component) of a trilinear unit cube, by Gauss quadrature."""
     products = np.zeros((8, 3, 8, 3))
     for place in itertools.product(0.5 + np.array([-0.5, 0.5]) / 3**0.5, repeat=3):
         factors = [[[-1, 1] if axis == along else [1 - x, x] for axis, x in enumerate(place)] for along in range(3)]
@@ -71,7 +71,7 @@ def bone(grid: Grid, rng: Generator) -> Problem:
 
 
 def reservoir(grid: Grid, rng: Generator) -> Problem:
-    """A Newton step for pressure and saturation, interleaved, with upwinded mobilities S² and (1 − S)²/5."""
+    """Return a Newton step for pressure and saturation, interleaved, with upwinded mobilities S² and (1 − S)²/5."""
     permeability, saturation = np.exp(blobs(grid, rng, 3)), 0.5 + 0.3 * np.tanh(blobs(grid, rng, 6)).ravel()
     network, sources = cells([permeability] * len(grid)), np.zeros(permeability.size)
     sources[-1] = 10

@@ -36,7 +36,9 @@ def cells(conductivities: Sequence[Array], periodic: int | None = None) -> Any:
 
 
 def stretched(grid: Grid, rng: Generator) -> Problem:
-    """A resistivity survey: padding cells that grow 30-fold, layers, and a body that conducts 100 times better."""
+    """Return a resistivity survey: padding cells that grow 30-fold, layers, and a body that conducts 100 times
+    better.
+    """
     places = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid), indexing="ij", sparse=True)
     widths = [30 ** np.clip(2 * np.abs(x) - 1, 0, None) for x in places]
     sigma = np.where(places[0] > 0.2, 0.1, 1) * np.where(sum((x - 0.1) ** 2 for x in places) < 0.04, 100, 1)
@@ -61,7 +63,7 @@ def porous(grid: Grid, rng: Generator) -> Problem:
 
 
 def reacting(grid: Grid, rng: Generator) -> Problem:
-    """An implicit step of two species that turn into each other, stacked."""
+    """Return an implicit step of two species that turn into each other, stacked."""
     rate = sp.diags_array(0.01 * np.exp(gaussian_field(grid, rng)).ravel())
     first, second = (cells([np.full(grid, k)] * len(grid)) + 1e-4 * sp.eye_array(rate.shape[0]) for k in (1.0, 0.1))
     return as_problem(sp.block_array([[first + rate, -rate / 2], [-rate, second + rate / 2]]), rng.random((2, *grid)))
@@ -77,7 +79,7 @@ def elasticity(grid: Grid, rng: Generator) -> Problem:
 
 
 def topology(grid: Grid, rng: Generator) -> Problem:
-    """A design halfway through its optimisation: cubed densities over a void that is 1e9 times softer."""
+    """Return a design halfway through its optimisation: cubed densities over a void that is 1e9 times softer."""
     density = np.clip(1.2 - np.abs(blobs(grid, rng, grid[0] / 16)), 0, 1)
     return _plate(1e-9 + density**3)
 
@@ -110,7 +112,7 @@ def _designed(grid: Grid, rng: Generator, region: tuple[slice, ...]) -> Problem:
 
 
 def filled_design(grid: Grid, rng: Generator) -> Problem:
-    """The design reaches to within half a wavelength of the PML."""
+    """Return the design reaches to within half a wavelength of the PML."""
     return _designed(grid, rng, tuple(slice(40, n - 40) if n > 120 else slice(n // 3, -n // 3) for n in grid))
 
 
@@ -129,7 +131,7 @@ def acoustic(grid: Grid, rng: Generator) -> Problem:
 
 
 def lens(grid: Grid, rng: Generator) -> Problem:
-    """A design region in the middle half, whose speed is graded between the background's and half of that."""
+    """Return a design region in the middle half, whose speed is graded between the background's and half of that."""
     slowness, middle = np.ones(grid), tuple(slice(n // 4, n - n // 4) for n in grid)
     slowness[middle] = 1.5 + np.tanh(blobs(grid, rng, 8))[middle] / 2
     A = wave_operator(1 / slowness)

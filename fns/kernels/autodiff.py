@@ -30,7 +30,7 @@ def opaque(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def carries_derivatives(tensor: Tensor) -> bool:
-    """Whether autograd, forward mode or a transform of `torch.func` is following the tensor."""
+    """Return whether autograd, forward mode or a transform of `torch.func` is following the tensor."""
     if tensor.requires_grad or torch.func.debug_unwrap(tensor, recurse=False) is not tensor:
         return True
     return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None

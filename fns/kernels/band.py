@@ -25,7 +25,7 @@ class PlacedBand(NamedTuple):
 
 @jit
 def factor(start: int, stop: int, length: int, columns: Array, swaps: Array) -> None:
-    """In place and with partial pivoting, as `gbtrf`, for these independent systems of `length` unknowns."""
+    """Factor these independent systems of `length` unknowns in place, with partial pivoting, as `gbtrf` does."""
     width, end = (columns.shape[1] - 1) // 3, stop * length
     middle, reached = 2 * width, 0
     for j in range(start * length, end):
@@ -49,7 +49,7 @@ def factor(start: int, stop: int, length: int, columns: Array, swaps: Array) -> 
 
 @jit_reordered
 def substitute(start: int, stop: int, length: int, factors: Array, swaps: Array, reach: int, x: Array) -> None:
-    """In place, for these independent systems of `length` unknowns. `factors[j]` is column j, with the pivot inverted.
+    """Solve these systems of `length` unknowns in place. `factors[j]` is column j, with the pivot inverted.
 
     U has `reach` diagonals above its own.
     """
@@ -68,7 +68,10 @@ def substitute(start: int, stop: int, length: int, factors: Array, swaps: Array,
 
 @jit_inlined
 def solve_placed(band: PlacedBand, vectors: Array, b: int, x: int, lanes: int, scratch: Array) -> None:
-    """From the vector that begins at row `b` of the flat `vectors` to the one at row `x`. Rows have `lanes` values."""
+    """Solve from the vector that begins at row `b` of the flat `vectors` to the one at row `x`.
+
+    Rows have `lanes` values.
+    """
     for lane in range(lanes):
         for k in range(len(scratch)):
             scratch[k] = band.scales[k] * vectors[(b + band.places[k]) * lanes + lane]

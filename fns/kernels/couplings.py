@@ -48,7 +48,7 @@ def _is_plain_tie(rule: _Rule, i: Any, j: Any, e: Any, size: float) -> bool:
 
 @jit_inlined
 def _cancelled(A: Parts, rule: _Rule, i: Any) -> float:
-    """The size above which an entry takes part in cancelling the diagonal."""
+    """Return the size above which an entry takes part in cancelling the diagonal."""
     if len(rule.loose) or not len(rule.diagonal):
         return np.inf
     (starts, _, values), total = A, 0 * A[2][0]
@@ -94,12 +94,12 @@ def _joined(A: Parts, rule: _Rule, first: Array | None) -> Array:
 
 
 def connected_regions(A: Parts) -> Array:
-    """For each unknown, the first unknown that non-zero entries join it to."""
+    """Return for each unknown the first unknown that non-zero entries join it to."""
     return _joined(A, _Rule(A[2], np.zeros(0), np.zeros(0, bool)), None)
 
 
 def tied_groups(A: Parts, mirrored: Array, diagonal: Array) -> Array:
-    """The same for couplings that are strong both ways, or that cancel the diagonal in their row's sum."""
+    """Group the unknowns by couplings that are strong both ways, or that cancel the diagonal in their row's sum."""
     return _joined(A, _Rule(mirrored, diagonal, np.zeros(0, bool)), None)
 
 

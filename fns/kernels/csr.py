@@ -71,7 +71,7 @@ def copy_rows(
 
 
 def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) -> Array:
-    """The values of column − row, with zero, that occur in every `stride`-th row."""
+    """Return the values of column − row, with zero, that occur in every `stride`-th row."""
     n = len(indptr) - 1
     if n <= SMALL:
         columns = indices[: indptr[-1]]
@@ -84,7 +84,7 @@ def diagonals_in_use(indptr: Array, indices: Array, data: Array, stride: int) ->
 
 
 def to_diagonals(indptr: Array, indices: Array, data: Array, steps: Array) -> tuple[Array, int]:
-    """out[d, i] = A[i, i + steps[d]], and a status. A row is FAULTY if it is empty or not finite."""
+    """Return out with out[d, i] = A[i, i + steps[d]], and a status. A row is FAULTY if it is empty or not finite."""
     n = len(indptr) - 1
     out = pages.empty((len(steps), n), data.dtype)
     slots = pages.zeros(2 * n, np.uint16)
@@ -132,7 +132,7 @@ def _repeats(
 def repeats_stencil(
     indptr: Array, indices: Array, data: Array, grid: tuple[int, ...], offsets: Offsets, values: Array
 ) -> bool:
-    """Whether each row holds just these values, in order, at the offsets that stay inside the grid."""
+    """Return whether each row holds just these values, in order, at the offsets that stay inside the grid."""
     layout = np.array(as_3d(grid, 1)), np.array([as_3d(offset, 0) for offset in offsets])
     return all(split(_repeats, math.prod(grid[:-1]), len(data) // 4, *layout, values, indptr, indices, data))
 
@@ -151,7 +151,7 @@ def _holds_only(start: int, stop: int, values: Array, value: complex, low: Array
 
 
 def holds_only(plane: Array, box: tuple[slice, ...], value: complex) -> bool:
-    """Whether plane[box] equals `value` everywhere; it stops at the first difference."""
+    """Return whether plane[box] equals `value` everywhere; it stops at the first difference."""
     if plane.size <= SMALL:
         return bool((plane[box] == value).all())
     if (plane[box][tuple(slice(None, None, n // 8 | 1) for n in plane.shape)] != value).any():

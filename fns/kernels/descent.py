@@ -34,7 +34,7 @@ def _descend(e: Array, f: Array, direction: Array, image: Array, potential: Arra
 
 
 def shortest_step(f: Tensor, image: Tensor) -> Tensor:
-    """For each vector of the batch, the step that makes f − step · image shortest."""
+    """Return for each vector of the batch the step that makes f − step · image shortest."""
     overlap, size = (torch.linalg.vecdot(image.flatten(1), vector.flatten(1)) for vector in (f, image))
     return along(overlap / (size.real + _TINY), 0, f.ndim)
 
@@ -42,7 +42,7 @@ def shortest_step(f: Tensor, image: Tensor) -> Tensor:
 def descend(
     e: Tensor, f: Tensor, direction: Tensor, bent: Tensor, potential: Tensor, step: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The new e and residual f, given L · direction as `bent`. It may overwrite all three.
+    """Return the new e and residual f, given L · direction as `bent`. It may overwrite all three.
 
     A `step` of None takes `shortest_step`.
     """

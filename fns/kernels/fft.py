@@ -48,7 +48,7 @@ def _in_threads(transform: Callable[..., Array], x: Array, axes: tuple[int, ...]
 
 
 def trigonometric(x: Array, family: str, number: int, axes: tuple[int, ...], overwrite: bool) -> Array:
-    """The orthonormal "dst" or "dct" of type `number`, on real x."""
+    """Return the orthonormal "dst" or "dct" of type `number`, on real x."""
     if ducc is None:
         transform = getattr(scipy.fft, family + "n")
         return transform(x, number, axes=axes, norm="ortho", overwrite_x=overwrite, workers=workers(x.size))
@@ -68,7 +68,7 @@ def _complex(x: Array, axes: tuple[int, ...], out: Array, **options: Any) -> Arr
 
 
 def forward(x: Array, axes: tuple[int, ...], overwrite: bool = False) -> Array:
-    """The FFT; half of the last axis if x is real."""
+    """Return the FFT; half of the last axis if x is real."""
     if ducc is None:
         transform = scipy.fft.fftn if x.dtype.kind == "c" else scipy.fft.rfftn
         return transform(x, axes=axes, workers=workers(x.size), overwrite_x=overwrite)

@@ -8,7 +8,7 @@ from fns.runtime.compiling import Array, jit
 
 @jit
 def twins(A: Parts) -> tuple[Array, Array]:
-    """For each unknown, the first one whose row has the same columns, and how many such come before it."""
+    """Return for each unknown the first one whose row has the same columns, and how many such come before it."""
     starts, columns, _ = A
     n = len(starts) - 1
     digest, first, seen, rank = np.zeros(n, np.uint64), np.arange(n), np.zeros(n, np.int64), np.zeros(n, np.int64)
@@ -47,7 +47,9 @@ def sum_neighbours(start: int, stop: int, A: Parts, rows: Array, component: Arra
 
 @jit
 def likeliest_cycle(costs: Array, per_gap: float) -> Array:
-    """The components with the least sum of `costs` (unknowns, components), if they mostly count round (Viterbi)."""
+    """Return the components with the least sum of `costs` (unknowns, components), if they mostly count round
+    (Viterbi).
+    """
     unknowns, count = costs.shape
     totals, before = np.zeros((unknowns + 1, count)), np.empty((unknowns, count), np.int64)
     for i in range(unknowns):

@@ -81,7 +81,8 @@ def _of_rows(start: int, stop: int, sizes: Array, kinds: Array, A: Parts) -> Non
 
 
 def stencil_profile(planes: Array, centre: int, links: Array, steps: Array) -> tuple[Array, Array, Array]:
-    """The largest entry and the kind of each row, and whether the operator was seen to be symmetric, and Hermitian.
+    """Return the largest entry and the kind of each row, and whether the operator was seen to be symmetric, and
+    Hermitian.
 
     `links` is 1 for the offsets that always point to an earlier row. `steps` says how many rows back the planes up to
     the centre point, if the later ones mirror them; otherwise it is empty.

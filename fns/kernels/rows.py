@@ -41,7 +41,7 @@ def _bounded_inverse(start: int, stop: int, out: Array, diagonal: Array, others:
 
 
 def off_diagonal_size(coefficients: Tensor, centre: int) -> Tensor:
-    """Σ |off-diagonal entries| of each row."""
+    """Return Σ |off-diagonal entries| of each row."""
     if not runs_compiled(coefficients):
         return coefficients[:, :centre].abs().sum(1) + coefficients[:, centre + 1 :].abs().sum(1)
     batch, offsets, *grid = coefficients.shape
@@ -54,7 +54,7 @@ def off_diagonal_size(coefficients: Tensor, centre: int) -> Tensor:
 
 
 def bounded_inverse(diagonal: Tensor, others: Tensor) -> Tensor:
-    """1/d, reduced in rows that are not diagonally dominant so that Gershgorin's bound on D⁻¹A stays at 2."""
+    """Return 1/d, reduced in rows that are not diagonally dominant so that Gershgorin's bound on D⁻¹A stays at 2."""
     if not runs_compiled(diagonal, others):
         size = diagonal.abs()
         return torch.sgn(diagonal).conj() / torch.maximum(size, (size + others) / 2)

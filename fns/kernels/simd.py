@@ -87,7 +87,7 @@ def _address(context: Any, builder: Any, array: Any, value: Any, row: Any, wante
 
 @intrinsic
 def load(_: Any, array: Any, first: Any) -> Any:
-    """array[first : first + HEIGHT]."""
+    """Return array[first : first + HEIGHT]."""
     kind = _rows_of(array)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -110,7 +110,7 @@ def store(_: Any, array: Any, first: Any, rows: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, base: Any, indices: Any, first: Any) -> Any:
-    """array[base + indices[first : first + HEIGHT]], by single loads."""
+    """Return array[base + indices[first : first + HEIGHT]], by single loads."""
     kind = _rows_of(array)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -131,7 +131,7 @@ def gather(_: Any, array: Any, base: Any, indices: Any, first: Any) -> Any:
 
 @intrinsic
 def scatter(_: Any, array: Any, indices: Any, rows: Any) -> Any:
-    """array[indices] = rows."""
+    """Set array[indices] = rows."""
     kind = _rows_of(array)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
@@ -184,7 +184,7 @@ def _folded(builder: Any, value: Any, kind: Rows, combine: Any) -> Any:
 
 @intrinsic
 def summed(_: Any, rows: Any) -> Any:
-    """In every row, the sum of all rows."""
+    """Return in every row the sum of all rows."""
     return rows(rows), lambda _, builder, __, values: _folded(builder, values[0], rows, builder.fadd)
 
 

@@ -56,14 +56,14 @@ class Layout:
         return self.blocks * self.depth * HEIGHT
 
     def widths(self, A: Matrix) -> Array:
-        """The longest row of each slice, by blocks."""
+        """Return the longest row of each slice, by blocks."""
         lengths = pages.empty(self.size, A.indptr.dtype)
         np.subtract(A.indptr[1:], A.indptr[:-1], out=lengths[: A.shape[0]])
         lengths[A.shape[0] :] = 0
         return lengths.reshape(self.blocks, HEIGHT, -1).max(1)
 
     def enter(self, x: Array, gain: float, dtype: Any) -> Array:
-        """gain · x in this layout."""
+        """Return gain · x in this layout."""
         out = pages.empty((self.size, *x.shape[1:]), dtype)
         out[self.padding] = 0
         if x.ndim == 1:
@@ -94,7 +94,10 @@ def _collect(start: int, stop: int, out: Array, x: Array, places: Array, gain: f
 
 @jit_inlined
 def copy_slice(out: Sliced, begin: Any, end: Any, A: Parts, first_row: Any, depth: Any, places: Array) -> None:
-    """To the entries of `out` from `begin` up to `end`. Padding points to a column that is read anyway."""
+    """Copy one slice to the entries of `out` from `begin` up to `end`.
+
+    Padding points to a column that is read anyway.
+    """
     (starts, columns, values), rows, spare = A, uint64(len(A[0]) - 1), np.uint32(0)
     for lane in range(STEP):
         i, place = min(first_row + lane * depth, rows), begin + lane
@@ -138,7 +141,7 @@ def plus_products(total: Any, A: Sliced, s: Any, x: Array, base: Any, backwards:
 
 
 def entries_of(A: Sliced, first_row: int) -> tuple[Array, Array, Array]:
-    """The rows, columns and values, where the rows are counted as places from `first_row`."""
+    """Return the rows, columns and values, where the rows are counted as places from `first_row`."""
     slices = np.repeat(np.arange(len(A.starts) - 1), np.diff(A.starts).astype(np.int64))
     stored = slice(A.starts[0], A.starts[-1])
     return first_row + HEIGHT * slices + np.arange(len(slices)) % HEIGHT, A.columns[stored], A.values[stored]

@@ -38,7 +38,7 @@ def from_parts(starts: Array, columns: Array, values: Array, width: int | None =
 
 
 def work_of(A: Parts) -> int:
-    """Of one product with A, in grid points of a stencil's."""
+    """Return the work of one product with A, in grid points of a stencil's."""
     return len(A[0]) + len(A[2]) // 2
 
 
@@ -53,7 +53,7 @@ def _product(start: int, stop: int, out: Array, A: Parts, x: Array, f: Array) ->
 
 
 def product(A: Parts, x: Array, f: Array | None = None, out: Array | None = None) -> Array:
-    """A x; with `f`, f − A x. `out` may be f."""
+    """Return A x; with `f`, f − A x. `out` may be f."""
     out = pages.empty(len(A[0]) - 1, np.promote_types(A[2].dtype, x.dtype)) if out is None else out
     split(_product, len(out), work_of(A), out, A, x, out[:0] if f is None else f.astype(out.dtype, copy=False))
     return out
@@ -84,7 +84,7 @@ def _isolate(start: int, stop: int, out: Array, A: Parts, fixed: Array, diagonal
 
 
 def isolated_values(A: Parts, fixed: Array, diagonal: float) -> Array:
-    """The values of A with the `fixed` unknowns coupled to nothing, and with this diagonal."""
+    """Return the values of A with the `fixed` unknowns coupled to nothing, and with this diagonal."""
     split(_isolate, len(fixed), 2 * work_of(A), out := pages.empty(len(A[2]), A[2].dtype), A, fixed, float(diagonal))
     return out
 
@@ -106,7 +106,7 @@ def _mirror(start: int, stop: int, out: Array, A: Parts) -> None:
 
 
 def mirrored_values(A: Parts) -> Array:
-    """For each stored entry (i, j), the value at (j, i)."""
+    """Return for each stored entry (i, j) the value at (j, i)."""
     out = pages.empty(len(A[2]), A[2].dtype)
     split(_mirror, len(A[0]) - 1, 3 * work_of(A), out, A)
     return out
@@ -114,7 +114,7 @@ def mirrored_values(A: Parts) -> Array:
 
 @jit_inlined
 def _probe(i: Any) -> float:
-    """An entry between one and two of a vector that has no pattern."""
+    """Return an entry between one and two of a vector that has no pattern."""
     return 1 + int64(uint64(i) * uint64(i) * _SCRAMBLE >> uint64(40)) * 2.0**-24
 
 
@@ -153,7 +153,10 @@ def asymmetry(A: Parts, conjugate: bool) -> float:
 
 @jit
 def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool, tolerance: float) -> Array:
-    """s with s[i] A[i, j] = s[j] A[j, i] (or its conjugate), spread through the graph. Empty if there is none."""
+    """Return s with s[i] A[i, j] = s[j] A[j, i] (or its conjugate), spread through the graph.
+
+    Empty if there is none.
+    """
     starts, columns, values = A
     scale, queue, head, tail = np.zeros_like(diagonal), np.empty(len(diagonal), np.int64), 0, 0
     for root in range(len(diagonal)):

@@ -37,7 +37,7 @@ def accumulator(width: int, dtype: Any) -> Accumulator:
 
 @jit_inlined
 def add(row: Accumulator, count: Any, stamp: Any, column: Any, value: complex) -> Any:
-    """The new count of listed columns. A branch here would be mispredicted so often that it doubles the time."""
+    """Return the new count of listed columns. A branch here would be mispredicted so often that it doubles the time."""
     row.sums[column] += value
     row.listed[count] = column
     count += uint64(row.seen_by[column] != stamp)
@@ -104,7 +104,7 @@ def _times(start: int, stop: int, room: Room, row: Accumulator, A: Parts, B: Par
 
 
 def times(A: Matrix, B: Matrix) -> Matrix:
-    """A B."""
+    """Return A B."""
     terms = A.nnz * B.nnz // max(B.shape[0], 1)
     shape, dtype = (A.shape[0], B.shape[1]), np.result_type(A.dtype, B.dtype)
 
@@ -138,7 +138,7 @@ def _triple(
 
 
 def galerkin_product(R: Matrix, A: Matrix, P: Matrix) -> Matrix:
-    """R A P, without storing R A."""
+    """Return R A P, without storing R A."""
     terms, shape = R.nnz * A.nnz // A.shape[0], (R.shape[0], P.shape[1])
     dtype = np.result_type(A.dtype, P.dtype)
 
@@ -165,7 +165,7 @@ def _pick(start: int, stop: int, room: Room, A: Parts, rows: Array, new_column: 
 
 
 def submatrix(A: Matrix, rows: Array, columns: Array) -> Matrix:
-    """A[rows][:, columns], without stored zeros."""
+    """Return A[rows][:, columns], without stored zeros."""
     new_column = np.full(A.shape[1], -1, np.int32)
     new_column[columns] = np.arange(len(columns), dtype=np.int32)
     entries = int((A.indptr[rows + 1] - A.indptr[rows]).sum())
@@ -187,7 +187,7 @@ def _scale(start: int, stop: int, out: Array, A: Parts, row_scale: Array, column
 
 
 def scaled(A: Matrix, rows: Array, columns: Array) -> Matrix:
-    """diag(rows) A diag(columns), which shares A's pattern."""
+    """Return diag(rows) A diag(columns), which shares A's pattern."""
     values = pages.empty(A.nnz, np.result_type(A.dtype, rows, columns))
     split(_scale, A.shape[0], A.nnz, values, parts(A), rows, columns)
     return from_parts(A.indptr, A.indices, values, A.shape[1])
@@ -210,7 +210,7 @@ def _transpose(A: Parts, T: Parts) -> None:
 
 
 def transposed(A: Matrix) -> Matrix:
-    """With sorted rows."""
+    """Return the transpose, with sorted rows."""
     index = parts(A)[1].dtype
     made = pages.empty(A.shape[1] + 1, index), pages.empty(A.nnz, index), pages.empty(A.nnz, A.dtype)
     _transpose(parts(A), made)

@@ -43,7 +43,7 @@ class GridLayout(NamedTuple):
 
 @jit_inlined
 def neighbouring_row(layout: GridLayout, i: int, j: int, s: int) -> int:
-    """Where the grid row starts that offset s leads to from row (i, j); −1 if it is outside."""
+    """Return where the grid row starts that offset s leads to from row (i, j); −1 if it is outside."""
     (n0, n1, n2), (wraps0, wraps1, _) = layout.shape, layout.periodic
     i, j = i + layout.offsets[s, 0], j + layout.offsets[s, 1]
     i, j = i % n0 if wraps0 else i, j % n1 if wraps1 else j
@@ -99,7 +99,7 @@ class _TorchProduct(torch.autograd.Function):
 
 @jit_called
 def _add_three(out: Array, x: Array, coefficients: Array, s: int, target: int, source: int, n: int) -> None:
-    """The offsets −1, 0 and +1 along one row, in a single pass."""
+    """Add the offsets −1, 0 and +1 along one row, in a single pass."""
     t, u, one, spread = np.uint64(target), np.uint64(source), np.uint64(1), int(coefficients.shape[1] > 1)
     if spread:
         for k in range(one, np.uint64(n - 1)):
@@ -184,7 +184,7 @@ def stencil_sweep(
     f: Tensor | None = None,
     w: Tensor | None = None,
 ) -> Tensor:
-    """A x; with `f`, f − A x; with `w` too, x + w (f − A x)."""
+    """Return A x; with `f`, f − A x; with `w` too, x + w (f − A x)."""
     grid = tuple(x.shape[1:])
     dtype = x.dtype if coefficients.dtype == x.dtype else torch.promote_types(x.dtype, coefficients.dtype)
     if not runs_compiled(coefficients, x, f, w):

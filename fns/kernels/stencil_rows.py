@@ -33,7 +33,7 @@ def _list_rows(start: int, stop: int, room: Room, planes: Array, layout: GridLay
 
 
 def from_stencil(planes: Array, offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Matrix:
-    """The matrix of the coefficients (offsets, points or 1), without zeros."""
+    """Return the matrix of the coefficients (offsets, points or 1), without zeros."""
     points, layout = math.prod(grid), grid_layout(offsets, grid, periodic)
 
     def rows(start: int, stop: int, room: Room) -> tuple[int, int]:

@@ -43,13 +43,13 @@ def _count(_: Any, counters: Any, index: Any) -> Any:
 
 
 def new_progress(tasks: int) -> Array:
-    """The number of finished tasks, and then the claims on each."""
+    """Return the number of finished tasks, and then the claims on each."""
     return np.zeros((tasks + 1) * _SPACING, np.int64)
 
 
 @jit_inlined
 def next_task(progress: Array, member: int, first: int, last: int) -> int:
-    """A task of the step from `first` up to `last`, now claimed, or −1 once all of them are finished.
+    """Return a task of the step from `first` up to `last`, now claimed, or −1 once all of them are finished.
 
     Each member looks at its own task first, whose data is in its core's cache.
     """

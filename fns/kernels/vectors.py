@@ -80,7 +80,7 @@ def _multiply(start: int, stop: int, out: Array, x: Array, y: Array) -> None:
 
 
 def dot(x: Tensor, y: Tensor) -> complex:
-    """xᴴ y."""
+    """Return xᴴ y."""
     if _is_large(x, y):
         return sum(split(_dot, x.numel(), x.numel(), _flat(x), _flat(y)))
     dtype = torch.promote_types(x.dtype, y.dtype)
@@ -88,7 +88,7 @@ def dot(x: Tensor, y: Tensor) -> complex:
 
 
 def two_dots(x: Tensor, y: Tensor, z: Tensor) -> tuple[complex, complex]:
-    """xᴴ y and xᴴ z."""
+    """Return xᴴ y and xᴴ z."""
     if not _is_large(x, y, z):
         return dot(x, y), dot(x, z)
     firsts, seconds = zip(*split(dots_between, x.numel(), x.numel(), _flat(x), _flat(y), _flat(z)), strict=True)
@@ -96,7 +96,7 @@ def two_dots(x: Tensor, y: Tensor, z: Tensor) -> tuple[complex, complex]:
 
 
 def norm(x: Tensor, weights: Tensor | None = None) -> float:
-    """‖x‖, or ‖weights ⊙ x‖."""
+    """Return ‖x‖, or ‖weights ⊙ x‖."""
     if weights is not None:
         return norms(x, weights)[1]
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
@@ -104,7 +104,7 @@ def norm(x: Tensor, weights: Tensor | None = None) -> float:
 
 
 def norms(x: Tensor, weights: Tensor | None) -> tuple[float, float]:
-    """‖x‖ and ‖weights ⊙ x‖."""
+    """Return ‖x‖ and ‖weights ⊙ x‖."""
     if weights is None:
         return (norm(x),) * 2
     if x.shape != weights.shape or not _is_large(x, weights):
@@ -114,7 +114,7 @@ def norms(x: Tensor, weights: Tensor | None) -> tuple[float, float]:
 
 
 def extremes(x: Tensor) -> tuple[float, float]:
-    """The least and the largest entry of real x; NaN if it holds one."""
+    """Return the least and the largest entry of real x; NaN if it holds one."""
     if not _is_large(x.detach()):
         return float(x.amin()), float(x.amax())
     flat = x.numpy(force=True).reshape(-1)
@@ -123,7 +123,7 @@ def extremes(x: Tensor) -> tuple[float, float]:
 
 
 def update(y: Tensor, x: Tensor, weight: complex = 1.0, keep: complex = 1.0) -> None:
-    """y ← keep · y + weight · x, in place."""
+    """Set y ← keep · y + weight · x, in place."""
     if _is_large(y, x) and y.is_contiguous():
         number: Any = NUMPY_TYPES[y.dtype]
         split(_update, y.numel(), y.numel(), _flat(y), number(keep), _flat(x), number(weight))
@@ -134,7 +134,7 @@ def update(y: Tensor, x: Tensor, weight: complex = 1.0, keep: complex = 1.0) -> 
 def advance(
     x: Tensor, r: Tensor, direction: Tensor, image: Tensor, step: complex, gain: float, weights: Tensor | None
 ) -> float:
-    """x ← x + gain · step · direction and r ← r − step · image, in place. Returns ‖weights ⊙ r‖."""
+    """Set x ← x + gain · step · direction and r ← r − step · image, in place. Returns ‖weights ⊙ r‖."""
     if _is_large(x, r, direction, image):
         vectors, sizes = tuple(map(_flat, (x, r, direction, image))), np.zeros(0) if weights is None else _flat(weights)
         return math.sqrt(sum(split(_advance, x.numel(), x.numel(), vectors, sizes, step, gain * step)))
@@ -143,7 +143,7 @@ def advance(
 
 
 def scaled(x: Tensor, weight: float, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
-    """weight · x in `dtype`, as a new tensor or in the contiguous `out`."""
+    """Return weight · x in `dtype`, as a new tensor or in the contiguous `out`."""
     if not _is_large(x):
         return (x * weight).to(dtype) if out is None else out.copy_(x * weight)
     out = empty(x.shape, dtype) if out is None else out
@@ -158,7 +158,7 @@ def rescaled(x: Array, weight: float, dtype: Any) -> Array:
 
 
 def multiply(x: Tensor, y: Tensor, overwrite: bool = False) -> Tensor:
-    """x ⊙ y. With `overwrite`, x may be used for the result."""
+    """Return x ⊙ y. With `overwrite`, x may be used for the result."""
     if x.shape != y.shape or not _is_large(x, y):
         return x * y
     dtype = torch.promote_types(x.dtype, y.dtype)
@@ -168,7 +168,7 @@ def multiply(x: Tensor, y: Tensor, overwrite: bool = False) -> Tensor:
 
 
 def project(basis: Tensor, w: Tensor) -> Array:
-    """The inner products of the rows of `basis` with the flat vector w."""
+    """Return the inner products of the rows of `basis` with the flat vector w."""
     if not runs_compiled(basis, w):
         return host(basis.conj() @ w)
     rows, vector = basis.numpy(), w.numpy()
@@ -176,7 +176,7 @@ def project(basis: Tensor, w: Tensor) -> Array:
 
 
 def subtract_combination(w: Tensor, basis: Tensor, weights: Array) -> None:
-    """w ← w − Σ weights[j] · basis[j], in place."""
+    """Set w ← w − Σ weights[j] · basis[j], in place."""
     if not runs_compiled(basis, w):
         w -= torch.as_tensor(weights).to(basis) @ basis
         return

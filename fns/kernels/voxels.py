@@ -72,7 +72,10 @@ def place_points(next_to: Array) -> Array:
 
 @jit
 def connected_supports(A: Parts, component: Array, starts: Array, codes: Array) -> Array:
-    """For each entry of P, the first one of the same column that A joins it to. `codes` are P's sorted columns."""
+    """Return for each entry of P the first one of the same column that A joins it to.
+
+    `codes` are P's sorted columns.
+    """
     first = np.arange(len(codes))
     for i in range(len(component)):
         for e in range(A[0][i], A[0][i + 1]):

@@ -37,12 +37,12 @@ def _gather(start: int, stop: int, out: Array, windows: Array, fields: Array) ->
 
 
 def padding(grid: Sequence[int], box: Sequence[int]) -> list[int]:
-    """The widths with which `torch.nn.functional.pad` extends the far ends of `grid` to `box`."""
+    """Return the widths with which `torch.nn.functional.pad` extends the far ends of `grid` to `box`."""
     return [width for n, m in zip(grid[::-1], box[::-1], strict=True) for width in (0, m - n)]
 
 
 def spread(x: Tensor, windows: Tensor, box: tuple[int, ...]) -> Tensor:
-    """windows (batch or 1, terms, *grid) ⊙ x (batch, *grid), padded with zeros to (batch, terms, *box)."""
+    """Return windows (batch or 1, terms, *grid) ⊙ x (batch, *grid), padded with zeros to (batch, terms, *box)."""
     grid = windows.shape[2:]
     if not runs_compiled(x, windows):
         return torch.nn.functional.pad(x.unsqueeze(1) * windows, padding(grid, box))
@@ -55,7 +55,7 @@ def spread(x: Tensor, windows: Tensor, box: tuple[int, ...]) -> Tensor:
 
 
 def gather(fields: Tensor, windows: Tensor) -> Tensor:
-    """The transpose of `spread`: crop, multiply by the windows, and sum over the terms."""
+    """Apply the transpose of `spread`: crop, multiply by the windows, and sum over the terms."""
     grid = windows.shape[2:]
     if not runs_compiled(fields, windows):
         return (fields[trailing(*(slice(n) for n in grid))] * windows).sum(1)

@@ -27,7 +27,7 @@ class Nodes(NamedTuple):
 
 @jit_inlined
 def _shared(A: Parts, slots: Array, j: int, allowed: int) -> int:
-    """The bits of the marked row's neighbours that row j has too, among its own `allowed` ones."""
+    """Return the bits of the marked row's neighbours that row j has too, among its own `allowed` ones."""
     starts, columns, _ = A
     bits, first = 0, int64(starts[j])
     for k in range(int64(starts[j + 1]) - first):
@@ -45,7 +45,7 @@ def _lowest(bits: int) -> int:
 
 @jit
 def find_perpendicular(start: int, stop: int, A: Parts, perpendicular: Array) -> None:
-    """One bit per entry of each row. Parallel edges share only the two other edges of their face."""
+    """Set one bit per entry of each row. Parallel edges share only the two other edges of their face."""
     starts, columns, _ = A
     slots, shared = np.zeros(len(perpendicular), np.int16), np.zeros(ROW_LENGTH, np.int64)
     for i in range(start, stop):
@@ -65,7 +65,7 @@ def find_perpendicular(start: int, stop: int, A: Parts, perpendicular: Array) ->
 
 @jit
 def find_ends(start: int, stop: int, A: Parts, perpendicular: Array, second_end: Array) -> None:
-    """The bits of the perpendicular neighbours that do not meet this edge where the first of them does."""
+    """Set the bits of the perpendicular neighbours that do not meet this edge where the first of them does."""
     starts, columns, _ = A
     slots = np.zeros(len(perpendicular), np.int16)
     for i in range(start, stop):
@@ -105,7 +105,7 @@ def _join(first: Array, i: int, j: int) -> None:
 
 @jit
 def list_nodes(A: Parts, perpendicular: Array, second_end: Array) -> Array:
-    """The edges of each node, in order. Empty if some node would have more than six."""
+    """Return the edges of each node, in order. Empty if some node would have more than six."""
     starts, columns, _ = A
     first = np.arange(2 * len(perpendicular))  # end s of edge i is 2 i + s
     for i in range(len(perpendicular)):
@@ -133,7 +133,7 @@ def list_nodes(A: Parts, perpendicular: Array, second_end: Array) -> Array:
 
 @jit
 def find_axes(A: Parts, perpendicular: Array, edges: Array) -> Array:
-    """For each edge, the first one along the same axis."""
+    """Return for each edge the first one along the same axis."""
     starts, columns, _ = A
     first = np.arange(len(perpendicular))
     for i in range(len(first)):
@@ -153,7 +153,7 @@ def find_axes(A: Parts, perpendicular: Array, edges: Array) -> Array:
 
 @jit_inlined
 def _gradient_ratio(A: Parts, perpendicular: Array, p: int, q: int) -> complex:
-    """g[q] / g[p], from the row of the edge that lies opposite p in their face; zero if that was removed."""
+    """Return g[q] / g[p], from the row of the edge that lies opposite p in their face; zero if that was removed."""
     starts, columns, values = A
     for k in range(int64(starts[p + 1] - starts[p])):
         e = int64(starts[p]) + k
@@ -166,7 +166,10 @@ def _gradient_ratio(A: Parts, perpendicular: Array, p: int, q: int) -> complex:
 
 @jit
 def weigh_nodes(start: int, stop: int, A: Parts, perpendicular: Array, nodes: Nodes) -> None:
-    """Each node's gradient g has no curl, and its divergence h has h[p] h[q] = −A[p, q]. A must be symmetric."""
+    """Find each node's gradient g, which has no curl, and its divergence h, with h[p] h[q] = −A[p, q].
+
+    A must be symmetric.
+    """
     for node in range(start, stop):
         meeting, g, h = nodes.edges[node], nodes.gradient[node], nodes.divergence[node]
         count, g[0] = 0, 1

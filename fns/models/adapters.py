@@ -20,7 +20,7 @@ _SHORT_STEP = 0.02
 
 
 def cast_like(e: Tensor, r: Tensor) -> Tensor:
-    """Of a complex answer to a real system, the real part counts."""
+    """Cast the answer. For a real system, only its real part counts."""
     return e if e.dtype == r.dtype else (e.real if e.is_complex() and not r.is_complex() else e).to(r.dtype)
 
 

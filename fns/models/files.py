@@ -73,7 +73,7 @@ def take_precision(model: Model, weights: Mapping[str, torch.Tensor]) -> None:
 
 
 def read_model_file(path: str | Path) -> dict[str, Any]:
-    """The checked contents of a checkpoint or weights file, with the weights as tensors."""
+    """Return the checked contents of a checkpoint or weights file, with the weights as tensors."""
     path = Path(path).expanduser()
     require(path.is_file(), f"there is no checkpoint file at {path}; {_REMEDY}")
     try:
@@ -104,7 +104,7 @@ def model_from(contents: Mapping[str, Any]) -> Model:
 
 
 def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
-    """The model in a checkpoint or weights file, in eval mode, and the file's whole contents."""
+    """Return the model in a checkpoint or weights file, in eval mode, and the file's whole contents."""
     contents = read_model_file(path)
     try:
         model = model_from(contents)
@@ -118,14 +118,14 @@ def load_model(path: str | Path) -> tuple[Model, dict[str, Any]]:
 
 
 def find_model(name: str) -> Path:
-    """The file of the shipped model of that name, or of the run in that folder, or else `name` as a path."""
+    """Return the file of the shipped model of that name, or of the run in that folder, or else `name` as a path."""
     shipped, path = {file.stem: file for file in SHIPPED.glob("*.json")}, Path(str(name))
     best = path.expanduser() / "checkpoints" / "best.ckpt"
     return shipped.get(str(name), best if best.is_file() else path)
 
 
 def find_models(name: str) -> list[Path]:
-    """As `find_model`, but a sweep's folder stands for all its runs."""
+    """Act as `find_model` does, but a sweep's folder stands for all its runs."""
     path = find_model(name)
     runs = path.expanduser().glob("*/checkpoints/best.ckpt") if path.expanduser().is_dir() else ()
     return sorted(runs, key=lambda run: (len(str(run)), run)) or [path]

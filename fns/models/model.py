@@ -165,18 +165,18 @@ class Model(nn.Module):
         return self if is_there else copy.deepcopy(self).to(device)
 
     def for_solving(self) -> "Model":
-        """In eval mode. One that is still being trained is copied, so that neither disturbs the other."""
+        """Return it in eval mode. One that is still being trained is copied, so that neither disturbs the other."""
         return copy.deepcopy(self).eval() if any(layer.training for layer in self.modules()) else self
 
     def symmetrised(self) -> "Model":
-        """The nearest model whose smoothing is symmetric, for CG and for use as a preconditioner."""
+        """Return the nearest model whose smoothing is symmetric, for CG and for use as a preconditioner."""
         if self.symmetric:
             return self
         neutral = {"name": "jacobi", "safe": True} if self.corrector.multilevel else {"name": "none"}
         return self.with_smoother(self.smoother if self.smoother.symmetric else neutral, post_smooth=True)
 
     def linearised(self, A: Any) -> "Model":
-        """The nearest model whose iteration is a linear operator on A, if H is one."""
+        """Return the nearest model whose iteration is a linear operator on A, if H is one."""
         linear = self.smoother.linear
         if linear is None:
             sweep = self.fitted_smoother.setup(A)
@@ -185,7 +185,7 @@ class Model(nn.Module):
         return Model(smoother, self.corrector.linearised(), self.post_smooth and linear).eval()
 
     def untrained(self) -> "Model":
-        """The same model as it was before its first training step."""
+        """Return the same model as it was before its first training step."""
         return Model(**self.settings).eval()
 
     def with_smoother(self, smoother: PartLike, post_smooth: bool) -> "Model":

@@ -47,7 +47,7 @@ def unit_offset(dim: int, axis: int, step: int) -> tuple[int, ...]:
 
 
 def inside_grid(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, ...]) -> Tensor:
-    """(offsets, *grid): whether the neighbour at that offset exists."""
+    """Return (offsets, *grid): whether the neighbour at that offset exists."""
     inside = np.zeros((len(offsets), *grid), bool)
     for plane, offset in zip(inside, offsets, strict=True):
         for rows, _ in overlaps(offset, grid, periodic):
@@ -56,7 +56,7 @@ def inside_grid(offsets: Offsets, grid: tuple[int, ...], periodic: tuple[bool, .
 
 
 def _agree(a: Tensor, b: Tensor, *scales: Tensor) -> bool:
-    """Whether a and b differ only by rounding, relative to a or to the smallest of `scales`."""
+    """Return whether a and b differ only by rounding, relative to a or to the smallest of `scales`."""
     if torch.equal(a, b):
         return True
     size = functools.reduce(torch.minimum, (scale.abs() for scale in scales)).maximum(a.abs())
@@ -87,7 +87,7 @@ class Operator:
     def from_entries(
         entries: Mapping[tuple[int, ...], Any], grid: Sequence[int], periodic: Sequence[bool] | None = None
     ) -> "Operator":
-        """One double-precision operator from {offset: number or array that broadcasts to the grid}."""
+        """Return one double-precision operator from {offset: number or array that broadcasts to the grid}."""
         grid, dim = tuple(grid), len(grid)
         wraps = tuple(periodic or (False,) * dim)
         entries = {(0,) * dim: 0.0, **entries}
@@ -214,7 +214,10 @@ class Operator:
         return self.apply(self.coefficients.new_ones(len(self.coefficients), *self.grid))
 
     def interior(self, samples: int | None = None) -> tuple[slice, ...]:
-        """The points whose stencil stays inside the grid, thinned to about `samples`. Shorter axes stay whole."""
+        """Return the points whose stencil stays inside the grid, thinned to about `samples`.
+
+        Shorter axes stay whole.
+        """
         # An odd stride avoids locking on to patterns of period two.
         stride = 1 if samples is None else int((self.points / samples) ** (1 / self.dim)) | 1
         return tuple(
@@ -271,7 +274,7 @@ class Operator:
         return True
 
     def profile(self) -> tuple[Array, Array]:
-        """Each row's largest entry and its kind (`kernels.profile`), in the grid's shape."""
+        """Return each row's largest entry and its kind (`kernels.profile`), in the grid's shape."""
         planes = host(self.per_point().coefficients[0])
         # A wrapped neighbour comes later, so on periodic axes the first layer is not linked.
         links = [offset < opposite(offset) and not np.dot(np.abs(offset), self.periodic) for offset in self.offsets]
@@ -291,7 +294,7 @@ class Operator:
         return sizes, kinds
 
     def sample_rows(self) -> tuple[Array, Array]:
-        """The diagonal (samples,) and the other entries (entries, samples) of some interior rows."""
+        """Return the diagonal (samples,) and the other entries (entries, samples) of some interior rows."""
         planes = self.coefficients if self.is_constant else self.coefficients[trailing(*self.interior(2048))]
         rows = host(planes[0]).reshape(len(self.offsets), -1)
         return rows[self.centre], np.delete(rows, self.centre, 0)
@@ -318,7 +321,7 @@ class Operator:
         return self._sweep(x, f)
 
     def relax(self, x: Tensor, f: Tensor, weight: Tensor) -> Tensor:
-        """x + weight · (f − A x)."""
+        """Return x + weight · (f − A x)."""
         return self._sweep(x, f, weight)
 
     def scaled(self, factor: float | Tensor) -> "Operator":
@@ -334,7 +337,7 @@ class Operator:
         return replace(self, coefficients=self.coefficients.abs())
 
     def isolating(self, fixed: Tensor, diagonal: float) -> "Operator":
-        """The same operator with the points `fixed` (1, *grid) coupled to nothing, and with this diagonal."""
+        """Return the same operator with the points `fixed` (1, *grid) coupled to nothing, and with this diagonal."""
         planes, fixed = self.coefficients.clone(), fixed[0]
         for plane, offset in zip(planes[0], self.offsets, strict=True):
             for rows, columns in overlaps(offset, self.grid, self.periodic):
@@ -355,7 +358,7 @@ class Operator:
         return self._mapped(lambda tensor: tensor.to(device), ["hermitian", "uniform"])
 
     def per_point(self) -> "Operator":
-        """The same operator with a coefficient stored for every point."""
+        """Return the same operator with a coefficient stored for every point."""
         if not self.is_constant:
             return self
         planes = self.coefficients.new_zeros(*self.coefficients.shape[:2], *self.grid)

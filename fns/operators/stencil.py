@@ -79,7 +79,7 @@ class Stencil:
         return value
 
     def tocsr(self) -> scipy.sparse.csr_array:
-        """The same operator as a SciPy matrix."""
+        """Return the same operator as a SciPy matrix."""
         return stencil_operator(self).tocsr()
 
     def __repr__(self) -> str:

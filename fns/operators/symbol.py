@@ -11,7 +11,7 @@ from fns.runtime.compiling import Offsets, empty_beside, trailing
 
 
 def mean_stencil(A: Operator, scale: Tensor | None = None) -> Tensor:
-    """The mean over the interior of each coefficient, divided by `scale` if given. Shape (batch, offsets)."""
+    """Return the mean over the interior of each coefficient, divided by `scale` if given. Shape (batch, offsets)."""
     if A.is_constant:
         return A.coefficients.flatten(1)
     inside = trailing(*A.interior(4096))
@@ -31,7 +31,7 @@ def as_image(stencil: Tensor, offsets: Offsets, radii: Sequence[int] | None = No
 
 
 def symbol(image: Tensor, angles: Sequence[Tensor], even: Sequence[bool] | None = None) -> Tensor:
-    """Σ c(o) exp(i o·θ) on the tensor grid `angles`; on axes marked `even`, only the part that is even in θ."""
+    """Return Σ c(o) exp(i o·θ) on the tensor grid `angles`; on axes marked `even`, only the part that is even in θ."""
     dim = len(angles)
     for axis, theta in enumerate(angles):
         radius = image.shape[-dim] // 2
@@ -44,7 +44,7 @@ def symbol(image: Tensor, angles: Sequence[Tensor], even: Sequence[bool] | None 
 
 
 def unit_image(A: Operator, radii: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
-    """The mean stencil as an image with largest entry one and a centre that is not negative, and that divisor.
+    """Return the mean stencil as an image with largest entry one and a centre that is not negative, and that divisor.
 
     Networks read only this image, so they do not depend on the scale or sign of A.
     """

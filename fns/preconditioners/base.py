@@ -46,14 +46,14 @@ class Preconditioner(Part):
         require(has_setup, f"{cls.__name__} needs a method setup(system), or a `model`")
 
     def estimate(self, system: LinearSystem) -> float | str:
-        """The seconds that set-up and solve would take, or in words, why this method does not suit the system.
+        """Return the seconds that set-up and solve would take, or in words, why this method does not suit the system.
 
         A method that is only ever passed as `method=` competes with no other, and may leave this out.
         """
         return 1.0
 
     def setup(self, system: LinearSystem) -> Inverse | Callable[[Any], Any]:
-        """An approximate inverse of `system.matrix`, for flat NumPy vectors.
+        """Return an approximate inverse of `system.matrix`, for flat NumPy vectors.
 
         It may be a function, a SciPy `LinearOperator`, or an object with `apply(r)` and, for `rmatvec`, `adjoint()`.
         """

@@ -36,7 +36,7 @@ class OwnLayout(Protocol):
     def leave(self, vector: Tensor) -> Tensor: ...
 
     def product_inside(self, x: Tensor, r: Tensor) -> tuple[Tensor, complex, complex]:
-        """A x, xᴴ A x and xᴴ r."""
+        """Return A x, xᴴ A x and xᴴ r."""
 
     def solve_inside(self, r: Tensor) -> Tensor: ...
 
@@ -68,7 +68,7 @@ class Inverse:
     own_cg: OwnCG | None = None
 
     def apply(self, r: Array) -> Array:
-        """A new vector; r is left as it was."""
+        """Return a new vector; r is left as it was."""
         raise NotImplementedError
 
     def __call__(self, r: Tensor) -> Tensor:
@@ -78,14 +78,14 @@ class Inverse:
         raise NotImplementedError
 
     def refreshed(self, system: Any) -> "Inverse | None":
-        """For new values in the same pattern, if that is quicker than a set-up and as good."""
+        """Return an inverse for new values in the same pattern, if that is quicker than a set-up and as good."""
         return None
 
     def require_linear(self) -> None:
         """Raise if it cannot serve as a fixed preconditioner although it was set up as one."""
 
     def with_gradient(self, r: Tensor) -> Tensor:
-        """For a batch, in r's type. The inverse must be linear."""
+        """Apply it to a batch, in r's type. The inverse must be linear."""
         return _WithGradient.apply(self, r)
 
 

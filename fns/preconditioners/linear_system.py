@@ -75,7 +75,7 @@ class LinearSystem:
         return self.facts.symmetric and self.facts.elliptic
 
     def preconditioner_for(self, block: Any, method: Any = None) -> LinearOperator:
-        """One iteration for a matrix of your own making, as a linear operator with a `description`.
+        """Return one iteration for a matrix of your own making, as a linear operator with a `description`.
 
         Args:
             block: any matrix that `fns.Solver` takes.
@@ -89,7 +89,7 @@ class LinearSystem:
         return inverse
 
     def inverse_for(self, block: Any, method: Any = None, hints: Hints | None = None) -> LinearOperator:
-        """As `preconditioner_for`, but unless this system is `linear`, in the quickest form and precision."""
+        """Act as `preconditioner_for` does, but unless this system is `linear`, in the quickest form and precision."""
         try:
             return self._block_inverse(block, method, self.linear, hints or Hints())
         except InputError as error:

@@ -36,7 +36,7 @@ def sources_digest(package: Path) -> str:
 
 @functools.cache
 def _folders() -> list[Path]:
-    """In the order in which they are tried. One that cannot be written to can still be read."""
+    """Return them in the order in which they are tried. One that cannot be written to can still be read."""
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     roots = [Path(chosen)] if chosen else [_PACKAGE / "kernels" / "__pycache__", Path(user, "fns")]

@@ -55,12 +55,12 @@ def jit_fused(function: Callable[..., Any]) -> Any:
 
 
 def jit_called(function: Callable[..., Any]) -> Any:
-    """For a helper with long loops that only kernels call."""
+    """Compile a helper with long loops that only kernels call."""
     return jit(function, no_cpython_wrapper=True)
 
 
 def jit_inlined(function: Callable[..., Any]) -> Any:
-    """For a short helper that only kernels call."""
+    """Compile a short helper that only kernels call."""
     return jit(function, forceinline=True, no_cpython_wrapper=True)
 
 
@@ -72,28 +72,28 @@ def runs_compiled(*tensors: Tensor | None) -> bool:
 
 
 def host(tensor: Tensor) -> Array:
-    """A contiguous NumPy view; a copy only where the tensor is strided or on another device."""
+    """Return a contiguous NumPy view; a copy only where the tensor is strided or on another device."""
     plain = tensor.is_cpu and not (tensor.requires_grad or tensor.is_conj() or tensor.is_neg())
     return np.ascontiguousarray(tensor.numpy() if plain else tensor.numpy(force=True))
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """An uninitialised CPU tensor."""
+    """Return an uninitialised CPU tensor."""
     return torch.from_numpy(pages.empty(tuple(shape), NUMPY_TYPES[dtype]))
 
 
 def empty_beside(like: Tensor, *shape: int) -> Tensor:
-    """An uninitialised tensor of the type and device of `like`."""
+    """Return an uninitialised tensor of the type and device of `like`."""
     return empty(shape, like.dtype) if like.is_cpu else like.new_empty(shape)
 
 
 def trailing(*indices: Any) -> Box:
-    """An index that applies to the last axes, however many batch axes come first."""
+    """Return an index that applies to the last axes, however many batch axes come first."""
     return (..., *indices)
 
 
 def along(values: Any, axis: int, dim: int) -> Any:
-    """A 1D array or tensor, shaped to broadcast along `axis` of a grid with `dim` axes."""
+    """Return a 1D array or tensor, shaped to broadcast along `axis` of a grid with `dim` axes."""
     return values.reshape(-1, *(1,) * (dim - axis - 1))
 
 
@@ -112,7 +112,7 @@ def as_3d(values: Sequence[int], fill: int) -> tuple[int, ...]:
 
 
 def portable(tensor: Tensor) -> Tensor:
-    """The tensor, moved to the CPU if its device has no double precision (Apple's MPS)."""
+    """Return the tensor, moved to the CPU if its device has no double precision (Apple's MPS)."""
     if not tensor.is_cpu:
         try:
             tensor.new_empty(0, dtype=torch.float64)

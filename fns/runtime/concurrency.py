@@ -27,7 +27,7 @@ class OwnThread(threading.Thread):
 
 
 def is_only_thread() -> bool:
-    """Whether the user's program has no Python thread but the calling one."""
+    """Return whether the user's program has no Python thread but the calling one."""
     caller = threading.current_thread()
     return all(thread is caller or isinstance(thread, OwnThread) for thread in threading.enumerate())
 

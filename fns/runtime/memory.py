@@ -27,5 +27,7 @@ def _slurm_memory() -> float:
 
 
 def memory_limit() -> int:
-    """A quarter of what the machine, the container and the Slurm job allow, because the solver makes a few copies."""
+    """Return a quarter of what the machine, the container and the Slurm job allow, because the solver makes a
+    few copies.
+    """
     return int(min(_machine_memory(), _slurm_memory())) // 4

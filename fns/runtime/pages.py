@@ -56,7 +56,7 @@ class Arena:
             self._free.insert(index, (start, end))
 
     def take(self, size: int) -> NDArray[np.uint8] | None:
-        """None if there is no room. It never waits, so a lock that a fork left held does no harm."""
+        """Return None if there is no room. It never waits, so a lock that a fork left held does no harm."""
         if not self._lock.acquire(blocking=False):
             return None
         try:

@@ -126,7 +126,7 @@ _pool = _Pool()
 
 
 def run_together(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """The jobs' results, in order. The caller runs the first."""
+    """Return the jobs' results, in order. The caller runs the first."""
     return _pool.run(jobs)
 
 

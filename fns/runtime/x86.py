@@ -46,7 +46,7 @@ def restore_denormals(_: Any, mode: Any) -> Any:
 
 @intrinsic
 def pause(_: Any) -> Any:
-    """In a waiting loop, which would otherwise take half the speed of a thread that shares its core."""
+    """Pause a waiting loop, which would otherwise take half the speed of a thread that shares its core."""
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [])

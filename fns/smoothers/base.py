@@ -55,7 +55,7 @@ class Smoother(nn.Module, Part):
 
 
 def richardson(A: Operator, weights: Sequence[Tensor]) -> Sweep:
-    """The sweep u ← u + w (f − A u), once for each of `weights`."""
+    """Return the sweep u ← u + w (f − A u), once for each of `weights`."""
 
     def sweep(f: Tensor, u: Tensor | None) -> Tensor:
         u, remaining = (multiply(f, weights[0]), weights[1:]) if u is None else (u, weights)

@@ -22,7 +22,7 @@ def chebyshev_steps(degree: int, alpha: float) -> list[float]:
 
 
 def largest_eigenvalue(A: Operator) -> Tensor:
-    """The power method's estimate for D⁻¹A, from a fixed start so that set-up is repeatable."""
+    """Return the power method's estimate for D⁻¹A, from a fixed start so that set-up is repeatable."""
     axes = tuple(range(1, A.dim + 1))
     start = torch.randn(A.grid, generator=torch.Generator().manual_seed(0))
     x = start.to(A.coefficients).expand(len(A.coefficients), *A.grid)

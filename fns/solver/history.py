@@ -27,7 +27,7 @@ def _image(system: System, x: Tensor) -> Tensor:
 
 
 def _by_energy(system: System) -> bool:
-    """Whether the best start is that with the least energy in its error, which is what CG goes on to reduce."""
+    """Return whether the best start is that with the least energy in its error, which is what CG goes on to reduce."""
     return system.plan.system.definite and system.rows.scale is None and system.rows.fixed is None
 
 
@@ -43,7 +43,7 @@ def _misfit(system: System, x: Tensor, b: Tensor) -> float:
 
 
 def _worth_using(products: Array, right: Array) -> int:
-    """How many rows to use next time: one more than those that each gained far less than the one before.
+    """Return how many rows to use next time: one more than those that each gained far less than the one before.
 
     Along a smooth sequence the gains fall fast, until they reach what no combination can fit.
     """
@@ -125,7 +125,7 @@ class History:
         self._spans: defaultdict[Hashable, dict[int, _Span]] = defaultdict(dict)
 
     def starts(self, kind: Hashable, system: System, b: Tensor, x0: Tensor | None) -> Tensor | None:
-        """For each column, the better of x0 and the combination."""
+        """Return for each column the better of x0 and the combination."""
         with self._lock():
             spans = self._spans.pop(kind, {})  # meanwhile, so that Ctrl-C cannot leave one half changed
             fitting = {k: span for k, span in spans.items() if k < len(b) and span.fits(b)}

@@ -31,7 +31,7 @@ class NullSpace:
         return self.rows.inner.hermitian or self.transposed
 
     def holds_for_whole(self) -> bool:
-        """Whether A itself, with its fixed rows, maps the regions' constants to zero."""
+        """Return whether A itself, with its fixed rows, maps the regions' constants to zero."""
         A = self.rows.A
         constants = torch.zeros(1, *A.grid, dtype=A.dtype, device=A.device)
         levels = 2 + torch.arange(len(self.regions.anchors), device=A.device).double().cos()
@@ -42,7 +42,10 @@ class NullSpace:
         return torch.ones_like(like) if self.rows.scale is None or self.transposed else self.rows.scale
 
     def unmatched(self, target: Target, left_vectors: Tensor | None = None) -> Residuals:
-        """The least residuals that any x can reach. `left_vectors` are the inner left null vectors, if not constant."""
+        """Return the least residuals that any x can reach.
+
+        `left_vectors` are the inner left null vectors, if not constant.
+        """
         b = target.b[self.rows.box]
         scale = self._scale(b) if left_vectors is None else self._scale(b) * left_vectors.conj()
         totals, sizes = self.regions.sums(b * scale).abs(), scale.abs()
@@ -53,14 +56,14 @@ class NullSpace:
         return Residuals(plain / target.sizes.plain, equilibrated / target.sizes.equilibrated)
 
     def projected(self, b: Tensor) -> Tensor:
-        """b without the part that no x can match. Derivatives are those of the solution for this b."""
+        """Return b without the part that no x can match. Derivatives are those of the solution for this b."""
         scale, size, b = self._scale(b[self.rows.box]), norm(b), b.clone()
         for _ in range(2 if self.limits_sources else 0):
             b[self.rows.box] = self.regions.balanced(b[self.rows.box] * scale) / scale
         return b if norm(b) > 8 * EPS * size else b.zero_()
 
     def centred(self, x: Tensor) -> Tensor:
-        """The solution with zero mean in each region."""
+        """Return the solution with zero mean in each region."""
         if self.transposed:
             return x
         x = x.clone()
@@ -68,7 +71,7 @@ class NullSpace:
         return x
 
     def bounded(self, M: Approximation) -> Approximation:
-        """The inner M, which neither sees nor returns the constants."""
+        """Return the inner M, which neither sees nor returns the constants."""
 
         def apply(r: Tensor) -> Tensor:
             e = M(self.regions.balanced(r) if self.limits_sources else r)

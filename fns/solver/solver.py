@@ -42,7 +42,7 @@ def _call(source: Source, session: Session, adjoint: bool = False) -> tuple[Call
 
 @in_own_threads
 def _current(source: Source) -> System:
-    """The system for A as it is now. Only inside the operation do `torch.func` and `vmap` give plain tensors."""
+    """Return the system for A as it is now. Only inside the operation do `torch.func` and `vmap` give plain tensors."""
     call, values = _call(source, Session(source.system_for, Options(1.0)))
     call(None if values is None else values.detach(), torch.empty(0, 1))
     return source.system
@@ -178,7 +178,7 @@ class Solver:
 
     @opaque
     def aspreconditioner(self) -> LinearOperator:
-        """One iteration as a fixed linear operator M ≈ A⁻¹; symmetric positive definite when A is."""
+        """Return one iteration as a fixed linear operator M ≈ A⁻¹; symmetric positive definite when A is."""
         return _Preconditioner(_current(self._source))
 
     @opaque
@@ -189,7 +189,7 @@ class Solver:
             return explain(_current(self._source).plan)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The entries and the model; the set-up is done again on loading, which is quicker than storing it."""
+        """Return the entries and the model; the set-up is done again on loading, which is quicker than storing it."""
         source, history = self._source, 0 if self._history is None else self._history.length
         if (tensors := tensors_of(source.A)) and all(tensor.is_leaf for tensor in tensors):
             return pickling.stored(source.A, source.grid, source.choice, history)

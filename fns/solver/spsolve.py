@@ -45,7 +45,7 @@ def _for_sparse(solver: Solver, b: Any, kind: np.dtype[Any]) -> scipy.sparse.csc
 @opaque
 @in_own_threads
 def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
-    """x with SciPy's call and shapes, as accurate as rounding allows in every row; otherwise `ConvergenceError`.
+    """Return x with SciPy's call and shapes, as accurate as rounding allows in every row; otherwise `ConvergenceError`.
 
     Args:
         A: any matrix that `Solver` takes.

@@ -17,7 +17,7 @@ _MENDING_STEPS = 2
 
 
 def _guesses(A: SparseOperator) -> Iterator[Array]:
-    """The unknowns of the vertices; then the first of each element, if elements share no unknowns."""
+    """Yield the unknowns of the vertices; then the first of each element, if elements share no unknowns."""
     is_nested = np.empty(A.points, bool)
     split(mark_nested, A.points, 2 * A.entries, *A.parts[:2], is_nested)
     yield ~is_nested
@@ -25,7 +25,7 @@ def _guesses(A: SparseOperator) -> Iterator[Array]:
 
 
 def find_constant(A: SparseOperator) -> Array | None:
-    """A mask of the unknowns on which the constant is one, if those are at most half."""
+    """Return a mask of the unknowns on which the constant is one, if those are at most half."""
     rows, diagonal = A.matrix[:: A.points // 1024 | 1], host(A.diagonal[0]).real
     for guess in _guesses(A):
         terms = abs(rows) @ guess

@@ -57,7 +57,7 @@ def empty_row(row: int) -> InputError:
 
 
 def checked_copy(indptr: Array, indices: Array, data: Array) -> SparseOperator:
-    """The matrix with sorted rows and no duplicates, or an error that names a faulty row."""
+    """Return the matrix with sorted rows and no duplicates, or an error that names a faulty row."""
     size, indices, data = len(indptr) - 1, indices[: indptr[-1]], data[: indptr[-1]]
 
     def row_of(faulty: Array) -> int:

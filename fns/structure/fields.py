@@ -29,7 +29,7 @@ class Fields:
         return largest * np.sqrt(np.bincount(self.labels, np.square(sizes / largest)))
 
     def couplings(self, A: Matrix) -> Matrix:
-        """The sizes of the entries through which one field drives another."""
+        """Return the sizes of the entries through which one field drives another."""
         crosses = np.repeat(self.labels, np.diff(A.indptr)) != self.labels[A.indices]
         sizes = from_parts(A.indptr.copy(), A.indices.copy(), np.abs(A.data) * crosses)
         sizes.eliminate_zeros()
@@ -37,7 +37,7 @@ class Fields:
 
 
 def _is_one_field(rows: PreparedRows) -> bool:
-    """A connected grid with one unknown per point, which needs no look at the entries."""
+    """Recognise a connected grid with one unknown per point, which needs no look at the entries."""
     A = rows.inner
     # On another device, a look at the entries would mean copying them.
     longest = _LONGEST_LIST if A.device.type == "cpu" else MOST_FIELDS
@@ -71,7 +71,7 @@ def _labels(A: SparseOperator) -> Array | None:
 
 
 def find_fields(rows: PreparedRows) -> Fields | None:
-    """None if A has only one."""
+    """Return None if A has only one."""
     if _is_one_field(rows):
         return None
     labels = _labels(rows.A.sparse)

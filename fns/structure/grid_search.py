@@ -36,7 +36,7 @@ class _Piece:
 
 
 def _readings(step: int, grid: Grid) -> Iterator[tuple[int, ...]]:
-    """The grid vectors whose flat index is `step`; which one applies to a row depends on where the row is."""
+    """Yield the grid vectors whose flat index is `step`; which one applies to a row depends on where the row is."""
     if len(grid) == 1:
         yield from [(step,)] if abs(step) < grid[0] else []
         return
@@ -46,7 +46,7 @@ def _readings(step: int, grid: Grid) -> Iterator[tuple[int, ...]]:
 
 
 def _pieces(diagonals: Array, steps: list[int], grid: Grid) -> list[_Piece] | None:
-    """How the diagonals split on `grid`, or None if some entry couples points that are far apart."""
+    """Return how the diagonals split on `grid`, or None if some entry couples points that are far apart."""
     pieces = []
     for index, step in enumerate(steps):
         plane = diagonals[index].reshape(grid)
@@ -87,7 +87,7 @@ def _stacked_candidates(size: int, steps: list[int]) -> Iterator[Grid]:
 
 
 def _is_near(step: int, grid: Grid) -> bool:
-    """Whether any of its `_readings` is short, if the axes may wrap."""
+    """Return whether any of its `_readings` is short, if the axes may wrap."""
     carry, rest = divmod(step, grid[-1])
     if min(rest, grid[-1] - rest) > MAX_RADIUS:
         return False
@@ -97,7 +97,7 @@ def _is_near(step: int, grid: Grid) -> bool:
 
 
 def _plausible(steps: list[int], grid: Grid) -> bool:
-    """A test on the diagonals' positions alone, which spares most candidates a look at the entries."""
+    """Test on the diagonals' positions alone, which spares most candidates a look at the entries."""
     return all(_is_near(step, grid) for step in steps)
 
 
@@ -130,7 +130,7 @@ def _weight(pieces: list[_Piece]) -> tuple[float, ...]:
 
 
 def _common_offsets(rows: Array, columns: Array, grid: Grid) -> int:
-    """How many offsets many of the sampled entries have on this grid. Its `_weight` is hardly ever less."""
+    """Return how many offsets many of the sampled entries have on this grid. Its `_weight` is hardly ever less."""
     sides = np.array(grid)[:, None]
     offsets = (np.subtract(np.unravel_index(columns, grid), np.unravel_index(rows, grid)) + sides // 2) % sides
     counts = np.unique(np.ravel_multi_index(tuple(offsets), grid), return_counts=True)[1]
@@ -160,7 +160,9 @@ def may_be_stencil(size: int, steps: list[int]) -> bool:
 
 
 def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator | None:
-    """The stencil with exactly the matrix's entries, on `grid` or on the grid, if any, that makes it most compact."""
+    """Return the stencil with exactly the matrix's entries, on `grid` or on the grid, if any, that makes it
+    most compact.
+    """
     size = diagonals.shape[1]
     for option, offsets in plain_layouts(size, steps, grid):
         pieces = _pieces(diagonals, steps, option)

@@ -27,7 +27,10 @@ class NoGrid(InputError):
 def _constant_stencil(
     indptr: Array, indices: Array, data: Array, steps: list[int], grid: tuple[int, ...] | None
 ) -> Operator | None:
-    """The operator if all rows repeat the middle one. Checking that is several times quicker than copying them."""
+    """Return the operator if all rows repeat the middle one.
+
+    Checking that is several times quicker than copying them.
+    """
     for option, offsets in plain_layouts(len(indptr) - 1, steps, grid):
         middle = np.ravel_multi_index([n // 2 for n in option], option)
         values = data[indptr[middle] : indptr[middle + 1]].copy()
@@ -42,7 +45,10 @@ def _constant_stencil(
 
 
 def _on_a_grid(indptr: Array, indices: Array, data: Array, grid: Grid | None, thrifty: bool) -> Operator | None:
-    """None if there is no grid, or the entries are faulty. `thrifty` gives up on diagonals that are mostly empty."""
+    """Return None if there is no grid, or the entries are faulty.
+
+    `thrifty` gives up on diagonals that are mostly empty.
+    """
     size = len(indptr) - 1
     room = max(8 * len(data), 10**6) if thrifty else max(50 * len(data), 10**7)
     # A sample of rows nearly always shows every diagonal; the copy notices if it did not.
@@ -61,7 +67,7 @@ def _on_a_grid(indptr: Array, indices: Array, data: Array, grid: Grid | None, th
 
 
 def _is_compact(A: Operator) -> bool:
-    """Whether each far neighbour is used nearly everywhere inside the grid, or nowhere but at its sides.
+    """Return whether each far neighbour is used nearly everywhere inside the grid, or nowhere but at its sides.
 
     Lines of different lengths, or several unknowns per point, can pass for a grid with a wide and patchy stencil.
     """
@@ -93,7 +99,7 @@ def checked_stencil(operator: Operator, grid: Any) -> Operator:
 def read_operator(
     A: Any, grid: Any = None, needs_grid: bool = False, device: torch.device | None = None
 ) -> AnyOperator:
-    """A in double precision, sharing no memory with the caller's arrays.
+    """Return A in double precision, sharing no memory with the caller's arrays.
 
     With `needs_grid`, or a given grid, any grid that holds the entries will do, and having none is an error.
     """
@@ -116,7 +122,7 @@ def read_operator(
 
 
 def as_operator(A: Any, grid: Any = None) -> Operator:
-    """A as a stencil on a grid."""
+    """Return A as a stencil on a grid."""
     operator = read_operator(A, grid, needs_grid=True)
     assert isinstance(operator, Operator)
     return operator
@@ -130,10 +136,10 @@ def on_a_grid_if_any(A: Any) -> AnyOperator:
 
 
 def trainable(A: AnyOperator) -> Operator | GraphOperator:
-    """In the form that smoothers and correctors take."""
+    """Return A in the form that smoothers and correctors take."""
     return A if isinstance(A, Operator) else GraphOperator.of(A.matrix)
 
 
 def as_trainable(A: Any) -> Operator | GraphOperator:
-    """The same for anything that `fns.solve` takes."""
+    """Do the same for anything that `fns.solve` takes."""
     return A if isinstance(A, Operator | GraphOperator) else trainable(on_a_grid_if_any(A))

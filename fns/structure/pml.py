@@ -13,13 +13,13 @@ Margins = list[tuple[int, int]]
 
 
 def _moment_weights(A: Operator, axis: int) -> Array:
-    """(2, offsets): they give the couplings back and on of three points with a row's first and second moment."""
+    """Return (2, offsets): they give the couplings back and on of three points with a row's first and second moment."""
     steps = np.array(A.offsets)[:, axis]
     return np.stack([steps * (steps - 1), steps * (steps + 1)]) / 2
 
 
 def _middle_line(A: Operator, axis: int) -> Array:
-    """The coefficients (offsets, n) along this axis through the middle of the grid."""
+    """Return the coefficients (offsets, n) along this axis through the middle of the grid."""
     index = (slice(None) if other == axis else n // 2 for other, n in enumerate(A.grid))
     return host(A.coefficients[0][(slice(None), *index)])
 
@@ -29,7 +29,7 @@ def _other_axis(axis: int) -> int:
 
 
 def _stretch_ratios(A: Operator, axis: int) -> Array:
-    """The couplings (2, n) along an axis over those across it: 1/s², for any density and scaling of the rows."""
+    """Return the couplings (2, n) along an axis over those across it: 1/s², for any density and scaling of the rows."""
     line = _middle_line(A, axis).astype(complex)
     across = _moment_weights(A, _other_axis(axis)).sum(0) @ line
     ratios = _moment_weights(A, axis) @ line / np.where(across == 0, np.inf, across)
@@ -56,7 +56,7 @@ def find_layers(A: Operator) -> tuple[Margins, float] | None:
 
 
 def volumes(A: Operator) -> Array | None:
-    """The product of the stretches, if A has a PML and its rows are not yet multiplied by that."""
+    """Return the product of the stretches, if A has a PML and its rows are not yet multiplied by that."""
     if (layers := find_layers(A)) is None:
         return None
     factors = []

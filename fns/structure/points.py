@@ -30,7 +30,7 @@ class Points:
         return int(self.component.max(initial=0)) + 1
 
     def table(self) -> Array:
-        """(points, components): the unknown, or −1 where it was removed."""
+        """Return (points, components): the unknown, or −1 where it was removed."""
         table = np.full((self.point.max(initial=0) + 1, self.components), -1)
         table[self.point, self.component] = np.arange(len(self.point))
         return table
@@ -48,7 +48,10 @@ def _sums(A: SparseOperator, rows: Array, component: Array, count: int) -> Array
 
 
 def _in_turn(A: SparseOperator, component: Array, count: int) -> Points:
-    """From a rough guess at interleaved components. The numbering tells the points, even if their columns differ."""
+    """Find the points from a rough guess at interleaved components.
+
+    The numbering tells the points, even if their columns differ.
+    """
     for _ in range(_ROUNDS):
         misfits = np.abs(1 + _sums(A, np.arange(A.points), component, count)).clip(max=_NO_EVIDENCE)
         component = points.likeliest_cycle(misfits, _PER_GAP)
@@ -94,7 +97,7 @@ def _guesses(A: SparseOperator) -> Iterator[Points]:
 
 
 def _is_rigid(A: SparseOperator, guess: Points) -> bool:
-    """Whether the components are coupled, and a constant in any one of them costs nothing."""
+    """Return whether the components are coupled, and a constant in any one of them costs nothing."""
     rows = np.arange(0, A.points, A.points // 256 | 1)
     sums, sizes = points.component_sums(A.parts, rows, guess.component, guess.components)
     same = sizes[np.arange(len(rows)), guess.component[rows]]

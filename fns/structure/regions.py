@@ -21,19 +21,22 @@ class FloatingRegions:
     labels: Tensor | None = None
 
     def sums(self, x: Tensor) -> Tensor:
-        """The sum of x (1, *grid) over each region, in double precision."""
+        """Return the sum of x (1, *grid) over each region, in double precision."""
         wide = torch.complex128 if x.is_complex() else torch.float64
         if self.labels is None:
             return x.sum(dtype=wide).view(1)
         return x.new_zeros(len(self.anchors) + 1, dtype=wide).index_add_(0, self.labels, x.flatten().to(wide))[1:]
 
     def spread(self, values: Tensor, like: Tensor) -> Tensor:
-        """Each region's value at its points and zero elsewhere, in a form that broadcasts to `like`."""
+        """Return each region's value at its points and zero elsewhere, in a form that broadcasts to `like`."""
         values = values.to(like.dtype)
         return values if self.labels is None else torch.cat([values.new_zeros(1), values])[self.labels].view_as(like)
 
     def balanced(self, x: Tensor, shares: Tensor | None = None) -> Tensor:
-        """x with a sum of zero in each region. What is taken off is spread evenly, or in proportion to `shares`."""
+        """Return x with a sum of zero in each region.
+
+        What is taken off is spread evenly, or in proportion to `shares`.
+        """
         if shares is not None:
             return x - self.spread(self.sums(x) / self.sums(shares), x) * shares.to(x.dtype)
         sizes = x.numel() if self.labels is None else self.labels.bincount()[1:]

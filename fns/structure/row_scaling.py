@@ -25,7 +25,7 @@ def _symmetrising(A: SparseOperator, sizes: Array) -> Array | None:
 
 
 def _sampled_entries(A: SparseOperator) -> tuple[Array, Array, Array]:
-    """The places, rows and columns of some thousand entries."""
+    """Return the places, rows and columns of some thousand entries."""
     entries = np.arange(0, A.entries, A.entries // 8192 | 1)
     return entries, np.searchsorted(A.matrix.indptr, entries, "right") - 1, A.matrix.indices[entries]
 
@@ -36,7 +36,7 @@ def _commonest(phases: Array) -> tuple[complex, int]:
 
 
 def _turned_back(A: SparseOperator, scale: Array) -> Array:
-    """The scale with the phase that makes the most couplings real and negative, as between PMLs."""
+    """Return the scale with the phase that makes the most couplings real and negative, as between PMLs."""
     entries, rows, columns = _sampled_entries(A)
     phases = np.sign(-scale[rows] * A.matrix.data[entries])[rows != columns]
     if not len(phases := phases[phases != 0]):
@@ -51,7 +51,7 @@ def _asymmetry(A: SparseOperator, scale: Array) -> float:
 
 
 def row_scale(A: AnyOperator, sizes: Array) -> Array | None:
-    """s such that diag(s) A is symmetric, or failing that, closer to it. None if A is best as it is."""
+    """Return s such that diag(s) A is symmetric, or failing that, closer to it. None if A is best as it is."""
     if not A.circulates and A.sparse.nearly_hermitian:
         return None
     if not A.circulates and (scale := _symmetrising(A.sparse, sizes)) is not None:
@@ -69,7 +69,9 @@ def row_scale(A: AnyOperator, sizes: Array) -> Array | None:
 
 
 def common_turn(A: AnyOperator) -> complex | None:
-    """The factor that undoes one phase of rows that are otherwise about real, as in i times the Helmholtz equation."""
+    """Return the factor that undoes one phase of rows that are otherwise about real, as in i times the
+    Helmholtz equation.
+    """
     diagonal, others = A.sample_rows()
     phases = np.sign(-others.sum(0))
     phases = phases[(phases != 0) & (np.abs((diagonal * phases.conj()).imag) <= _ABOUT_REAL * np.abs(diagonal))]

@@ -22,7 +22,7 @@ _SINGLE_RANGE = 1e7
 
 
 def power_of_two_scale(size: float, exponent: int = 24) -> float:
-    """A factor that brings `size` near one if it is beyond 2^±`exponent`. Powers of two change no digits."""
+    """Return a factor that brings `size` near one if it is beyond 2^±`exponent`. Powers of two change no digits."""
     return 1.0 if size == 0 or 2.0**-exponent < size < 2.0**exponent else 2.0 ** -max(math.frexp(size)[1], -1020)
 
 
@@ -107,7 +107,7 @@ class PreparedRows:
         return 0 if self.fixed is None else int(self.fixed[self.box].count_nonzero())
 
     def places_in_whole(self, unknowns: Array) -> Array:
-        """The flat indices in A of these unknowns of `inner`."""
+        """Return the flat indices in A of these unknowns of `inner`."""
         return np.arange(self.A.points).reshape(self.A.grid)[self.box].ravel()[unknowns]
 
     def inner_hints(self, hints: Hints) -> Hints:
@@ -124,13 +124,13 @@ class PreparedRows:
         return (1 if weights is None else weights) / self.scale.abs()
 
     def inner_source(self, b: Tensor) -> Tensor:
-        """The right-hand side that is left for `inner`, up to a factor."""
+        """Return the right-hand side that is left for `inner`, up to a factor."""
         if self.fixed is not None:
             b = self.A.residual(b * self._inverse, b)[self.box].masked_fill(self.fixed[self.box], 0)
         return b if self.scale is None else b * self.scale
 
     def around(self, inner_solve: Callable[[Tensor], Tensor], transposed: bool = False) -> Callable[[Tensor], Tensor]:
-        """An approximate inverse of A, or of Aᴴ, from one of `inner`, or of its adjoint."""
+        """Return an approximate inverse of A, or of Aᴴ, from one of `inner`, or of its adjoint."""
 
         def solve_free(r: Tensor) -> Tensor:
             e = inner_solve(r if self.scale is None or transposed else multiply(r, self.scale))

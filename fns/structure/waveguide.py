@@ -37,7 +37,7 @@ class Planes:
         return float((np.abs(media - media[_REFERENCE]) > 1e-4 * np.abs(media)).mean())
 
     def cross_section(self, grid: YeeGrid) -> Matrix:
-        """The middle plane's couplings, with the medium of the reference."""
+        """Return the middle plane's couplings, with the medium of the reference."""
         middle, media = len(self.edges) // 2, self.media(grid.mass)
         return grid.entries(self.edges[middle], self.edges[middle]) + sp.diags_array(media[_REFERENCE] - media[middle])
 

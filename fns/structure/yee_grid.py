@@ -73,7 +73,7 @@ def _by_node(nodes: yee.Nodes, values: Array, unknowns: int) -> Matrix:
 
 
 def _in_grid_order(edges: Array, axis: Array) -> Array:
-    """The nodes in the order of their edges along the fastest axis, so that they lie on a grid if those do."""
+    """Return the nodes in the order of their edges along the fastest axis, so that they lie on a grid if those do."""
 
     def extremes(nodes: Array, along: int) -> tuple[Array, Array]:
         is_along = (axis[nodes] == along) & (nodes != yee.NONE)

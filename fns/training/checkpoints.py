@@ -29,7 +29,7 @@ def _between_steps(step: int) -> dict[str, Any]:
 
 
 def for_lightning(contents: Mapping[str, Any]) -> dict[str, Any]:
-    """A model file of any version with the keys that Lightning restores from, set to go on at its next step."""
+    """Return a model file of any version with the keys that Lightning restores from, set to go on at its next step."""
     training, hparams = contents.get("training", {}), contents.get("run", {}).get("hparams", {})
     step, optimizer = training.get("step", 0), training.get("optimizer")
     arguments = contents.get("hyper_parameters") or {key: hparams[key] for key in MODULE_HPARAMS if key in hparams}

@@ -152,7 +152,10 @@ def _starting_model(system: System) -> Model:
 
 
 def _at_fixed_cost(model: Model) -> Model:
-    """With the same parameters. Passes that go on until a reduction is reached would let training buy it with time."""
+    """Return a model with the same parameters.
+
+    Passes that go on until a reduction is reached would let training buy it with time.
+    """
     if not (corrector := model.settings["corrector"]).get("reduction"):
         return model
     fixed = Model(**{**model.settings, "corrector": {**corrector, "reduction": 0.0}})

@@ -18,7 +18,7 @@ _BETWEEN_LOOKS = 4
 
 
 def some_converged(metric: float) -> bool:
-    """Whether any system behind a validation metric converged. The margin covers the rounding of its mean."""
+    """Return whether any system behind a validation metric converged. The margin covers the rounding of its mean."""
     return metric < 0.99 * NEVER_CONVERGES
 
 

@@ -152,7 +152,7 @@ class FNSModule(LightningModule):
             vars(self)["_own_loss"] = objective.build_loss(self._objective["loss"])
 
     def forward(self, A: Any, f: Any, iterations: int = 1) -> Tensor:
-        """The iterate after so many iterations on A u = f from zero, with gradients in the weights.
+        """Return the iterate after so many iterations on A u = f from zero, with gradients in the weights.
 
         Args:
             A: anything that `fns.solve` takes, or an operator of a `SystemData` batch.
@@ -183,7 +183,7 @@ class FNSModule(LightningModule):
         return min(max(self.global_step / self.settings.steps, self.time_used), 1.0)
 
     def _loss_and_residual(self, A: Any, f: Tensor, k: int, warm_iterations: int) -> tuple[Tensor, Tensor]:
-        """For each system, after k iterations from a residual of norm one."""
+        """Return both for each system, after k iterations from a residual of norm one."""
         A, accelerate = A.in_precision(self.settings.real_type), self.model.acceleration(self.settings.accelerate)
         size, has_own_loss = length(f), self._own_loss is not None
         # H must not see the answer.
@@ -290,7 +290,7 @@ class FNSModule(LightningModule):
         self.validation_step(batch, batch_idx)
 
     def _log_iterations(self, name: str) -> None:
-        """The geometric mean, which keeps one hard system from hiding progress on the others."""
+        """Log the geometric mean, which keeps one hard system from hiding progress on the others."""
         sums = torch.tensor([math.fsum(self._logarithms), len(self._logarithms)], device=self.device)
         total, count = self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
         self._logarithms = []

@@ -29,7 +29,7 @@ class Loss(nn.Module):
     """
 
     def forward(self, A: Any, f: Tensor, u: Tensor) -> Tensor:
-        """One number, or one per system. u is what K iterations from zero make of A u = f, and ‖f‖ is 1.
+        """Return one number, or one per system. u is what K iterations from zero make of A u = f, and ‖f‖ is 1.
 
         `A.solution` is the exact u if the equation knows it, and otherwise None.
         """
@@ -65,7 +65,7 @@ def _build(key: str, base: type, choice: Any, built_in: tuple[str, ...], *first:
 
 
 def build_loss(choice: Any) -> Callable[[Any, Tensor, Tensor], Tensor] | None:
-    """None for the built-in ones, which need only the residual."""
+    """Return None for the built-in ones, which need only the residual."""
     if callable(choice):
         return choice
     return None if name_of(choice) in BUILT_IN_LOSSES else _build("loss", Loss, choice, BUILT_IN_LOSSES)
@@ -81,7 +81,7 @@ def build_optimizer(choice: Any, parameters: Iterator[nn.Parameter], learning_ra
 
 
 def build_scheduler(choice: Any, optimizer: Optimizer) -> dict[str, Any] | None:
-    """In Lightning's form, stepped with the optimiser. None for the built-in schedules, which follow the clock too."""
+    """Return it in Lightning's form, stepped with the optimiser, or None for the built-in schedules."""
     if not callable(choice) and name_of(choice) in BUILT_IN_SCHEDULES:
         return None
     scheduler = (

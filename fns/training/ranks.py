@@ -34,7 +34,7 @@ def world_size(options: dict[str, Any]) -> int:
 
 
 def _slurm_tasks() -> int:
-    """How many processes srun started. A batch script sees the job's count of tasks, but is a single process."""
+    """Return how many processes srun started. A batch script sees the job's count of tasks, but is a single process."""
     in_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
     return 1 if in_script or "SLURM_PROCID" not in os.environ else int(os.environ.get("SLURM_NTASKS", 1))
 

@@ -27,7 +27,9 @@ class Experiment:
 
 
 def run_of(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """What defines the run, with defaults filled in, so that a run stored before a key existed still compares equal."""
+    """Return what defines the run, with defaults filled in, so that a run stored before a key existed still
+    compares equal.
+    """
     run = {key: settings[key] for key in RUN_KEYS}
     for key, base in (("equation", Equation), ("smoother", Smoother), ("corrector", Corrector)):
         run[key] = completed(base, run[key])

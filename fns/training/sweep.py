@@ -52,7 +52,7 @@ def _by_job(jobs: list[Job], keys: list[str], metrics: list[str], names: bool = 
 
 
 def _over_seeds(jobs: list[Job], keys: list[str], metrics: list[str]) -> Table:
-    """A mean is left empty unless every seed has a value, because the seeds that failed would be the worst."""
+    """Return a mean is left empty unless every seed has a value, because the seeds that failed would be the worst."""
     keys, groups = [key for key in keys if key != "seed"], dict[tuple[str, ...], list[Job]]()
     for job in jobs:
         groups.setdefault(tuple(job["settings"].get(key, "") for key in keys), []).append(job)

@@ -19,7 +19,10 @@ _KEY = "WANDB_API_KEY"
 
 
 def _wandb_settings() -> Any:
-    """What `wandb offline`, `wandb login --host` and the environment have set. The key is checked when it is used."""
+    """Return what `wandb offline`, `wandb login --host` and the environment have set.
+
+    The key is checked when it is used.
+    """
     import wandb
 
     settings = wandb.Settings(quiet=True)
@@ -29,7 +32,7 @@ def _wandb_settings() -> Any:
 
 
 def _has_netrc_key(url: str) -> bool:
-    """Whether `wandb login` has stored a key, which may still be malformed."""
+    """Return whether `wandb login` has stored a key, which may still be malformed."""
     names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
     try:
         logins = netrc.netrc(next(path for name in names if (path := Path(name).expanduser()).exists())).hosts
@@ -72,7 +75,7 @@ class _SteppedWandbLogger(WandbLogger):
 
 
 def _git_commit() -> str | None:
-    """The commit of the checkout that holds this code, if it is one."""
+    """Return the commit of the checkout that holds this code, if it is one."""
     root = Path(__file__).parents[2]
     if not (root / ".git").exists():
         return None

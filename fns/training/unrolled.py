@@ -17,7 +17,7 @@ def _dot(x: Tensor, y: Tensor) -> Tensor:
 
 
 def length(x: Tensor) -> Tensor:
-    """The norm of each vector of the batch, with a finite gradient at zero."""
+    """Return the norm of each vector of the batch, with a finite gradient at zero."""
     return (_dot(x, x).real + 1e-30).sqrt()
 
 
@@ -38,7 +38,7 @@ def _conjugate_gradients(A: Any, M: Approximation, r: Tensor) -> Iterator[_Step]
 
 
 def _conjugate_residuals(A: Any, M: Approximation, r: Tensor, with_directions: bool) -> Iterator[_Step]:
-    """The iterates of FGMRES, without its small least-squares problem."""
+    """Yield the iterates of FGMRES, without its small least-squares problem."""
     earlier: list[tuple[Tensor, Tensor]] = []
     while True:
         direction = M(r / length(r).detach())
@@ -63,7 +63,10 @@ def iterations(A: Any, M: Approximation, r: Tensor, accelerate: str, with_soluti
 def unroll(
     A: Any, M: Approximation, r: Tensor, steps: int, accelerate: str, with_solution: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The iterate and its residual after `steps` iterations on A u = r. Without `with_solution`, u stays zero."""
+    """Return the iterate and its residual after `steps` iterations on A u = r.
+
+    Without `with_solution`, u stays zero.
+    """
     iteration, u = iterations(A, M, r, accelerate, with_solution), torch.zeros_like(r)
     for _ in range(steps):
         step, direction, r = next(iteration)

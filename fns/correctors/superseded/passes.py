@@ -39,7 +39,10 @@ _SHORT_PATH = 120  # radians of the wave
 
 
 def _bridged(field: Tensor, box: tuple[int, ...]) -> Tensor:
-    """The field, continued linearly across the gap to its opposite side. A jump there would ring through the band."""
+    """Return the field, continued linearly across the gap to its opposite side.
+
+    A jump there would ring through the band.
+    """
     for axis, (n, m) in enumerate(zip(field.shape, box, strict=True)):
         way = along(torch.linspace(0, 1, m - n + 2, device=field.device)[1:-1], axis, len(box))
         field = torch.cat([field, field.narrow(axis, n - 1, 1) * (1 - way) + field.narrow(axis, 0, 1) * way], axis)
@@ -47,7 +50,7 @@ def _bridged(field: Tensor, box: tuple[int, ...]) -> Tensor:
 
 
 def _in_the_gap(grid: tuple[int, ...], band: Band, wavenumber: Tensor) -> Tensor:
-    """On the band's grid: near 0 inside the operator's grid, and near 1 beyond its sides."""
+    """Return a field on the band's grid that is near 0 inside the operator's grid, and near 1 beyond its sides."""
     beyond = []
     for axis, (n, m, points) in enumerate(zip(grid, band.box, band.coarse, strict=True)):
         position = torch.arange(points).to(wavenumber) * (m / points)
@@ -73,7 +76,9 @@ class BandWaves(WaveTerms):
         self.steps = nn.Parameter(torch.stack([torch.full((passes,), 0.45), torch.linspace(-0.3, 0.0, passes)]))
 
     def _causes_of_damping(self, A: Operator, medium: Medium, band: Band, loss: Tensor) -> list[Tensor]:
-        """The references' spacing, the box, waves that graze a layer, the medium's gradient in two norms, its loss."""
+        """Return the references' spacing, the box, waves that graze a layer, the medium's gradient in two
+        norms, its loss.
+        """
         changes = (medium.kappa.roll(1, axis) - medium.kappa for axis in range(A.dim))
         slope = sum(change.abs() * (m / n) for change, m, n in zip(changes, band.coarse, band.box, strict=True))
         slope = torch.as_tensor(slope)

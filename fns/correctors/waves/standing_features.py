@@ -14,7 +14,9 @@ FEATURES = 7 + 2 * len(_BLURS)
 
 
 def causes_of_damping(band: StandingBand, medium: Medium, count: int, loss: Tensor) -> Tensor:
-    """The references' spacing, the box, waves that graze a side, the medium's gradient in two norms, and its loss."""
+    """Return the references' spacing, the box, waves that graze a side, the medium's gradient in two norms, and
+    its loss.
+    """
     slopes = [
         medium.kappa.diff(dim=axis).abs() * (m / n)
         for axis, (m, n) in enumerate(zip(band.grid, band.fine.grid, strict=True))
@@ -27,7 +29,7 @@ def causes_of_damping(band: StandingBand, medium: Medium, count: int, loss: Tens
 
 
 def term_statistics(medium: Medium, causes: Tensor, bending: Tensor) -> Tensor:
-    """The causes of damping beside the largest κ, and how κ is shared out over its range."""
+    """Return the causes of damping beside the largest κ, and how κ is shared out over its range."""
     sample = medium.place.flatten()[:: medium.place.numel() // 4096 | 1]
     bins = (sample * (_BINS - 1) - torch.arange(_BINS).to(sample)[:, None]).abs().neg().add(1).clamp_min(0).mean(1)
     sizes = (causes[[0, 1, 3, 4, 5]] / medium.high + causes.new_tensor([0, 0, 0.01, 0.01, 0.01])).log()
@@ -38,7 +40,9 @@ def term_statistics(medium: Medium, causes: Tensor, bending: Tensor) -> Tensor:
 def window_features(
     band: StandingBand, medium: Medium, absorbed: Tensor, bending: Tensor, statistics: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """What the window network reads at each point, and one of those: how κ differs from its nearest surroundings."""
+    """Return what the window network reads at each point, and one of those: how κ differs from its nearest
+    surroundings.
+    """
     place, absorption = medium.place, (medium.squared.imag.abs() / medium.kappa**2).clamp_max(2)
     whole = (statistic.expand_as(place) for statistic in statistics[[0, 2]])
     features = [2 * place - 1, absorption, 2 * absorbed, 2 * medium.kappa / medium.high - 1, *whole, 4 * bending]

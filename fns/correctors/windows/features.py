@@ -14,14 +14,14 @@ _LLOYD_STEPS = 8
 
 
 def neighbour_mean(A: Operator) -> Operator:
-    """The mean of a point and its nearest neighbours on A's grid, with zeros outside."""
+    """Return the mean of a point and its nearest neighbours on A's grid, with zeros outside."""
     offsets = tuple(sorted({unit_offset(A.dim, axis, step) for axis in range(A.dim) for step in (-1, 0, 1)}))
     weights = A.diagonal.real.new_full((1, len(offsets), *(1,) * A.dim), 1 / len(offsets))
     return Operator(offsets, weights, A.grid, A.periodic)
 
 
 def window_features(A: Operator) -> Tensor:
-    """(6, batch, *grid): how log(diagonal) differs from its surroundings, and how near a Dirichlet side is.
+    """Return (6, batch, *grid): how log(diagonal) differs from its surroundings, and how near a Dirichlet side is.
 
     Surroundings are taken at two ranges, both by plain blurring and by relaxing with A, which stays within a region.
     """
@@ -45,7 +45,7 @@ def window_features(A: Operator) -> Tensor:
 
 
 def _squared_distances(centres: Tensor, rows: Tensor) -> Tensor:
-    """From (batch, centres, offsets) and (batch, offsets, points), return (batch, centres, points)."""
+    """Map (batch, centres, offsets) and (batch, offsets, points) to (batch, centres, points)."""
     return rows.square().sum(1, keepdim=True) - 2 * centres @ rows + centres.square().sum(2, keepdim=True)
 
 

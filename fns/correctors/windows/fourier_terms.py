@@ -9,7 +9,7 @@ from fns.preconditioners.inverse import Approximation
 
 
 def windowed_sum(p: Tensor, theta: Tensor, q: Tensor, box: tuple[int, ...]) -> Approximation:
-    """r ↦ Σₖ pₖ ⊙ IFFT(ϑₖ ⊙ FFT(qₖ ⊙ r)), with the grid padded to the periodic `box`.
+    """Return r ↦ Σₖ pₖ ⊙ IFFT(ϑₖ ⊙ FFT(qₖ ⊙ r)), with the grid padded to the periodic `box`.
 
     p, ϑ and q have the axes (batch or 1, terms) first.
     """

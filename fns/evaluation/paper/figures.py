@@ -69,7 +69,7 @@ def analysis_figures() -> Named:
 
 @torch.no_grad()
 def _error_and_correction(model: Model, A: Operator) -> tuple[Array, Array]:
-    """The error that the first Φ leaves for a random right-hand side, and what H makes of its residual."""
+    """Return the error that the first Φ leaves for a random right-hand side, and what H makes of its residual."""
     f = white_noise(A, stream("test"))
     smoothed = model.smoother.setup(A)(f, None)
     exact = solve(A.tocsr(), host(f[0]), grid=A.grid, model="analytic").x

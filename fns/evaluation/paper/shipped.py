@@ -19,7 +19,7 @@ def _made_for(equation: str) -> dict[str, tuple[Equation, str]]:
 
 
 def paper_model_for(equation: Equation, case: Case, smoother: str) -> str | None:
-    """Of those that were tested on this case, one with the same right-hand sides, and then the same smoother."""
+    """Pick a model that was tested on this case, preferring the same right-hand sides, and then the same smoother."""
     fitting = {
         name: (trained_on.test_rhs == equation.test_rhs, own_smoother == smoother)
         for name, (trained_on, own_smoother) in _made_for(getattr(equation, "name", "")).items()

@@ -49,7 +49,7 @@ def baseline_tables(columns: Columns) -> list[Table]:
 
 
 def residuals_table(columns: Columns) -> Table:
-    """The true relative residual at the steps that the case names."""
+    """Return the true relative residual at the steps that the case names."""
     case = columns.case
     runs = [
         columns.fns(case.variants[0], TEXT)[0],

@@ -15,7 +15,10 @@ def _diagonalisation(system: LinearSystem) -> Diagonalisation | None:
 
 
 def has_transform_boundaries(system: LinearSystem) -> bool:
-    """Whether the boundary rows of a uniform stencil are a transform's own. Off the CPU, they are taken to be."""
+    """Return whether the boundary rows of a uniform stencil are a transform's own.
+
+    Off the CPU, they are taken to be.
+    """
     if system.facts.A.is_constant or not system.on_host:
         return True
     fit = system.remembered(separable_fit)

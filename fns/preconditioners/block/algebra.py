@@ -96,12 +96,12 @@ class Applying(_Piece):
 
 
 def relaxation(A: Matrix) -> LinearOperator:
-    """One sweep of Gauss–Seidel each way."""
+    """Return one sweep of Gauss–Seidel each way."""
     return Applying(AlgebraicCycle(A, None, hermitian=False, singular=False, linear=True), A)
 
 
 def grounded(A: Matrix) -> Matrix:
-    """A real matrix with a trifle added to its diagonal, for where its null space does not matter."""
+    """Return a real matrix with a trifle added to its diagonal, for where its null space does not matter."""
     diagonal = A.diagonal()
     return A + scipy.sparse.diags_array(np.where(diagonal != 0, _GROUNDING * diagonal, 1))
 

@@ -21,7 +21,7 @@ _SMOOTHING_STEPS = 3  # steps of inverse iteration that make them from noise
 
 
 def _smooth_fields(system: LinearSystem, G: Matrix) -> Array:
-    """The gradients, as columns, of the smoothest functions on the graph of the nodes."""
+    """Return the gradients, as columns, of the smoothest functions on the graph of the nodes."""
     laplacian = times(transposed(G), G)
     # A shift keeps the constant, which has no gradient, from swamping the rest.
     inverse = system.preconditioner_for(laplacian + sp.diags_array(laplacian.diagonal() / G.shape[1]), "classical_amg")

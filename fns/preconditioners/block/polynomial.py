@@ -8,7 +8,7 @@ from fns.runtime.compiling import Array
 
 
 def _roots(A: LinearOperator, M: LinearOperator, probe: Array, reduction: float, most: int) -> Array:
-    """Of the residual polynomial of GMRES for A M: the harmonic Ritz values (Morgan, 1991)."""
+    """Return the harmonic Ritz values of A M, the roots of the residual polynomial of GMRES (Morgan, 1991)."""
     basis, hessenberg = [probe / np.linalg.norm(probe)], np.zeros((most + 1, most), probe.dtype)
     for j in range(most):
         w = A.matvec(M.matvec(basis[j]))
@@ -26,7 +26,9 @@ def _roots(A: LinearOperator, M: LinearOperator, probe: Array, reduction: float,
 def polynomial(
     A: LinearOperator, M: LinearOperator, probe: Array, reduction: float, most: int
 ) -> tuple[Successive, int]:
-    """An approximate inverse of A that reduces residuals like `probe` by about `reduction`, and its number of steps."""
+    """Return an approximate inverse of A that reduces residuals like `probe` by about `reduction`, and its
+    number of steps.
+    """
     roots = _roots(A, M, probe, reduction, most)
     roots = roots if probe.dtype.kind == "c" else np.abs(roots)
     return Successive(A, *(M * (1 / root) for root in sorted(roots, key=abs, reverse=True))), len(roots)

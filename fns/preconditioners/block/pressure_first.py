@@ -21,7 +21,7 @@ def _find_cells(system: LinearSystem) -> Cells | None:
 
 
 def _decoupling(A: Matrix, unknowns: Array) -> Matrix:
-    """The inverse of each cell's own block."""
+    """Return the inverse of each cell's own block."""
     rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
     inverses = np.linalg.inv(A[rows.ravel(), columns.ravel()].reshape(rows.shape))
     return Matrix((inverses.ravel(), (rows.ravel().astype(np.int32), columns.ravel().astype(np.int32))), A.shape)

@@ -68,7 +68,7 @@ def _converges_quickly(K: Matrix, sweeps: LinearOperator) -> bool:
 
 
 def _for_viscous_flow(system: LinearSystem, blocks: _Blocks, facts: Facts) -> tuple[LinearOperator, str]:
-    """Each direction by itself, where they can be told apart: each is then a scalar diffusion problem."""
+    """Invert each direction by itself, if they can be told apart. Each is then a scalar diffusion problem."""
     K = blocks.K
     labels = connected_regions(parts(K)) if facts.is_m_matrix else find_directions(K, blocks.G)
     if labels is not None:
@@ -86,7 +86,7 @@ def _for_viscous_flow(system: LinearSystem, blocks: _Blocks, facts: Facts) -> tu
 
 
 def _calibrated(blocks: _Blocks, velocity: LinearOperator, estimate: LinearOperator) -> LinearOperator:
-    """The estimate of S⁻¹, with the factor that suits a random pressure."""
+    """Return the estimate of S⁻¹, with the factor that suits a random pressure."""
     sizes = np.sqrt(np.abs(blocks.laplacian.diagonal())) + 1e-300
     pressure = estimate @ (source := np.random.default_rng(0).standard_normal(len(sizes)) * sizes)
     image = blocks.B @ (velocity @ (blocks.G @ pressure)) + blocks.C @ pressure
@@ -94,7 +94,7 @@ def _calibrated(blocks: _Blocks, velocity: LinearOperator, estimate: LinearOpera
 
 
 def _with_level(blocks: _Blocks, velocity: LinearOperator, estimate: LinearOperator) -> LinearOperator:
-    """Where one pressure was removed to fix the level, a constant is nearly a null vector of S, and is solved for."""
+    """Solve for the constant too. It is nearly a null vector of S if one pressure was removed to fix the level."""
     ones = np.ones((blocks.G.shape[1], 1))
     push = blocks.G @ ones[:, 0]
     if not 0 < np.count_nonzero(np.abs(push) > 1e-9 * np.abs(blocks.G.data).max()) <= _MOST_BESIDE_A_PIN:

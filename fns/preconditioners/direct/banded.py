@@ -28,7 +28,7 @@ _FREE_FILL = 500_000  # and this many more
 
 
 def folded_order(n: int) -> Array:
-    """0, n − 1, 1, n − 2, …: in this order a periodic axis is banded, with twice the width."""
+    """Return 0, n − 1, 1, n − 2, …: in this order a periodic axis is banded, with twice the width."""
     return np.stack([np.arange(n), np.arange(n)[::-1]], 1).ravel()[:n]
 
 
@@ -121,7 +121,10 @@ class ReorderedBand(Inverse):
         return x * self._after
 
     def placed(self, places: Array) -> PlacedBand | None:
-        """For a kernel whose vectors have the unknowns at these places. An adjoint has no such form."""
+        """Return the factors for a kernel whose vectors have the unknowns at these places.
+
+        An adjoint has no such form.
+        """
         order = slice(None) if self._order is None else self._order
         return self._band.placed(places[order], np.broadcast_to(self._before, len(places))[order].copy())
 

@@ -41,7 +41,7 @@ def _postorder(parent: Array) -> tuple[Array, Array]:
 
 @jit
 def column_counts(starts: Array, columns: Array, order: Array, place: Array) -> Array:
-    """For a symmetric pattern that is eliminated in `order`, whose inverse is `place`. The diagonal counts too.
+    """Count with the diagonal, for a symmetric pattern that is eliminated in `order`, whose inverse is `place`.
 
     Row i of the factor is a subtree of the elimination tree. It gets +1 at each of its leaves, and −1 where two
     successive leaves meet and above i. Summed over a node's subtree, these count the rows that hold the node.

@@ -34,7 +34,7 @@ def rough_factors(matrix: scipy.sparse.csc_array, ordering: str) -> Any:
 
 
 def largest_factored() -> int:
-    """The most unknowns of a 3D mesh whose factors are cheap beside the finer levels above it."""
+    """Return the most unknowns of a 3D mesh whose factors are cheap beside the finer levels above it."""
     return 30_000 if pardiso.is_installed() else 8000
 
 

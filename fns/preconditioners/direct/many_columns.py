@@ -28,7 +28,7 @@ def _substitute(columns_of: Parts, inverse_diagonal: Array, upwards: bool, x: Ar
 
 
 def solve_rows(factors: SuperLU, b: Array) -> Array:
-    """For the right-hand sides in the rows of b, which it overwrites."""
+    """Solve for the right-hand sides in the rows of b, which it overwrites."""
     triangles = [(parts(triangle), 1 / triangle.diagonal()) for triangle in (factors.L, factors.U)]
     before, after = np.argsort(factors.perm_r), factors.perm_c
 

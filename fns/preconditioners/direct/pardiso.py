@@ -155,7 +155,7 @@ class Pardiso:
         return self
 
     def solve(self, b: Array, trans: str = "N") -> Array:
-        """As SuperLU's: for a vector or the columns of b, and with "H", for the adjoint."""
+        """Solve as SuperLU's factors do: for a vector or the columns of b, and with "H", for the adjoint."""
         if trans == "H" and self._structure is not Structure.HERMITIAN:
             return self._solve(b.conj(), transposed=self._structure is Structure.GENERAL).conj()
         return self._solve(b, transposed=False)

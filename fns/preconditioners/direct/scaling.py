@@ -16,7 +16,7 @@ def power_of_two(values: Array) -> Array:
 
 
 def equilibrating_scales(A: Matrix) -> tuple[Array, Array]:
-    """For the rows and the columns, so that each has a largest entry near one (Ruiz, 2001)."""
+    """Return scales for the rows and the columns, so that each has a largest entry near one (Ruiz, 2001)."""
     sizes, rows, columns = abs(A), np.ones(A.shape[0]), np.ones(A.shape[0])
     for _ in range(_BALANCING_STEPS):
         values, in_columns = scaled(sizes, rows, columns).data, np.zeros(A.shape[0])

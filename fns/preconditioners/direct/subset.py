@@ -9,7 +9,7 @@ from fns.runtime.compiling import Array, host
 
 
 def rows_of(A: Operator, points: Array) -> Array:
-    """The coefficients (offsets, points) at these flat indices."""
+    """Return the coefficients (offsets, points) at these flat indices."""
     return host(A.coefficients[0]).reshape(len(A.offsets), -1)[:, points]
 
 

@@ -10,7 +10,7 @@ _UNSEEN, _OPEN, _PLACED = range(3)
 
 @jit
 def dependency_order(A: Parts) -> Array:
-    """Each unknown after those that its row refers to, by depth-first search. Empty if they form a cycle."""
+    """Order each unknown after those that its row refers to, by depth-first search. Empty if they form a cycle."""
     starts, columns, values = A
     n = len(starts) - 1
     state, order, placed = np.zeros(n, np.int8), np.empty(n, np.int64), 0

@@ -10,14 +10,17 @@ from fns.runtime.compiling import Array
 
 
 def _mirrored(m: int, side: str) -> tuple[Array, Array]:
-    """The neighbours (3, m) along an axis, and their signs. Beyond a side lies the mirror image of the last point."""
+    """Return the neighbours (3, m) along an axis, and their signs.
+
+    Beyond a side lies the mirror image of the last point.
+    """
     neighbours, signs = np.arange(m) + np.arange(-1, 2)[:, None], np.ones((3, m), np.float32)
     signs[0, 0], signs[2, -1] = (-1 if wall else 1 for wall in (side.startswith("wall"), side.endswith("wall")))
     return neighbours.clip(0, m - 1), signs
 
 
 def factored(columns: Array, sides: tuple[str, ...]) -> Factored:
-    """The inverse of the matrix in which each point feeds its nine neighbours with its `columns` (9, *grid)."""
+    """Return the inverse of the matrix in which each point feeds its nine neighbours with its `columns` (9, *grid)."""
     grid = tuple(columns.shape[1:])
     first, second = (zip(*_mirrored(m, side), strict=True) for m, side in zip(grid, sides, strict=True))
     pairs = list(itertools.product(first, second))

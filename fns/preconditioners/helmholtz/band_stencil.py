@@ -26,7 +26,7 @@ def _part_symbols(angles: list[Array]) -> Array:
 
 
 def _fit(parts: Array, laplacian: Array, middle: float, radius: float) -> tuple[Array, Array]:
-    """The weights of the parts: in C, (powers, parts) as polynomials in (κ² − middle)/radius, and in m."""
+    """Return the weights of the parts: in C, (powers, parts) as polynomials in (κ² − middle)/radius, and in m."""
 
     def equations(modes: Array, squared: Array, weights: Array) -> Array:
         powers = np.vander((squared - middle) / radius, _POWERS, increasing=True)
@@ -45,7 +45,10 @@ def _fit(parts: Array, laplacian: Array, middle: float, radius: float) -> tuple[
 
 
 def band_stencil(band: StandingBand, laplacian: Tensor, squared: Tensor, least: float) -> tuple[Tensor, Tensor]:
-    """The columns of C (9, *grid), and m. All is in units of the largest κ², of which `least` is the smallest."""
+    """Return the columns of C (9, *grid), and m.
+
+    All is in units of the largest κ², of which `least` is the smallest.
+    """
     angles = [angle.numpy() for angle in band.coarse.frequencies()]
     symbols = _part_symbols(angles)
     sample = np.ix_(*(np.unique(((m - 1) * np.linspace(0, 1, _SAMPLES) ** 1.3).round()).astype(int) for m in band.grid))

@@ -33,7 +33,7 @@ def band_edge(roughness: float) -> float:
 
 
 def factored_band(A: Operator, edge: float) -> tuple[Approximation, str]:
-    """An approximate inverse of A, and its description."""
+    """Return an approximate inverse of A, and its description."""
     box = WaveBox(A, _SPONGE)
     split = box.split(edge)
     band, top, T = split.band, box.high**2, split.band.fine

@@ -37,7 +37,7 @@ def _with_inner_values(field: Tensor, radii: tuple[int, ...]) -> Tensor:
 
 
 def _scale(A: Operator) -> Tensor:
-    """For a wider stencil it is the second moment, with which long waves have their true speed everywhere."""
+    """Return a. For a wider stencil it is the second moment, with which long waves have their true speed everywhere."""
     if A.is_star or A.dim == 1:
         return local_scale(A) / (2 * A.dim)
     reach = A.coefficients.new_tensor(A.offsets).square().sum(1) / (2 * A.dim)
@@ -53,7 +53,7 @@ def scale_and_wavenumber(A: Operator) -> tuple[Tensor, Tensor]:
 
 
 def wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The least and the largest κ outside the absorbing layers, and the γ that is left there."""
+    """Return the least and the largest κ outside the absorbing layers, and the γ that is left there."""
     real = squared.real.clamp_min(1e-8)
     absorption = squared.imag.abs() / real
     loss = absorption[(slice(None, None, 3),) * squared.ndim].amin()
@@ -62,19 +62,19 @@ def wavenumber_range(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def typical_row(A: Operator, scale: Tensor) -> Tensor:
-    """The median scaled row (offsets,). The rows of a PML would give a mean the wrong speed."""
+    """Return the median scaled row (offsets,). The rows of a PML would give a mean the wrong speed."""
     inside = trailing(*A.interior(4096))
     return (A.coefficients[0][inside].real / scale[inside]).flatten(1).median(1).values
 
 
 def turns_per_point(A: Operator, row: Tensor, wavenumber: float) -> Tensor:
-    """In radians, for each axis. Along one with a finer spacing, L is stiffer and the same wave turns less."""
+    """Return radians for each axis. Along one with a finer spacing, L is stiffer and the same wave turns less."""
     stiffness = -(row @ row.new_tensor(A.offsets).square()) / 2
     return wavenumber / stiffness.clamp_min(1e-12).sqrt()
 
 
 def laplacian_symbol(A: Operator, stencil: Tensor, box: tuple[int, ...]) -> Tensor:
-    """The symbol of L over the frequencies of `box`, from a typical scaled rows (batch, offsets)."""
+    """Return the symbol of L over the frequencies of `box`, from a typical scaled rows (batch, offsets)."""
     values = symbol(as_image(stencil.real, A.offsets), transforms.fft_frequencies(box, real=False))
     return values.real - along(stencil.real.sum(1), 0, values.ndim)
 
@@ -116,7 +116,7 @@ class Medium:
         return torch.where(self._mean(self.squared.imag) < 0, -1, 1)
 
     def oriented(self, real: Tensor, imaginary: Tensor) -> Tensor:
-        """A learned complex number, conjugated if the operator has the other sign convention for time."""
+        """Return a learned complex number, conjugated if the operator has the other sign convention for time."""
         return torch.complex(real.to(self.high.dtype), imaginary.to(self.high.dtype) * self._time_sign)
 
     def features(self) -> list[Tensor]:

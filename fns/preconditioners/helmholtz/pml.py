@@ -105,7 +105,7 @@ class PML:
         return _LayerSolve(SeparableInverse(A, reference.fit, definite=False), factor, steps)
 
     def around(self, solve: Approximation, description: str, margins: Margins) -> tuple[Approximation, str]:
-        """An approximate inverse of A, from one for the grid with its sponge."""
+        """Return an approximate inverse of A, from one for the grid with its sponge."""
         A, inner = self.A, trailing(*self.inner)
         layers, factor, steps = self._frame() if A.dim == 2 else self._stratified_medium()
         to_grid = np.subtract(_widths_for_pad(self.widths), _widths_for_pad(margins)).tolist()

@@ -48,18 +48,21 @@ class StandingBand:
         )
 
     def laplacian(self, row: Tensor, offsets: Offsets, cosines: bool = False) -> Tensor:
-        """The symbol of a row without its sum: over all modes of the fine grid, or over the band's cosines."""
+        """Return the symbol of a row without its sum: over all modes of the fine grid, or over the band's cosines."""
         image, angles = as_image(row[None], offsets), (self.fine_cosines if cosines else self.fine).frequencies()
         angles = [angle[:m] for angle, m in zip(angles, self.grid, strict=True)] if cosines else angles
         return symbol(image, angles, [True] * len(angles))[0].real - image.sum()
 
     def coarsened(self, field: Tensor) -> Tensor:
-        """A coefficient's low band, up to half a cell out of place. Stored models without rounds were trained so."""
+        """Return a coefficient's low band, up to half a cell out of place.
+
+        Stored models without rounds were trained so.
+        """
         share = math.prod(self.grid) / math.prod(self.fine.grid)
         return self.cosines.inverse(self.fine_cosines.forward(field)[self.low] * share**0.5)
 
     def amplitudes(self, field: Tensor) -> Tensor:
-        """Of a coefficient's cosines in the band, over the same interval as the band's sines."""
+        """Return the amplitudes of a coefficient's cosines in the band, over the same interval as the band's sines."""
         for axis, (side, m, n) in enumerate(zip(self.fine.sides, self.grid, field.shape, strict=True)):
             gain = field.real.new_ones(m)
             if side == "dirichlet":  # its n points lie between n + 1 cells
@@ -71,11 +74,11 @@ class StandingBand:
         return field
 
     def from_amplitudes(self, amplitudes: Tensor) -> Tensor:
-        """The coefficient on the coarse grid. Amplitudes beyond the band are left out."""
+        """Return the coefficient on the coarse grid. Amplitudes beyond the band are left out."""
         return self.cosines.inverse(amplitudes[self.low] * math.prod(self.grid) ** 0.5, overwrite=True)
 
     def multiplying_by(self, multiplier: Tensor) -> Approximation:
-        """On the coarse grid. A sum of one function per axis gives each thread an axis to transform."""
+        """Multiply on the coarse grid. A sum of one function per axis gives each thread an axis to transform."""
         T, dim = self.coarse, len(self.grid)
         corner = multiplier[(0,) * dim]
         lines = (multiplier[tuple(slice(None) if a == axis else slice(1) for a in range(dim))] for axis in range(dim))
@@ -98,7 +101,7 @@ class StandingBand:
         return apply
 
     def terms(self, p: Tensor, theta: Tensor, q: Tensor) -> Approximation:
-        """r ↦ Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)) on the coarse grid."""
+        """Return r ↦ Σₖ pₖ ⊙ T⁻¹(ϑₖ ⊙ T(qₖ ⊙ r)) on the coarse grid."""
         T, compiled = self.coarse, runs_compiled(p, theta, q)
         after, multipliers, before = (list(host(factor)) if compiled else [] for factor in (p, theta, q))
 
@@ -115,7 +118,7 @@ class StandingBand:
 
 
 def _sums_between(field: Tensor, axis: int) -> Tensor:
-    """Of each two neighbours along the axis; beyond the ends, the field goes on as it ends."""
+    """Return the sums of each two neighbours along the axis; beyond the ends, the field goes on as it ends."""
     n = field.shape[axis]
     sums = empty_beside(field, *resized(tuple(field.shape), axis, n + 1))
     torch.add(field.narrow(axis, 0, n - 1), field.narrow(axis, 1, n - 1), out=sums.narrow(axis, 1, n - 1))

@@ -19,7 +19,10 @@ from fns.structure.pml import Margins
 
 
 def _sides(A: Operator, row: Tensor, scale: Tensor) -> tuple[str, ...]:
-    """From how much the row sums on each side exceed those beside them. Waves die before they pass a periodic side."""
+    """Tell each side's kind from how much its row sums exceed those beside them.
+
+    Waves die before they pass a periodic side.
+    """
     sides = []
     for axis, n in enumerate(A.grid):
         if A.periodic[axis] or n < 4:
@@ -34,7 +37,7 @@ def _sides(A: Operator, row: Tensor, scale: Tensor) -> tuple[str, ...]:
 
 
 def _without_scale(band: StandingBand, laplacian: Tensor, scale: Tensor, squared: Tensor) -> tuple[Tensor, ...]:
-    """1/√a (1, *grid), κ², and on the band −Δ√a/√a, with which −∇·a∇ is √a (−Δ − that) √a (Liouville).
+    """Return 1/√a (1, *grid), κ², and on the band −Δ√a/√a, with which −∇·a∇ is √a (−Δ − that) √a (Liouville).
 
     a is the scale without what the band cannot hold, or one number if it is uniform.
     `laplacian` and the last result are in units of the largest κ².
@@ -77,7 +80,7 @@ class WaveBox:
         self.scale, self.squared = scale, squared
 
     def split(self, edge: float) -> "SplitBox":
-        """With a band that ends at `edge` times the largest wavenumber."""
+        """Return it with a band that ends at `edge` times the largest wavenumber."""
         A, row = self.A, self.row
         angles = (edge * turns_per_point(A, row, float(self.high))).nan_to_num(math.pi).clamp_max(math.pi)
         band = StandingBand(self.sides, tuple(self.squared.shape), angles.tolist())
@@ -100,11 +103,14 @@ class SplitBox:
     bending: Tensor
 
     def outside(self, typical: Tensor) -> Tensor:
-        """The multiplier beyond the band, where nothing resonates. The bound keeps it finite inside."""
+        """Return the multiplier beyond the band, where nothing resonates. The bound keeps it finite inside."""
         return (self.laplacian - typical).clamp_min(0.1 * self.box.high**2).reciprocal()[None]
 
     def around(self, solve: Approximation, description: str) -> tuple[Approximation, str]:
-        """An approximate inverse of A, from one of L − κ² on the box's modes. `solve` may overwrite its argument."""
+        """Return an approximate inverse of A, from one of L − κ² on the box's modes.
+
+        `solve` may overwrite its argument.
+        """
         T, layers = self.band.fine, self.box.layers
         window = self.root if self.root.ndim else None
 

@@ -128,7 +128,7 @@ class AlgebraicCycle(KCycle):
         return self._around(self.cycle.visit, r)
 
     def apply_twice(self, r: Array) -> Array:
-        """With two Krylov steps on the finest level too."""
+        """Apply it with two Krylov steps on the finest level too."""
         return self._around(self.cycle.twice, r)
 
     def _around(self, visit: Callable[[Array], Array], r: Array) -> Array:
@@ -221,7 +221,7 @@ def _by_row_length(A: Matrix, order: Array) -> Array:
 def in_local_order(
     system: LinearSystem, first: Callable[[Matrix, Array, Array | slice], Interpolated], A: Matrix | None = None
 ) -> Inverse:
-    """The cycle for the system's matrix or for A, renumbered if blocks of rows would not be parts of the domain.
+    """Return the cycle for the system's matrix or for A, renumbered if blocks of rows would not be parts of the domain.
 
     A may differ from the system's matrix only if that is unsymmetric. `first` gives the coarse space from the matrix,
     the sizes of its diagonal, and the order that it is now in.

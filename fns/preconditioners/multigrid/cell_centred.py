@@ -81,7 +81,9 @@ class _Level:
 
 @functools.cache
 def _passes(sweeps: int) -> list[tuple[Array, Array]]:
-    """The stages on the way down and up, each with the places of its weights in a row of `CellCentredCycle.weights`."""
+    """Return the stages on the way down and up, each with the places of its weights in a row of
+    `CellCentredCycle.weights`.
+    """
     colours, places = np.resize([RED, BLACK], sweeps), np.arange(1, sweeps + 1)
     return [
         (np.r_[START, colours[1:], RESTRICT], np.r_[places, 0]),

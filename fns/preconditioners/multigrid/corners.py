@@ -101,7 +101,7 @@ def _cut_one(couplings: _Couplings, masses: dict[Cell, float]) -> list[Move]:
 
 
 def can_cut(shape: tuple[int, ...], unsound: Array) -> bool:
-    """Whether the `unsound` merged cells (row, column) are few, and away from the sides."""
+    """Return whether the `unsound` merged cells (row, column) are few, and away from the sides."""
     return len(unsound) <= _MOST and bool(((unsound > 0) & (2 * unsound < np.array(shape[::2]) - 2)).all())
 
 

@@ -24,10 +24,12 @@ class Level(Protocol):
     """Its vectors may be arrays or tensors, in any layout. The K-cycle needs flat arrays."""
 
     def down(self, b: Any) -> tuple[Any, Any]:
-        """What `up` needs after smoothing from zero, and the residual on the next level, or None if there is none."""
+        """Return what `up` needs after smoothing from zero, and the residual on the next level, or None if
+        there is none.
+        """
 
     def up(self, b: Any, state: Any, e: Any, with_product: bool) -> tuple[Any, Any]:
-        """x after adding the next level's e and smoothing, and A x if asked."""
+        """Return x after adding the next level's e and smoothing, and A x if asked."""
 
 
 def worth_two_visits(works: Sequence[float], per_visit: float) -> frozenset[int]:

@@ -34,7 +34,7 @@ class Coarsening:
         return e
 
     def around(self, coarse_solve: Approximation) -> Approximation:
-        """r ↦ P · coarse_solve(R r)."""
+        """Return r ↦ P · coarse_solve(R r)."""
         return lambda r: self.prolong(coarse_solve(self.restrict(r)))
 
 

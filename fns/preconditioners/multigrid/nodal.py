@@ -25,7 +25,7 @@ _ONE_MATERIAL = 100  # the diagonal of such a solid spans less than this factor
 
 
 def nearest_neighbours(A: Matrix) -> Matrix:
-    """The graph of a wide scalar stencil without its weak, far entries."""
+    """Return the graph of a wide scalar stencil without its weak, far entries."""
     rows = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
     sizes = np.abs(A.data) * (rows != A.indices)
     graph = from_parts(*parts(A)[:2], 1.0 * (sizes > 0.2 * np.maximum.reduceat(sizes, A.indptr[:-1])[rows]))

@@ -69,7 +69,7 @@ def _stored(level: SlicedLevel, store: Store) -> _Stored:
 
 
 def _on_blocks(level: _Stored, side: str, is_sweep: bool = False, **fields: Any) -> list[Task]:
-    """A sweep with the triangle on that side, or else a product with it and the lagged entries."""
+    """Return a sweep with the triangle on that side, or else a product with it and the lagged entries."""
     depth, ahead, tasks = level.layout.depth, side == "upper", []
     for number, block in enumerate(level.blocks):
         matrix, near = (block.upper, block.after) if ahead else (block.lower, block.before)
@@ -150,7 +150,7 @@ class Stack:
         return Sliced(starts - starts[0], columns[starts[0] : starts[-1]], values[starts[0] : starts[-1]])
 
     def _turned(self, layout: Layout, firsts: list[Any]) -> list[Sliced]:
-        """The conjugate transpose, by blocks, of the matrix whose blocks begin at these slices of the store."""
+        """Return the conjugate transpose, by blocks, of the matrix whose blocks begin at these slices of the store."""
         length = layout.depth * HEIGHT
         pieces = [entries_of(self._matrix(first, layout.depth), k * length) for k, first in enumerate(firsts)]
         rows, columns, values = (np.concatenate(part) for part in zip(*pieces, strict=True))

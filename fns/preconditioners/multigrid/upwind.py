@@ -40,7 +40,7 @@ _Couplings = list[Array]
 
 
 def _mirrored(couplings: _Couplings, side: int) -> Array:
-    """For each cell, the coupling back from its neighbour on that side."""
+    """Return for each cell the coupling back from its neighbour on that side."""
     return np.roll(couplings[side ^ 1], -1 if side % 2 else 1, side // 2)
 
 
@@ -193,7 +193,7 @@ def _upwinded_couplings(A: Operator, dtype: type, is_upwinded: bool = False) -> 
 
 
 def _is_even(couplings: _Couplings, coupled: Array) -> bool:
-    """Whether diffusion is about as strong along every axis, or matters little beside the flow."""
+    """Return whether diffusion is about as strong along every axis, or matters little beside the flow."""
     places = np.ix_(*(np.unique(np.linspace(1, n - 2, 12).astype(int).clip(0, n - 1)) for n in coupled.shape))
     pairs = np.array([[couplings[side][places], couplings[side + 1][places]] for side in _sides(coupled.shape)[::2]])
     diffusion, flow = pairs.min(1), np.ptp(pairs, axis=1).sum(0)

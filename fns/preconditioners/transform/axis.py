@@ -25,7 +25,9 @@ def median(values: Array, axis: int | None = 0) -> Array:
 
 
 def median_bands(bands: Array) -> Array:
-    """The median of banded matrices (samples, …, band) with that of their row sums, so that zero sums stay zero."""
+    """Return the median of banded matrices (samples, …, band) with that of their row sums, so that zero sums
+    stay zero.
+    """
     if len(bands) == 1:
         return bands[0].copy()
     typical = median(bands)
@@ -58,7 +60,7 @@ class Axis:
 
     @staticmethod
     def from_lines(masses: Array, stiffnesses: Array, periodic: bool) -> "Axis":
-        """From grid lines (lines, n, band), each of which gives a multiple of M and a mixture of M and K."""
+        """Fit it to grid lines (lines, n, band), each of which gives a multiple of M and a mixture of M and K."""
         centre = masses.shape[2] // 2
         if (coupled := (np.abs(masses.sum(2)) > 0).mean(1) > 0.5).any():
             masses, stiffnesses = _normalised(masses[coupled], masses[coupled].sum(2)), stiffnesses[coupled]
@@ -207,7 +209,7 @@ def constant_bands(rows: Array, n: int, periodic: bool) -> Array:
 
 
 def _normalised(bands: Array, sizes: Array) -> Array:
-    """Each line divided by a number that is proportional to its `sizes` (lines, n)."""
+    """Return each line divided by a number that is proportional to its `sizes` (lines, n)."""
     totals = sizes.sum(1)
     scale = np.median(np.abs(sizes), 1) * totals / np.maximum(np.abs(totals), 1e-300)
     return bands / np.where(scale == 0, 1, scale)[:, None, None]

@@ -8,7 +8,7 @@ from fns.runtime.compiling import along, trailing
 
 
 def local_scale(A: Operator) -> Tensor:
-    """The size of each row, (batch, *grid), without the dip that the missing neighbours cause along the sides.
+    """Return the size of each row, (batch, *grid), without the dip that the missing neighbours cause along the sides.
 
     A scale that jumped at the sides would spoil the smoothest modes of a Neumann problem.
     """
@@ -26,7 +26,9 @@ def local_scale(A: Operator) -> Tensor:
 
 
 def find_boundaries(A: Operator, stencil: Tensor, scale: Tensor | None) -> tuple[str, ...]:
-    """The `SeparableTransform` sides that best fit A, whose rows are about `scale` times `stencil` (offsets,)."""
+    """Return the `SeparableTransform` sides that best fit A, whose rows are about `scale` times `stencil`
+    (offsets,).
+    """
     sides = []
     for axis, n in enumerate(A.grid):
         if A.periodic[axis] or A.is_constant or n <= 2:
@@ -39,7 +41,7 @@ def find_boundaries(A: Operator, stencil: Tensor, scale: Tensor | None) -> tuple
 
 
 def boundary_with(low: float, high: float, closed_below: float) -> str:
-    """The transform for an axis with these leaks at its ends: 0 for Neumann, 1 for Dirichlet, 2 for a wall."""
+    """Return the transform for an axis with these leaks at its ends: 0 for Neumann, 1 for Dirichlet, 2 for a wall."""
     closed_low, closed_high = low < closed_below, high < closed_below
     if closed_low or closed_high:
         return "neumann" if closed_low == closed_high else "neumann-wall" if closed_low else "wall-neumann"

@@ -38,7 +38,7 @@ def is_affordable(A: Operator) -> bool:
 
 @jit
 def _gather(out: Array, green: Array, rows: Array, columns: Array, sign: int) -> None:
-    """out[i, j] = G[rowsᵢ − columns₀ⱼ] + sign · G[rowsᵢ − columns₁ⱼ]; a negative index wraps round by itself."""
+    """Set out[i, j] = G[rowsᵢ − columns₀ⱼ] + sign · G[rowsᵢ − columns₁ⱼ]; a negative index wraps round by itself."""
     # In tiles, because one side of the box runs across the lines of G.
     for first in range(0, columns.shape[1], _TILE):
         for i in range(len(rows)):
@@ -112,7 +112,9 @@ class _Capacitance:
 
 
 def with_capacitance_matrix(A: Operator, theta: Tensor, zero_symbol: Tensor, point_symmetric: bool) -> Approximation:
-    """H for the multiplier `theta` (batch, *frequencies of the periodic box), given the symbol at frequency zero."""
+    """Return H for the multiplier `theta` (batch, *frequencies of the periodic box), given the symbol at
+    frequency zero.
+    """
     box, real = periodic_box(A), not A.dtype.is_complex
     theta = theta.clone()
     theta[trailing(*(0,) * A.dim)] = 0

@@ -165,12 +165,12 @@ def separable_fit(system: LinearSystem) -> SeparableFit | None:
 
 
 def differs_locally(system: LinearSystem, fit: SeparableFit) -> bool:
-    """Whether A differs from its separable fit in a few rows at most."""
+    """Return whether A differs from its separable fit in a few rows at most."""
     return fit.share < _LOCAL_SHARE and system.facts.isolated_points <= _LOCAL_POINTS
 
 
 def _scatters(system: LinearSystem, fit: SeparableFit) -> bool:
-    """Whether A holds waves in 3D that leave through its sides, in a medium that is far from stratified."""
+    """Return whether A holds waves in 3D that leave through its sides, in a medium that is far from stratified."""
     return len(system.facts.A.grid) == 3 and system.facts.open_waves and not differs_locally(system, fit)
 
 

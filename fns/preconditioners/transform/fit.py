@@ -72,7 +72,9 @@ def _inner_positions(A: Operator, axis: int) -> Array:
 
 
 def _lines(A: Operator, planes: Array, axis: int, positions: list[Array]) -> Array:
-    """The coefficients (offsets, lines, n) along `axis`, at all combinations of `positions` on the other axes."""
+    """Return the coefficients (offsets, lines, n) along `axis`, at all combinations of `positions` on the other
+    axes.
+    """
     index = np.ix_(*positions[:axis], np.arange(A.grid[axis]), *positions[axis:])
     values = planes[trailing(*index)]
     for a, steps in enumerate(np.array(A.offsets).T if A.is_constant else ()):
@@ -93,7 +95,7 @@ def _fit_axis(A: Operator, planes: Array, axis: int) -> Axis:
 
 
 def _line_axis(A: Operator, axes: list[Axis]) -> int:
-    """The axis that fits worst, or else the one whose transform would cost most.
+    """Return the axis that fits worst, or else the one whose transform would cost most.
 
     An axis of fields comes first; that makes ϑ a small matrix per frequency.
     """
@@ -107,7 +109,7 @@ def _line_axis(A: Operator, axes: list[Axis]) -> int:
 
 
 def _in_closed_form(A: Operator) -> SeparableFit | None:
-    """For a constant stencil of radius one that is even in all axes but one: (a, b, a) is (b + 2a) M − a K."""
+    """Fit a constant stencil of radius one that is even in all axes but one: (a, b, a) is (b + 2a) M − a K."""
     if not A.is_constant or set(A.radii) != {1} or min(A.grid) <= MOST_FIELDS:
         return None
     image = host(as_image(A.coefficients[0].flatten(), A.offsets))
@@ -123,7 +125,7 @@ def _in_closed_form(A: Operator) -> SeparableFit | None:
 
 
 def fit_separable(A: Operator) -> SeparableFit | None:
-    """None for a 1D grid, or if the modes of some axis cannot be used."""
+    """Return None for a 1D grid, or if the modes of some axis cannot be used."""
     if A.dim == 1:
         return None
     if fit := _in_closed_form(A):

@@ -22,7 +22,7 @@ def cg_cycle(
     unit: float,
     monitor: Monitor,
 ) -> Tensor:
-    """An approximation of A⁻¹ b. The monitor sees ‖weights ⊙ r‖/unit, and M works in `work`."""
+    """Return an approximation of A⁻¹ b. The monitor sees ‖weights ⊙ r‖/unit, and M works in `work`."""
     # M sees vectors near length one, far from underflow.
     length, size = norms(b, weights)
     if not length > 0:
@@ -65,7 +65,7 @@ def _steps(
     unit: float,
     monitor: Monitor,
 ) -> Tensor:
-    """For the right-hand side `length` · r, where ‖weights ⊙ r‖ is `first`. It overwrites r."""
+    """Run CG for the right-hand side `length` · r, where ‖weights ⊙ r‖ is `first`. It overwrites r."""
     x = scaled(r, 0.0, torch.promote_types(r.dtype, torch.float64))
     direction = image = None
     curvature = 0.0

@@ -52,7 +52,10 @@ def fgmres_cycle(
     unit: float,
     monitor: Monitor,
 ) -> Tensor:
-    """An approximation of A⁻¹ r that minimises ‖weights ⊙ residual‖/unit. The basis is kept in the precision `work`."""
+    """Return an approximation of A⁻¹ r that minimises ‖weights ⊙ residual‖/unit.
+
+    The basis is kept in the precision `work`.
+    """
     if not (size := norm(r)) > 0:
         return torch.zeros_like(r)
     if weights is not None and (extremes := torch.aminmax(weights)).max < _EVEN * extremes.min:

@@ -26,7 +26,7 @@ def cycle(
     unit: float,
     monitor: Monitor,
 ) -> Tensor:
-    """One plain step (Algorithm 2 of the paper), or Krylov steps until the monitor stops. M works in `work`.
+    """Take one plain step (Algorithm 2 of the paper), or Krylov steps until the monitor stops. M works in `work`.
 
     `weigh` makes the residual's weights, so that a method that needs them in another form can let them go.
     """

@@ -50,7 +50,7 @@ class Target:
         return r, self.measure(r)
 
     def rounding(self, x: Tensor) -> Residuals:
-        """The residuals that rounding x and A x can cause."""
+        """Return the residuals that rounding x and A x can cause."""
         sizes = self.measure(self.A.magnitudes().apply(x.abs()) + self.b.abs())
         return Residuals(EPS * sizes.plain, EPS * sizes.equilibrated)
 
@@ -66,7 +66,10 @@ class Target:
             self.limits = Residuals(self.rtol or MARGIN * floor.plain, max(self.rtol, MARGIN * floor.equilibrated))
 
     def joint_weights(self) -> Tensor | None:
-        """W such that ‖W r‖/‖b‖ meets the plain limit only if r meets both. Krylov methods watch this one norm."""
+        """Return W such that ‖W r‖/‖b‖ meets the plain limit only if r meets both.
+
+        Krylov methods watch this one norm.
+        """
         if self.weights is None:
             return None
         factor = self.sizes.plain / self.sizes.equilibrated * self.limits.plain / self.limits.equilibrated

@@ -24,7 +24,7 @@ from fns.structure.rows import power_of_two_scale
 
 
 def _target(system: System, b: Tensor, scale: float, options: Options) -> Target:
-    """For b times `scale`, with the system's scaled A."""
+    """Return the target for b times `scale`, with the system's scaled A."""
     b = b if scale == 1 else b * scale
     if b.is_complex() and not system.A.dtype.is_complex:
         b = torch.cat([b.real, b.imag])

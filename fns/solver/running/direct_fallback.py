@@ -67,7 +67,7 @@ def solve_directly(factors: SparseLU, target: Target) -> DirectAnswer:
 
 
 def is_singular(answer: DirectAnswer, target: Target) -> bool:
-    """Whether rounding the entries of A could change x as a whole, from one solve with a random such change."""
+    """Return whether rounding the entries of A could change x as a whole, from one solve with a random such change."""
     if answer.factors.nudged:
         return True
     terms = _terms(target, answer.x)
@@ -79,7 +79,7 @@ def is_singular(answer: DirectAnswer, target: Target) -> bool:
 
 
 def is_inconsistent(answer: DirectAnswer, target: Target) -> bool:
-    """Whether b has a part along a left null vector of A that is too large for the tolerance.
+    """Return whether b has a part along a left null vector of A that is too large for the tolerance.
 
     If A is singular, x is mostly a right null vector, and one solve with Aᴴ turns that into a left one.
     """

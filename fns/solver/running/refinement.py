@@ -35,7 +35,9 @@ PartTest = Callable[[Tensor], Shortfall | None]
 
 
 def by_rows(target: Target, goal: float) -> PartTest:
-    """The componentwise backward error of Oettli and Prager: |rᵢ| ≤ goal · (|A||x| + |b|)ᵢ, which no unit changes."""
+    """Test the componentwise backward error of Oettli and Prager: |rᵢ| ≤ goal · (|A||x| + |b|)ᵢ, which no unit
+    changes.
+    """
     magnitudes, weights = target.A.magnitudes(), 1.0 if target.weights is None else target.weights
 
     def test(x: Tensor) -> Shortfall | None:
@@ -52,7 +54,9 @@ def by_rows(target: Target, goal: float) -> PartTest:
 
 
 def by_fields(target: Target, fields: Fields, couplings: Matrix) -> PartTest:
-    """Each field's residual against what drives that field: its part of b, and the other fields' terms in its rows."""
+    """Test each field's residual against what drives that field: its part of b, and the other fields' terms in
+    its rows.
+    """
     weights = 1.0 if target.weights is None else host(target.weights).ravel()
     sources = np.abs(host(target.b).ravel())
 
@@ -78,7 +82,7 @@ def by_fields(target: Target, fields: Fields, couplings: Matrix) -> PartTest:
 def refined(
     x: Tensor, test: PartTest, solve: Callable[[Shortfall], Tensor | None], near_enough: float = 1.0
 ) -> tuple[Tensor, float]:
-    """x after some solves for its failing rows, and the excess that is left: at most 1 if none fails.
+    """Return x after some solves for its failing rows, and the excess that is left: at most 1 if none fails.
 
     An excess that has stopped falling below `near_enough` ends them early.
     """

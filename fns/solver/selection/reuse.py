@@ -108,13 +108,13 @@ class Reuse:
         return Rest()
 
     def fits(self, facts: Facts) -> bool:
-        """Whether any part of the set-up may serve the new operator."""
+        """Return whether any part of the set-up may serve the new operator."""
         is_alike = _kind(facts) == self.made_for.kind and Pattern.of(facts.A).resembles(self.made_for.pattern)
         # The direct fallback promises factors of the A at hand.
         return is_alike and not self.is_spent and not self.inverse.is_of_whole
 
     def may_keep(self, facts: Facts) -> bool:
-        """Whether the whole set-up may serve the new operator, if it `fits`."""
+        """Return whether the whole set-up may serve the new operator, if it `fits`."""
         cost = self.cost
         return not self.rest.left and cost.setup > 2 * cost.iteration and self.made_for.is_near(facts)
 

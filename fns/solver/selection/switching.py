@@ -31,7 +31,7 @@ def seconds_left(cost: Cost, monitor: Monitor) -> float:
 
 
 def is_worth_leaving(cost: Cost, monitor: Monitor, other_seconds: float) -> bool:
-    """Whether the method that is running should be left for one that takes `other_seconds`."""
+    """Return whether the method that is running should be left for one that takes `other_seconds`."""
     if monitor.steps < min(max(cost.iterations / 2, _FEWEST_TO_JUDGE), _ENOUGH_TO_JUDGE):
         return False
     is_stuck = monitor.steps >= 2 * cost.iterations and monitor.reduction > 0.5

@@ -47,7 +47,7 @@ class Row:
 
 
 def separable(system: LinearSystem) -> bool:
-    """Whether A is separable, or nearly. Clearly patchy diffusion is spared the fit."""
+    """Return whether A is separable, or nearly. Clearly patchy diffusion is spared the fit."""
     facts = system.facts
     if facts.stencil is not None and facts.stencil.is_star and facts.real and facts.elliptic and facts.patchy:
         return False
@@ -160,7 +160,7 @@ def firm_diagonal(system: LinearSystem) -> bool:
 
 
 def constants_suffice(system: LinearSystem) -> bool:
-    """Whether relaxation leaves an error that is locally constant, and not linear or rigid."""
+    """Return whether relaxation leaves an error that is locally constant, and not linear or rigid."""
     facts = system.facts
     if not facts.symmetric and not facts.is_m_matrix and facts.stencil is not None:  # central differences
         return False

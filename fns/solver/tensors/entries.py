@@ -28,7 +28,7 @@ class Entries(Protocol):
     def product(self, values: Tensor, x: Tensor, adjoint: bool) -> Tensor: ...
 
     def outer(self, y: Tensor, x: Tensor) -> Tensor:
-        """The entries of Σ y xᴴ on the pattern."""
+        """Return the entries of Σ y xᴴ on the pattern."""
 
 
 class _StencilEntries:
@@ -111,7 +111,7 @@ def tensors_of(A: Any) -> list[Tensor]:
 
 
 def entries_of(A: Stencil | Tensor) -> Entries:
-    """The entries as they are now."""
+    """Return the entries as they are now."""
     if isinstance(A, Stencil):
         return _StencilEntries(A)
     return (_DenseEntries if A.layout == torch.strided else _SparseEntries)(portable(A))

@@ -32,7 +32,7 @@ class Form:
 
 
 def as_columns(name: str, value: Any, size: int, grid: tuple[int, ...] | None) -> tuple[Tensor, Form]:
-    """(columns, size) in double precision. It may share memory with `value`, so it must not be written to."""
+    """Return (columns, size) in double precision. It may share memory with `value`, so it must not be written to."""
     kind = Tensor if isinstance(value, Tensor) else list if isinstance(value, list | tuple) else np.ndarray
     if isinstance(value, Tensor):
         tensor = portable(value if value.layout == torch.strided else value.to_dense())

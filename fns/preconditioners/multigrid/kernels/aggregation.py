@@ -28,7 +28,7 @@ def _weigh(start: int, stop: int, A: Parts, factor: float, mass: Array, aggregat
 
 
 def weigh(A: Matrix, factor: float) -> tuple[Array, Array]:
-    """The diagonal's sizes, and the start for `pair_up`: rows in which it dominates by `factor` are left out."""
+    """Return the diagonal's sizes, and the start for `pair_up`: rows in which it dominates by `factor` are left out."""
     mass, aggregate = pages.empty(A.shape[0]), pages.empty(A.shape[0], np.int32)
     split(_weigh, len(mass), 2 * work_of(parts(A)), parts(A), factor, mass, aggregate)
     return mass, aggregate
@@ -125,7 +125,7 @@ def _list(aggregate: Array, starts: Array, columns: Array) -> None:
 
 
 def copying(aggregate: Array, count: int, weight: float = 1.0) -> Matrix:
-    """The P that gives the members of each aggregate its value, times `weight`."""
+    """Return the P that gives the members of each aggregate its value, times `weight`."""
     starts, columns = pages.empty((2, len(aggregate) + 1), np.uint32)
     _list(aggregate, starts, columns)
     (values := pages.empty(int(starts[-1]))).fill(weight)
@@ -172,7 +172,7 @@ def summed(A: Matrix, aggregate: Array, count: int) -> Matrix:
 
 @jit
 def neighbourhoods(starts: Array, columns: Array) -> Array:
-    """Each unknown's aggregate: a root with all its neighbours, and those beside them that found no root."""
+    """Return each unknown's aggregate: a root with all its neighbours, and those beside them that found no root."""
     aggregate, count = np.full(len(starts) - 1, FREE, np.int32), 0
     for i in range(len(aggregate)):
         row, is_root = columns[starts[i] : starts[i + 1]], aggregate[i] == FREE

@@ -87,7 +87,7 @@ def _first_pass(needs: _Graph, serves: _Graph, queues: Queues, queue_of: Array, 
 
 
 def choose_coarse(start: int, stop: int, A: Parts, share: float, limits: Array, states: Array) -> None:
-    """The first pass of Ruge and Stüben, for these rows on their own. It fills their `limits` and `states`.
+    """Run the first pass of Ruge and Stüben, for these rows on their own. It fills their `limits` and `states`.
 
     The next coarse unknown is the one that most others depend on, where those that are fine already count twice.
     """

@@ -59,7 +59,7 @@ def _add_along(out: Array, line: Array, weights: Array, step: int) -> None:
 
 @jit_fused
 def sweep(x: Array, b: Array, weights: Weights, diagonal: Array, signs: Any, slab: Slab) -> None:
-    """One sweep of a slab in place, walking each axis in the direction of its sign."""
+    """Make one sweep of a slab in place, walking each axis in the direction of its sign."""
     _, n1, n2 = x.shape
     rest, step = np.empty(n2, x.dtype), signs[2]
     upstream, downstream = (weights.before2, weights.after2) if step > 0 else (weights.after2, weights.before2)
@@ -100,7 +100,7 @@ def product(start: int, stop: int, out: Array, x: Array, weights: Weights, diago
 
 @jit
 def restrict(start: int, stop: int, coarse: Array, b: Array, image: Array) -> None:
-    """Each merged cell's total of b − image."""
+    """Write each merged cell's total of b − image."""
     n0, n1, n2 = b.shape
     coarse[start:stop] = 0
     for i in range(2 * start, min(2 * stop, n0)):

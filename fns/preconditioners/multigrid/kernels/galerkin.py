@@ -122,7 +122,8 @@ def _side_sums(start: int, stop: int, out: Array, planes: Array, steps: Array) -
 
 
 def flux_weights(coefficients: Tensor, offsets: Offsets, axis: int) -> Tensor:
-    """Each even point interpolates from its two neighbours in the ratio of its couplings to their sides.
+    """Return the weights. Each even point interpolates from its two neighbours in the ratio of its couplings to
+    their sides.
 
     The coarse basis functions then follow regions of high conductivity, and keep the flux continuous across jumps.
     """
@@ -142,7 +143,7 @@ def flux_weights(coefficients: Tensor, offsets: Offsets, axis: int) -> Tensor:
 def coarse_stencil(
     coefficients: Tensor, offsets: Offsets, restriction: Tensor, prolongation: Tensor, axis: int
 ) -> tuple[Tensor, Offsets]:
-    """R A P for one compact per-point stencil (offsets, *grid)."""
+    """Return R A P for one compact per-point stencil (offsets, *grid)."""
     grid = tuple(coefficients.shape[1:])
     n, inner = grid[axis], math.prod(grid[axis + 1 :])
     coarse_grid = resized(grid, axis, n // 2)

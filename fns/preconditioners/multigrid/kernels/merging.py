@@ -24,14 +24,17 @@ def _in_series(face: Any, before: Any, after: Any) -> Any:
 
 @jit_inlined
 def _bound(first: Any, second: Any, between: Any) -> Any:
-    """The two-grid bound of a pair with these masses; large if it joins what the operator keeps apart."""
+    """Return the two-grid bound of a pair with these masses; large if it joins what the operator keeps apart."""
     harmonic = first * (second / (first + second))
     return harmonic / abs(between) if harmonic > 0 else first - first
 
 
 @jit_reordered
 def _pair(start: int, stop: int, out: Any, bounds: Array, along: Array, mass: Array, sums: Any, sizes: Any) -> None:
-    """For flat arrays (outer, n, inner). `out` takes the faces `along` the axis, then the pairs' totals of `sums`."""
+    """Merge pairs in flat arrays (outer, n, inner).
+
+    `out` takes the faces `along` the axis, then the pairs' totals of `sums`.
+    """
     n, inner = sizes
     merged, face, one = (n + 1) // 2, out[0], np.uint64(1)
     for line in range(start, stop):
@@ -69,7 +72,7 @@ def _pair(start: int, stop: int, out: Any, bounds: Array, along: Array, mass: Ar
 
 
 def merge_pairs(faces: Faces, to_ground: Array, mass: Array, axis: int) -> tuple[Faces, Array, Array, Array]:
-    """The faces, leaks and masses after halving `axis`, and each pair's two-grid bound."""
+    """Return the faces, row sums and masses after halving `axis`, and each pair's two-grid bound."""
     n, inner = mass.shape[axis], int(np.prod(mass.shape[axis + 1 :]))
     shape = (*mass.shape[:axis], (n + 1) // 2, *mass.shape[axis + 1 :])
     others = [a for a in range(3) if a != axis and mass.shape[a] > 1]

@@ -98,7 +98,7 @@ def _means(start: int, stop: int, room: Room, graph: Parts, mesh: _Mesh, state: 
 
 
 def interpolation(graph: Matrix, point: Array, component: Array, table: Array) -> tuple[Matrix, Array]:
-    """P, and the unknowns that the coarse level keeps.
+    """Return P, and the unknowns that the coarse level keeps.
 
     Each fine point gets the mean of its coarse neighbours. On a grid of multilinear elements every second point is
     coarse, and that is multilinear interpolation.

@@ -122,7 +122,7 @@ def _transfer(
 
 @jit_inlined
 def _span(layout: Layout, layers: Any, colour: int) -> tuple[int, int]:
-    """Which of one colour's cells lie in these planes."""
+    """Return which of one colour's cells lie in these planes."""
     first, end = layers
     return (first * layout.plane + 1 - colour) // 2, (end * layout.plane + 1 - colour) // 2
 
@@ -144,7 +144,9 @@ def _colour_in(plain: Array, coloured: Array, gain: Any, layout: Layout, layers:
 
 @jit_inlined
 def _neighbours(layout: Layout, colour: int, first: int, stride: int) -> tuple[Any, Any]:
-    """Where the neighbours before and after cell number `first` of a colour lie, along the axis with this stride."""
+    """Return where the neighbours before and after cell number `first` of a colour lie, along the axis with
+    this stride.
+    """
     other = layout.origins[1 - colour] + first
     return np.uint64(other + (colour - stride) // 2), np.uint64(other + (colour + stride) // 2)
 
@@ -169,7 +171,7 @@ def _before(cells: Array, cell: int) -> int:
 def _defect(
     r: Array, place: int, x: Array, b: Array, A: Coefficients, layout: Layout, colour: int, span: Any, omega: Any
 ) -> None:
-    """For one colour's cells in `span`: relax with the weight `omega`, or if that is zero, r[place:] ← b − A x."""
+    """Relax one colour's cells in `span` with the weight `omega`, or if that is zero, set r[place:] ← b − A x."""
     (w0, w1, w2), d, (first, end), (_, n1, n2) = A.faces, A.diagonal, span, layout.shape
     origin, count, out = layout.origins[colour] + first, end - first, np.uint64(place)
     low0, high0 = _neighbours(layout, colour, first, layout.plane)
@@ -253,7 +255,10 @@ def _recolour(start: int, stop: int, inward: bool, plain: Array, coloured: Array
 def _product(
     start: int, stop: int, out: Array, x: Array, r: Array, faces: Any, row_sums: Array, layout: Layout
 ) -> tuple[float, float]:
-    """As a sum of fluxes, in which nothing cancels, so single precision is enough. Returns x · out and x · r."""
+    """Multiply as a sum of fluxes, in which nothing cancels, so single precision is enough.
+
+    Return x · out and x · r.
+    """
     (w0, w1, w2), (_, n1, n2), energy, slope = faces, layout.shape, 0.0, 0.0
     for first in range(start, stop, _PRODUCT_CELLS):
         count = min(_PRODUCT_CELLS, stop - first)
@@ -315,7 +320,7 @@ class ColouredGrid:
         return out
 
     def product(self, x: Array, row_sums: Array, r: Array) -> tuple[Array, float, float]:
-        """A x, x · A x and x · r, for coloured arrays. `row_sums` holds the sums of A's rows."""
+        """Return A x, x · A x and x · r, for coloured arrays. `row_sums` holds the sums of A's rows."""
         out, A = self.new_vector(x.dtype), self.coefficients
         shares = split(_product, self._cells, x.size // 2, out, x, r, A.faces, row_sums, self.layout)
         energy, slope = (float(sum(parts)) for parts in zip(*shares, strict=True))
@@ -325,7 +330,7 @@ class ColouredGrid:
         return out, energy, slope
 
     def places(self, i: Any, j: Any, k: Any) -> Array:
-        """Where cells lie in a coloured array."""
+        """Return where cells lie in a coloured array."""
         cell = (i * (self.shape[1] | 1) + j) * (self.shape[2] | 1) + k
         return np.array(self.layout.origins)[cell % 2] + cell // 2
 
@@ -336,7 +341,7 @@ class ColouredGrid:
         return vector
 
     def run(self, stages: Array, plain: Array, x: Array, b: Array, coarse: Array, weights: Array) -> None:
-        """The arrays are those of `Vectors`, and `weights` those of `_pass`."""
+        """Run one pass. The arrays are those of `Vectors`, and `weights` those of `_pass`."""
         arguments, wraps = (
             (Vectors(plain.ravel(), x, b, coarse.ravel()), self.coefficients, self.layout),
             self.layout.wraps,

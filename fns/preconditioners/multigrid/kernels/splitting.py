@@ -60,7 +60,7 @@ def _append(part: Sliced, s: Any, scratch: Sliced, first: Any, count: Any, spare
 
 @jit_inlined
 def _enlarge_diagonal(scratch: _Scratch, first: Any, count: Any, width: Any, first_row: Any, mass: Array) -> Any:
-    """For a slice whose first row has the place `first_row`. It returns the new `count` of lagged entries."""
+    """Do so for the slice that starts at the place `first_row`, and return the new `count` of lagged entries."""
     lagged, grown = scratch.sorted, count
     for lane in range(STEP):
         if not size_of(scratch.diagonal[lane]) > _ROUNDING * mass[first_row + lane]:
@@ -118,7 +118,7 @@ def _split(first: int, A: Parts, mass: Array, places: Array, widths: Array, scra
 
 
 def splittings(A: Matrix, mass: Array, layout: Layout, dtype: Any) -> list[Splitting]:
-    """For each block. `mass` is the diagonal that A would have without cancellation."""
+    """Return one for each block. `mass` is the diagonal that A would have without cancellation."""
     widths, length, placed = layout.widths(A), layout.depth * HEIGHT, layout.enter(mass, 1.0, float)
 
     def of_block(block: int) -> Splitting:
