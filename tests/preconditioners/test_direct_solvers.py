@@ -138,6 +138,15 @@ def test_the_counted_entries_are_those_that_superlu_stores():
     assert found.effort.setup.filled == pytest.approx(factors.L.nnz + factors.U.nnz, rel=0.05)
 
 
+def test_a_dense_constraint_row_adds_no_fill():
+    K, ones = laplacian((150, 150), "neumann"), np.ones((22_500, 1))
+    A = read_operator(sp.block_array([[K, ones], [ones.T, None]], format="csr"))
+    found = SuperLUAnalysis(Request(A.sparse, Facts(A)))
+    lu, b = found.factor(), noise(22_501)
+    assert found.effort.setup.filled == pytest.approx(lu._factors.L.nnz + lu._factors.U.nnz, rel=0.1)
+    assert error(A.matrix @ lu.apply(b), b) < 1e-8
+
+
 def test_factors_that_just_fit_run_and_others_never_start(engine, monkeypatch, caplog):
     A = _cube_of_standing_waves()
     whole = fns.Solver(A, method="sparse_lu")._system.plan.system.whole

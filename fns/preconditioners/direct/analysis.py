@@ -24,6 +24,7 @@ from fns.structure.facts import Facts
 
 _INDEX_BYTES = 3  # what SuperLU stores beside each value, on average
 _SUPERNODE_PADDING = 1.5  # CHOLMOD stores this many values for each entry of its factor
+_WITH_ROW_EXCHANGES = 2  # SuperLU's default, COLAMD with partial pivoting, fills in this many times as much
 _PER_UNKNOWN = 15  # ordering one unknown takes as long as this many entries
 _DISSECTION_FACTOR = 4  # nested dissection takes this many times as long as minimum degree
 _WORTH_DISSECTING = 20_000  # with more flops than this per ordered entry, halving them pays for that
@@ -86,18 +87,24 @@ class SuperLUAnalysis:
         counts = np.full(A.shape[0], facts.front / 2)
         if is_dissected or A.shape[0] > SMALL:
             pattern = superlu.symmetric_pattern(A)
-            order = superlu.dissection_of(A, pattern)
+            order = superlu.dissection_of(A, pattern, facts.constraints)
             counts = column_counts(pattern.indptr, pattern.indices, order, np.argsort(order)).astype(float)
             self._order = order if is_dissected else None
+        if not self._options:
+            counts *= _WITH_ROW_EXCHANGES
         entries = 2 * float(counts.sum())
         factoring = Work(filled=entries, serial_flops=2 * float(counts @ counts))
         self.effort = Effort(factoring * (IN_SINGLE if request.is_single else 1), Work(streamed=entries))
         self.bytes = entries * (request.dtype.itemsize + _INDEX_BYTES)
 
     def factor(self) -> SparseLU:
-        if self._request.is_single:
-            return single_by_superlu(self._request.A.matrix, self._request.dtype, self._order, self._options)
-        return by_superlu(self._request.A.matrix, self._order, self._options)
+        A, constraints = self._request.A.matrix, self._request.facts.constraints
+        rows, columns = equilibrating_scales(A)
+        if constraints is not None:
+            # Elimination sums up a dense row. It must stay too small to be a pivot, or it would fill every other row.
+            rows[constraints] /= 2.0 ** A.shape[0].bit_length()
+        factor = single_by_superlu if self._request.is_single else by_superlu
+        return factor(A, (rows, columns), self._order, self._options)
 
 
 def _by_superlu_after_all(request: Request) -> SparseLU:

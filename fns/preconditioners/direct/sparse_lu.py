@@ -14,7 +14,7 @@ from fns.kernels.sparse_products import scaled
 from fns.preconditioners.direct.cholmod import Cholmod
 from fns.preconditioners.direct.many_columns import COLUMNS_AT_ONCE, solve_rows
 from fns.preconditioners.direct.pardiso import Pardiso
-from fns.preconditioners.direct.scaling import equilibrating_scales, power_of_two
+from fns.preconditioners.direct.scaling import power_of_two
 from fns.preconditioners.direct.superlu import Singular, superlu_factors
 from fns.preconditioners.inverse import Inverse
 from fns.runtime.compiling import Array
@@ -84,9 +84,9 @@ def _by_superlu(
     return SparseLU(A, factors, rows, columns, order, nudged)
 
 
-def by_superlu(A: Matrix, order: Array | None, options: dict[str, Any]) -> SparseLU:
+def by_superlu(A: Matrix, scales: tuple[Array, Array], order: Array | None, options: dict[str, Any]) -> SparseLU:
     """Factor A with these settings, or if it is singular for them, with safer ones."""
-    scales, ones = equilibrating_scales(A), np.ones(A.shape[0])
+    ones = np.ones(A.shape[0])
     with suppress(Singular):
         return _by_superlu(A, *scales, order, **options)
     with suppress(Singular):
@@ -98,8 +98,8 @@ def by_superlu(A: Matrix, order: Array | None, options: dict[str, Any]) -> Spars
         raise Unsuitable("SuperLU found A exactly singular") from error
 
 
-def single_by_superlu(A: Matrix, dtype: np.dtype[Any], order: Array | None, options: dict[str, Any]) -> SparseLU:
-    rows, columns = equilibrating_scales(A)
+def single_by_superlu(A: Matrix, scales: tuple[Array, Array], order: Array | None, options: dict[str, Any]) -> SparseLU:
+    (rows, columns), dtype = scales, np.dtype(np.complex64 if A.dtype.kind == "c" else np.float32)
     matrix = scaled(A, rows, columns).astype(dtype)
     try:
         factors = superlu_factors(matrix if order is None else matrix[order][:, order], **options)

@@ -35,8 +35,12 @@ def beyond_superlu(unknowns: int, entries: int, itemsize: int) -> str | None:
 
 def suits_dissection(facts: Facts) -> bool:
     """Level sets are small separators only on a mesh."""
-    is_mesh = facts.constraints is None and facts.front <= 4 * facts.A.points ** (2 / 3)
-    return facts.A.points > SMALL and is_mesh and (facts.pivots_on_diagonal or facts.saddle_point is not None)
+    if facts.A.points <= SMALL:
+        return False
+    if facts.constraints is not None:
+        return True  # their dense rows would make SuperLU's own orderings fill in ten times as much
+    is_mesh = facts.front <= 4 * facts.A.points ** (2 / 3)
+    return is_mesh and (facts.pivots_on_diagonal or facts.saddle_point is not None)
 
 
 def _multipliers_late(order: Array, pattern: Matrix, multipliers: Array) -> Array:
@@ -53,7 +57,11 @@ def symmetric_pattern(A: Matrix) -> Matrix:
     return (abs(A) + abs(A.T)).tocsr()
 
 
-def dissection_of(A: Matrix, pattern: Matrix) -> Array:
+def dissection_of(A: Matrix, pattern: Matrix, constraints: Array | None = None) -> Array:
+    """Return the order of elimination. Dense `constraints` come last, where they cause no fill."""
+    if constraints is not None:
+        rest = np.delete(np.arange(A.shape[0]), constraints)
+        return np.r_[rest[dissection_of(A[rest][:, rest], pattern[rest][:, rest])], constraints]
     order = dissection_order(pattern.indptr, pattern.indices)
     multipliers = np.flatnonzero(A.diagonal() == 0)
     return _multipliers_late(order, pattern, multipliers) if len(multipliers) else order
