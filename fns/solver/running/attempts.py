@@ -82,7 +82,8 @@ class Attempts:
                 decades = float(np.log10((first + EPS) / (last + EPS)))
                 plan.carry_over.record(Solve(candidate, self.monitor.iterations - before, decades))
                 return verdict
-            PROGRESS.info("leaving %s: %s", candidate.method.name, self.monitor.state)
+            if not plan.choice.runs_alone:
+                PROGRESS.info("leaving %s: %s", candidate.method.name, self.monitor.state)
             turns.failed(candidate, self.monitor)
             if verdict.stop is Stop.SUSPECT or (verdict.stop is Stop.SINGULAR and self._is_thorough(candidate)):
                 turns.keep_only_direct()
