@@ -21,6 +21,7 @@ from fns.structure.layout import read_operator
 
 NAME = "hypre"
 BOOMER = "BoomerAMG"
+HEADERS = "/usr/include/hypre"
 # Cycle, relaxation (1 Jacobi, 2 red–black), coarse operator (0 Galerkin, 1 five-point), skipped relaxation, sweeps.
 _CYCLES = [
     "pfmg 2 1 1 1",
@@ -44,7 +45,7 @@ def driver(name: str = "hypre_driver.c") -> Path | None:
     folder = Path(tempfile.mkdtemp(prefix="fns-hypre-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     source = Path(__file__).with_name(name)
-    command = ["mpicc", "-O2", "-I/usr/include/hypre", str(source), "-lHYPRE", "-lm", "-o", str(folder / "driver")]
+    command = ["mpicc", "-O2", f"-I{HEADERS}", str(source), "-lHYPRE", "-lm", "-o", str(folder / "driver")]
     return folder / "driver" if subprocess.run(command, capture_output=True).returncode == 0 else None
 
 

@@ -1,6 +1,7 @@
 """The solvers under test. Each is a set-up function that takes a CSR matrix and returns a solve function."""
 
 import importlib.util
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,9 +10,14 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from fns.evaluation.measure import Problem
+from fns.evaluation.wave_baselines import shifted_laplacian
+from fns.gallery.problems import Entry
 from fns.runtime.compiling import Array
+from fns.structure.layout import as_operator
 
 RTOL = 1e-6
+_MOST_FOR_DIRECT_WAVES = 300_000  # unknowns in 3D; beyond them a direct solver is far behind the shifted Laplacian
 Solve = Callable[[Array], Array]
 Setup = Callable[[Any, str], Solve]
 
@@ -83,7 +89,14 @@ def _pardiso(minimum_degree: bool, A: Any, kind: str) -> Solve:
     return solve
 
 
+def _shifted_laplacian(beta: float, A: Any, kind: str) -> Solve:
+    cycle = shifted_laplacian(Problem(A, np.zeros(0), as_operator(A).grid), beta, np.complex64)
+    M = scipy.sparse.linalg.LinearOperator(A.shape, cycle, dtype=A.dtype)
+    return lambda b: scipy.sparse.linalg.bicgstab(A, b, rtol=RTOL, M=M, maxiter=2000)[0]
+
+
 PEERS: dict[str, Setup] = {
+    **{f"shifted Laplacian β={beta}": partial(_shifted_laplacian, beta) for beta in (0.2, 0.1, 0.5)},
     "PyAMG Ruge–Stüben": partial(_pyamg, "ruge_stuben_solver", {}),
     "PyAMG Ruge–Stüben light": partial(
         _pyamg, "ruge_stuben_solver", {"interpolation": "direct", **_ONE_SWEEP_EACH_WAY}
@@ -107,12 +120,33 @@ def missing_packages() -> list[str]:
     return [package for package in ("pyamg", "pypardiso") if importlib.util.find_spec(package) is None]
 
 
-def peers_for(kind: str, dim: int, is_complex: bool, first: str) -> list[str]:
-    """Return the installed peers that apply, starting with `first`."""
-    absent = tuple({"pyamg": "PyAMG", "pypardiso": "PARDISO"}[package] for package in missing_packages())
-    names = [name for name in PEERS if not name.startswith(absent)]
-    names = [name for name in names if kind == "general" or "AIR" not in name]
-    # In 3D, minimum-degree orderings fill in far more than PARDISO's nested dissection, which stays in the race.
-    names = [name for name in names if dim < 3 or name.startswith("PyAMG") or name == "PARDISO"]
-    names = [name for name in names if not (is_complex and "Ruge" in name)]
+def _applies(name: str, system: Entry, is_complex: bool) -> bool:
+    is_3d = len(system.grid) == 3
+    is_3d_waves = is_3d and system.is_open_waves
+    if name.startswith("shifted Laplacian"):
+        return is_3d_waves
+    if name.startswith("PyAMG"):
+        if "pyamg" in missing_packages() or is_3d_waves or not system.suits_amg:
+            return False
+        return (system.kind == "general" or "AIR" not in name) and not (is_complex and "Ruge" in name)
+    if name.startswith("PARDISO") and "pypardiso" in missing_packages():
+        return False
+    if is_3d_waves and math.prod(system.grid) > _MOST_FOR_DIRECT_WAVES:
+        return False
+    # In 3D, minimum-degree orderings fill in far more than PARDISO's nested dissection.
+    return not is_3d or name == "PARDISO"
+
+
+def _likely_winner(system: Entry) -> str:
+    if system.family.startswith(("Poisson", "log-normal", "jumps", "stretched", "porous", "periodic", "heat")):
+        return "PyAMG Ruge–Stüben light"
+    if len(system.grid) == 3:
+        return next(iter(PEERS)) if system.is_open_waves else "PARDISO"
+    return "SuperLU symmetric mode" if "convection" in system.family else "PARDISO minimum degree"
+
+
+def peers_for(system: Entry, is_complex: bool) -> list[str]:
+    """Return the installed peers that apply. The likely winner is first, so that the others can be cut short."""
+    first = _likely_winner(system)
+    names = [name for name in PEERS if _applies(name, system, is_complex)]
     return sorted(names, key=lambda name: (name != first, name.startswith("PyAMG") != first.startswith("PyAMG")))

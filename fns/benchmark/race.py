@@ -6,29 +6,23 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from fns.benchmark import hypre
 from fns.benchmark.peers import peers_for
-from fns.benchmark.timing import CONTROL, OURS, Contender, store
+from fns.benchmark.timing import OURS, Contender, store
 from fns.gallery.problems import Entry, entry
 
 Record = dict[str, Any]
 # A peer whose warm-up takes this many times as long as the fastest one's is out. The margin covers timing noise.
 _CUT_OFF = 1.5
+_LONG_SECONDS = 8  # a solver that takes longer is timed by its warm-up alone
 
 
 def _small_relative(system: Entry, is_complex: bool, points: int) -> Entry:
     if max(system.grid) != min(system.grid):
         system = entry("heterogeneous Helmholtz" if is_complex else "log-normal σ=1", 47, 47)
     return replace(system, grid=(round(points ** (1 / len(system.grid))) | 1,) * len(system.grid))
-
-
-def _likely_winner(system: Entry) -> str:
-    """It runs first, so that the others can be cut short. The order does not change who wins."""
-    if system.family.startswith(("Poisson", "log-normal", "jumps", "stretched", "porous", "periodic")):
-        return "PyAMG Ruge–Stüben light"
-    return "PARDISO minimum degree" if "convection" not in system.family else "SuperLU symmetric mode"
 
 
 def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
@@ -49,32 +43,25 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
         warm_ups: dict[str, float] = {}
         stops: dict[str, Callable[[], None]] = {}
 
-        def enter(name: str, cap: float, first: Path) -> float:
+        def enter(name: str, cap: float, first: Path) -> None:
             field[name] = contender = Contender(name, path, first, system.kind, cap, memory)
             stops[name] = stack.callback(contender.stop)
-            return contender.warm_up()
+            warm_ups[name] = contender.warm_up()
 
         enter(OURS, 10 * seconds, medium)
-        ours = cast(Contender, field[OURS])
-        # The control's warm-up has a process of its own, which can be stopped if it takes too long.
-        has_control = ours.result().get("method", "").startswith("learned")
-        if has_control:
-            has_control = enter(CONTROL, seconds / 6, medium) < math.inf
-            stops[CONTROL]()
         best = math.inf
         for name, peer in with_mpi.items():
-            field[name], best = peer, min(best, peer.warm_up(min(seconds, _CUT_OFF * best + 1)))
-        for name in peers_for(system.kind, len(system.grid), is_complex, _likely_winner(system)) * system.with_peers:
-            if name.startswith("PyAMG") and not system.suits_amg:
-                continue
-            warm_ups[name] = enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
+            field[name], warm_ups[name] = peer, peer.warm_up(min(seconds, _CUT_OFF * best + 1))
             best = min(best, warm_ups[name])
-            for other, taken in warm_ups.items():
-                if taken > _CUT_OFF * best:
-                    stops[other]()
+        for name in peers_for(system, is_complex) if system.with_peers else []:
+            enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
+            best = min(best, warm_ups[name])
+            for other, stop in stops.items():
+                if other != OURS and warm_ups[other] > _CUT_OFF * best:
+                    stop()
         for _ in range(repeats):
-            for contender in field.values():
-                contender.take_turn()
-        paired = ours.against_control(repeats) if has_control else None
+            for name, contender in field.items():
+                if warm_ups[name] < _LONG_SECONDS:
+                    contender.take_turn()
     results = {name: contender.result() for name, contender in field.items()}
-    return {"family": system.family, "grid": list(system.grid), **size, "results": results, "paired": paired}
+    return {"family": system.family, "grid": list(system.grid), "is_mesh": system.is_mesh, **size, "results": results}

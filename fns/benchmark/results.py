@@ -1,25 +1,35 @@
-"""The tables and the plot of the races."""
+"""The tables and the plot of the races, from the records of `results.json`."""
 
-import math
+import json
+import statistics
 from pathlib import Path
 from typing import Any
 
 from fns.benchmark import hypre
 from fns.benchmark.race import Record
-from fns.benchmark.timing import CONTROL, OURS
-from fns.evaluation.plotting import COLOURS, new_figure, save_figure
+from fns.benchmark.timing import OURS
+from fns.evaluation.plotting import COLOURS, panels, save_figure
 from fns.evaluation.tables import Table
 
+_COST_COLUMNS = ["total (s)", "set-up (s)", "further b (s)", "peak bytes per unknown"]
 
-def _fastest_peer(record: Record) -> tuple[str, float] | None:
-    solved = {name: row["total"] for name, row in record["results"].items() if "total" in row}
-    solved = {name: total for name, total in solved.items() if name not in (OURS, CONTROL)}
+
+def fastest_peer(record: Record) -> tuple[str, float] | None:
+    solved = {name: row["total"] for name, row in record["results"].items() if name != OURS and "total" in row}
     return min(solved.items(), key=lambda item: item[1], default=None)
 
 
-def _size(record: Record) -> str:
+def size_of(record: Record) -> str:
+    """Return the grid, or for a mesh, the number of unknowns."""
     grid = record["grid"]
+    if record.get("is_mesh"):
+        return f"{record['unknowns']:,}"
     return f"{grid[0]}{'²³'[len(grid) - 2]}" if len(set(grid)) == 1 else "×".join(map(str, grid))
+
+
+def method_of(row: dict[str, Any]) -> str:
+    """Return the short name of the method that gave the answer."""
+    return "direct fallback" if row.get("handed_over") else row.get("method", "").split("; then ")[-1].split(":")[0]
 
 
 def _cell(row: dict[str, Any], key: str) -> str:
@@ -31,43 +41,53 @@ def _costs(row: dict[str, Any], record: Record) -> list[str]:
     return [*(_cell(row, key) for key in ("total", "setup", "further")), peak]
 
 
-_COST_COLUMNS = ["total (s)", "set-up (s)", "further b (s)", "peak bytes per unknown"]
-
-
 def _outcome(row: dict[str, Any]) -> str:
     return f"{row['total']:.3g} s, {row['iterations']} it." if "total" in row else row["status"]
 
 
-def _ratio(record: Record, theirs: float | None) -> str:
-    ours = record["results"][OURS].get("total")
-    is_ours = not record["results"][OURS].get("handed_over")
-    return f"{theirs / ours:.2f}" if ours and theirs and is_ours else ""
+def ratio_to(record: Record, theirs: float | None) -> str:
+    """The ratio of a direct fallback is in brackets, because it is never our win."""
+    ours = record["results"][OURS]
+    if theirs is None or "total" not in ours:
+        return ""
+    ratio = theirs / ours["total"]
+    text = f"{ratio:.{2 if ratio < 1 else 1 if ratio < 10 else 0}f}"
+    return f"({text})" if ours["handed_over"] else text
 
 
 def summary_table(records: list[Record]) -> Table:
     rows = []
     for record in records:
-        results, peer = record["results"], _fastest_peer(record)
-        method = results[OURS].get("method", "").split("; then ")[-1].split(":")[0]
-        versus = ["none solved it" if results.keys() - {OURS, CONTROL} else "", ""]
+        results, peer = record["results"], fastest_peer(record)
+        versus = ["none solved it in time" if len(results) > 1 else "", ""]
         if peer:
-            versus = [f"{peer[0]}, {peer[1]:.3g} s", _ratio(record, peer[1])]
-        structured = _ratio(record, results.get(hypre.NAME, {}).get("total"))
-        rows.append([record["family"], _size(record), _outcome(results[OURS]), method, *versus, structured])
+            versus = [f"{peer[0]}, {peer[1]:.3g} s", ratio_to(record, peer[1])]
+        structured = ratio_to(record, results.get(hypre.NAME, {}).get("total"))
+        ours = results[OURS]
+        rows.append([record["family"], size_of(record), _outcome(ours), method_of(ours), *versus, structured])
     return Table(["problem", "size", "fns", "method", "fastest peer", "ratio", "ratio to hypre"], rows)
 
 
+def gain_of(record: Record) -> str:
+    """Return the median and the range over the media. A gain is only given if both sides solved all of them."""
+    if not all(medium[side]["solved"] for medium in record["media"] for side in ("learned", "control")):
+        return "not all solved"
+    gains = [medium["gain"] for medium in record["media"]]
+    return f"{statistics.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"
+
+
 def learning_table(records: list[Record]) -> Table:
-    """List the systems on which `auto` ran trained weights; on the others it runs what `unlearned` does."""
+    """Times and iterations are medians over the media."""
     rows = []
     for record in records:
-        if CONTROL in (results := record["results"]):
-            paired = record["paired"] or {}
-            timed = (results[name] | ({"total": paired[name]} if paired else {}) for name in (OURS, CONTROL))
-            rows.append(
-                [record["family"], _size(record), *map(_outcome, timed), f"{paired['gain']:.2f}" if paired else ""]
-            )
-    return Table(["problem", "size", "auto", "unlearned", "gain"], rows)
+        sides = [[medium[side] for medium in record["media"]] for side in ("learned", "control")]
+        medians = [
+            {key: statistics.median(run[key] for run in runs) for key in ("total", "iterations")} for runs in sides
+        ]
+        control = statistics.mode(method_of(run) for run in sides[1])
+        names = [record["family"], size_of(record), record["model"]]
+        rows.append([*names, _outcome(medians[0]), control, _outcome(medians[1]), gain_of(record)])
+    return Table(["problem", "size", "model", "learned", "control", "unlearned", "gain"], rows)
 
 
 def costs_table(records: list[Record], bandwidth: float) -> Table:
@@ -76,35 +96,41 @@ def costs_table(records: list[Record], bandwidth: float) -> Table:
     for record in records:
         ours = record["results"][OURS]
         over_floor = f"{ours['total'] * bandwidth / record['bytes']:.0f}" if "total" in ours else ""
-        sizes = _size(record), str(record["unknowns"])
+        sizes = size_of(record), str(record["unknowns"])
         rows.append([record["family"], *sizes, *_costs(ours, record), _cell(ours, "first"), over_floor])
     return Table(["problem", "size", "unknowns", *_COST_COLUMNS, "first run (s)", "× bandwidth floor"], rows)
 
 
 def peers_table(records: list[Record]) -> Table:
     rows = [
-        [record["family"], _size(record), name, row["status"], *_costs(row, record)]
+        [record["family"], size_of(record), name, row["status"], *_costs(row, record)]
         for record in records
         for name, row in record["results"].items()
     ]
     return Table(["problem", "size", "solver", "outcome", *_COST_COLUMNS], rows)
 
 
-def plot_times(records: list[Record], path: Path) -> None:
-    """Families measured at several 2D sizes; if there are none, all of them."""
-    flat = sorted((r for r in records if len(r["grid"]) == 2), key=lambda r: r["unknowns"])
-    names = [record["family"] for record in flat]
-    figure, (axes,) = new_figure(1, 1, width=9, height=5)
-    for k, family in enumerate(sorted({name for name in names if names.count(name) > 1} or set(names))):
-        in_family = [record for record in flat if record["family"] == family]
-        ours = [
-            (r["unknowns"], r["results"][OURS].get("total", math.nan)) for r in in_family if len(set(r["grid"])) == 1
-        ]
-        peers = [(r["unknowns"], peer[1]) for r in in_family if (peer := _fastest_peer(r))]
-        for points, style, label in ((ours, "o-", "fns"), (peers, "s--", "fastest peer")):
-            if points:
-                axes.loglog(*zip(*points, strict=True), style, color=COLOURS[k % 7], label=f"{family}: {label}")
-    axes.set(xlabel="unknowns", ylabel="seconds, with set-up")
-    for text in figure.legend(loc="outside right upper").get_texts() if axes.lines else ():
-        text.set_parse_math(False)
-    save_figure(figure, path)
+def plotted_times(records: list[Record]) -> dict[str, list[list[float]]]:
+    """Return [unknowns, our seconds, the fastest peer's] by family, for those raced at several 2D sizes if any are."""
+    series: dict[str, list[list[float]]] = {}
+    for record in sorted(records, key=lambda record: record["unknowns"]):
+        ours, peer = record["results"][OURS], fastest_peer(record)
+        if len(record["grid"]) == 2 and peer and "total" in ours:
+            series.setdefault(record["family"], []).append([record["unknowns"], ours["total"], peer[1]])
+    return {family: rows for family, rows in series.items() if len(rows) > 1} or series
+
+
+def plot_times(series: dict[str, list[list[float]]], path: Path) -> None:
+    """The file's description holds the numbers that it shows."""
+    figure, all_axes = panels(len(series), width=2.9, height=3)
+    for axes, (family, rows) in zip(all_axes, series.items(), strict=True):
+        unknowns, ours, peers = zip(*rows, strict=True)
+        axes.loglog(unknowns, ours, "o-", color=COLOURS[0], label="fns")
+        axes.loglog(unknowns, peers, "s--", color=COLOURS[1], label="fastest peer")
+        axes.set_title(f"{family}, 2D", parse_math=False, fontsize=10)
+        axes.set_xlabel("unknowns")
+        axes.sharey(all_axes[0])
+        axes.autoscale()
+    all_axes[0].set_ylabel("seconds, with set-up")
+    all_axes[0].legend()
+    save_figure(figure, path, json.dumps(series))

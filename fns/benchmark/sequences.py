@@ -38,7 +38,8 @@ def wave_inversion(n: int, steps: int, bounded: bool = False) -> Steps:
     rng = stream("test", n)
     start, change = 1.5 + 0.2 * np.tanh(blobs((n, n), rng, n / 8)), 0.05 * blobs((n, n), rng, n / 30)
     source = point_source(wave_operator(start), rng).numpy().ravel()
-    speeds = (np.maximum(start + (1 - 0.95**step) * change, bounded * start.min()) for step in range(steps))
+    least = start.min() if bounded else 0
+    speeds = (np.maximum(start + (1 - 0.95**step) * change, least) for step in range(steps))
     return [(wave_operator(speed, 10 * speed.min() / start.min()).tocsr(), source) for speed in speeds]
 
 

@@ -22,14 +22,11 @@ from fns.evaluation.measure import Problem
 from fns.solver.solver import Solver
 
 OURS = "fns"
-CONTROL = "fns unlearned"
-_MODELS: dict[str, dict[str, Any]] = {OURS: {}, CONTROL: {"model": "unlearned", "fallback": False}}
 _LOADING_SECONDS = 600
 # The solver that ran before may have left threads spinning, which MKL's do for 0.2 s.
 _SETTLING_SECONDS = 0.25
 _TURN_SECONDS = 0.3  # a solver repeats its solve for this long in one turn
-_PAIRED_SECONDS = 1.5  # for each turn, fns and its control alternate for this long
-_FEWEST_PAIRS = 3
+_LONGEST_REPEATED = 3  # seconds; a longer solve is not run again to time a further b
 
 
 def store(problem: Problem, path: Path) -> None:
@@ -45,20 +42,20 @@ def _once(
     name: str, problem: Problem, kind: str, connection: Connection | None = None, again: bool = True
 ) -> dict[str, Any]:
     start = time.perf_counter()
-    solve: Any = Solver(problem.A, **_MODELS[name]).solve if name in _MODELS else PEERS[name](problem.A, kind)
+    solve: Any = Solver(problem.A).solve if name == OURS else PEERS[name](problem.A, kind)
     ready = time.perf_counter()
     first = solve(problem.b)
     solved = time.perf_counter()
     row = {"setup": ready - start, "solve": solved - ready, "total": solved - start}
     row["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    row["residual"] = problem.residual(first.x if name in _MODELS else first)
+    row["residual"] = problem.residual(first.x if name == OURS else first)
     if connection is not None:
         connection.send({"status": "finished"})
-    if again:
+    if again and row["solve"] < _LONGEST_REPEATED:
         start = time.perf_counter()
         solve(problem.b)
         row["further"] = time.perf_counter() - start
-    if name in _MODELS:
+    if name == OURS:
         row |= {"iterations": first.iterations, "method": first.method, "handed_over": first.handed_over}
     getattr(solve, "release", lambda: None)()
     return row
@@ -76,9 +73,9 @@ def _worker(name: str, path: Path, small: Path, kind: str, connection: Connectio
     baseline = psutil.Process().memory_info().rss
     connection.send({"status": "ready"})
     for run in itertools.count():
-        asked = connection.recv()
+        connection.recv()
         try:
-            row = _once(asked, problem, kind, connection, again=run == 0)
+            row = _once(name, problem, kind, connection, again=run == 0)
         except Exception as error:
             connection.send({"status": f"failed ({type(error).__name__})"})
             return
@@ -103,7 +100,7 @@ class Contender:
         self._process = context.Process(target=_worker, args=(name, path, small, kind, theirs))
         self._process.start()
         theirs.close()
-        self._name, self._seconds, self._memory = name, seconds, memory
+        self._seconds, self._memory = seconds, memory
         self._runs: list[dict[str, Any]] = []
         self._failure: str | None = None
 
@@ -127,12 +124,9 @@ class Contender:
         self.stop()
         return None
 
-    def _run_as(self, name: str, seconds: float) -> dict[str, Any] | None:
-        self._connection.send(name)
-        return self._expect("finished", seconds) and self._expect("solved", 3 * self._seconds)
-
     def _run(self, seconds: float) -> None:
-        if row := self._run_as(self._name, seconds):
+        self._connection.send("run")
+        if self._expect("finished", seconds) and (row := self._expect("solved", 3 * self._seconds)):
             self._runs.append(row)
 
     def warm_up(self) -> float:
@@ -149,22 +143,6 @@ class Contender:
         while self._process.is_alive() and time.monotonic() < end:
             self._run(3 * self._seconds)
 
-    def against_control(self, turns: int) -> dict[str, float] | None:
-        """Median seconds of ours and of the control, and of their ratio, when they alternate in this one process.
-
-        Their difference can be a few percent, which separate turns would drown in the machine's noise.
-        """
-        pairs: list[dict[str, float]] = []
-        end = time.monotonic() + turns * _PAIRED_SECONDS
-        while self._process.is_alive() and (len(pairs) < turns * _FEWEST_PAIRS or time.monotonic() < end):
-            pairs.append({})
-            for name in (OURS, CONTROL)[:: (-1) ** len(pairs)]:
-                if not (row := self._run_as(name, 3 * self._seconds)):
-                    return None
-                pairs[-1][name] = row["total"]
-            pairs[-1]["gain"] = pairs[-1][CONTROL] / pairs[-1][OURS]
-        return {key: statistics.median(pair[key] for pair in pairs) for key in pairs[0]} if pairs else None
-
     def stop(self) -> None:
         self._process.kill()
         self._process.join()
@@ -172,4 +150,5 @@ class Contender:
     def result(self) -> dict[str, Any]:
         if self._failure:
             return {"status": self._failure}
-        return {**summarised(self._runs), **{key: self._runs[0][key] for key in ("peak", "further")}}
+        warm_up = self._runs[0]
+        return {**summarised(self._runs), **{key: warm_up[key] for key in ("peak", "further") if key in warm_up}}

@@ -2,26 +2,17 @@
 
 import argparse
 import importlib.util
-import platform
 import sys
 from pathlib import Path
 
-import torch
-
-from fns.benchmark import conditions
-from fns.benchmark.peers import missing_packages
-from fns.benchmark.sequences import sequences_table
-from fns.benchmark.tuning import tuning_table
 from fns.errors import InputError, require
-from fns.formats.atomic import write_json
 from fns.formats.files import read_array
 from fns.formats.text import print_any_text
 from fns.gallery.problems import SUITES, field_entry
-from fns.kernels import fft
 from fns.runtime.memory import memory_limit
 
-_OTHER_SUITES = ["conditions", "threads", "columns", "sequences", "tuning"]
-_DEFAULT_SUITES = ["headline", "waves", "variable", "field", "blocks", "small", "sizes", "scaling", *_OTHER_SUITES]
+_OTHER_SUITES = ["learning", "conditions", "threads", "columns", "sequences", "tuning"]
+_DEFAULT_SUITES = [suite for suite in [*SUITES, *_OTHER_SUITES] if suite != "smoke"]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -41,54 +32,20 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    require(
-        importlib.util.find_spec("psutil"), 'the benchmark needs psutil; in the checkout, pip install ".[benchmark]"'
-    )
+    remedy = 'in the checkout, pip install ".[benchmark]"'
+    require(importlib.util.find_spec("psutil"), f"the benchmark needs psutil; {remedy}")
     require(
         min(arguments.repeats, arguments.max_seconds, arguments.max_gib) > 0, "--repeats and the caps must be positive"
     )
-    from fns.benchmark import hypre, race, results
+    from fns.benchmark.run import Settings, run
 
-    systems = [system for suite in arguments.suites for system in SUITES.get(suite, [])]
-    for path, is_speed in ((arguments.permeability, False), (arguments.speed, True)):
-        if path is not None:
-            systems.append(field_entry(path.stem, read_array(path), is_speed))
-    setting = {
-        "platform": platform.platform(),
-        "threads": torch.get_num_threads(),
-        "transforms": "scipy" if fft.ducc is None else "ducc0",
-        "peers not installed": missing_packages() + [hypre.NAME] * (hypre.driver() is None),
-        "bandwidth": (bandwidth := conditions.bandwidth()),
-    }
-    print(setting)
-    folder = arguments.output
-    records: list[race.Record] = []
-    for system in systems:
-        if any((record["family"], tuple(record["grid"])) == (system.family, system.grid) for record in records):
-            continue
-        records.append(race.race(system, arguments.repeats, arguments.max_seconds, arguments.max_gib * 2**30))
-        print("  ".join(results.summary_table(records[-1:]).rows[0]), flush=True)
-        write_json(folder / "results.json", {**setting, "records": records})
-    tables = {"summary": results.summary_table(records), "peers": results.peers_table(records)} if records else {}
-    if records:
-        tables["costs"] = results.costs_table(records, bandwidth)
-        tables["learning"] = results.learning_table(records)
-        results.plot_times(records, folder / "times.png")
-    if "conditions" in arguments.suites:
-        tables |= {"start_up": conditions.start_up(), "contention": conditions.contention()}
-    if {"conditions", "columns"} & set(arguments.suites):
-        tables["right_hand_sides"] = conditions.many_right_hand_sides()
-    if "threads" in arguments.suites:
-        tables["threads"] = conditions.thread_gains(arguments.repeats)
-    if "sequences" in arguments.suites:
-        tables["sequences"] = sequences_table(arguments.repeats)
-    if "tuning" in arguments.suites:
-        tables["tuning"] = tuning_table(arguments.repeats)
-    for name, table in tables.items():
-        table.write(folder / name, ("md", "csv"))
-        if name != "peers":
-            print(f"\n{table.text()}")
-    print(f"\nTables and plot: {folder}")
+    suites = list(arguments.suites)
+    if "meshes" in suites and importlib.util.find_spec("skfem") is None:
+        print(f"The suite meshes is left out, because it needs scikit-fem; {remedy}")
+        suites.remove("meshes")
+    fields = [(arguments.permeability, False), (arguments.speed, True)]
+    extra = [field_entry(path.stem, read_array(path), is_speed) for path, is_speed in fields if path is not None]
+    run(Settings(suites, arguments.repeats, arguments.max_seconds, arguments.max_gib), extra, arguments.output)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -28,9 +28,10 @@ def panels(count: int, most_columns: int = 4, **size: float) -> tuple[Figure, li
     return figure, axes[:count]
 
 
-def save_figure(figure: Figure, path: Path) -> Path:
+def save_figure(figure: Figure, path: Path, description: str | None = None) -> Path:
+    metadata = None if description is None else {"Description": description}
     with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:] or "png", dpi=80)
+        figure.savefig(file, format=path.suffix[1:] or "png", dpi=80, metadata=metadata)
     return path
 
 

@@ -38,7 +38,7 @@ def _cycle(M: sp.csr_array, grid: tuple[int, ...], points_per_wave: float) -> Ca
     if points_per_wave < 2 * _SHIFT_AND_RESOLUTION[len(grid)][1] or min(grid) < 7:
         options = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
         return scipy.sparse.linalg.splu(M.tocsc(), "MMD_AT_PLUS_A", **options).solve
-    P = sp.csr_array(functools.reduce(sp.kron, map(_interpolation, grid)))
+    P = sp.csr_array(functools.reduce(sp.kron, map(_interpolation, grid)), dtype=M.dtype)
     R, weight = P.T.tocsr(), _JACOBI_WEIGHT / M.diagonal()
     below = _cycle(R @ M @ P, tuple(n // 2 for n in grid), points_per_wave / 2)
 
@@ -50,15 +50,15 @@ def _cycle(M: sp.csr_array, grid: tuple[int, ...], points_per_wave: float) -> Ca
     return apply
 
 
-def shifted_laplacian(problem: Problem) -> Callable[[Array], Array]:
-    """Return one V(1,1) cycle for −Δ − κ²(1 + iβ), as by Erlangga, Oosterlee and Vuik (2006)."""
+def shifted_laplacian(problem: Problem, beta: float | None = None, dtype: type = complex) -> Callable[[Array], Array]:
+    """Return one V(1,1) cycle in `dtype` for −Δ − κ²(1 + iβ), as by Erlangga, Oosterlee and Vuik (2006)."""
     A, facts = _waves(problem, "the shifted Laplacian")
-    # The outermost rows' sums also hold what leaks through the sides.
+    # The outermost rows' sums also hold the terms of the boundary.
     inside = host(A.row_sums[0])[(slice(1, -1),) * A.dim]
     squared = -np.pad(inside, 1, "edge").ravel()
-    shift = 1j * np.copysign(_SHIFT_AND_RESOLUTION[A.dim][0], squared.imag.sum()) * np.abs(squared.real)
-    cycle = _cycle(sp.csr_array(problem.A - sp.diags_array(shift)), A.grid, 2 * np.pi / facts.wavenumber)
-    return lambda r: cycle(r.astype(complex)) if A.dtype.is_complex else cycle(r.astype(complex)).real
+    shift = 1j * np.copysign(beta or _SHIFT_AND_RESOLUTION[A.dim][0], squared.imag.sum()) * np.abs(squared.real)
+    cycle = _cycle(sp.csr_array(problem.A - sp.diags_array(shift), dtype=dtype), A.grid, 2 * np.pi / facts.wavenumber)
+    return lambda r: cycle(r.astype(dtype)) if A.dtype.is_complex else cycle(r.astype(dtype)).real
 
 
 def born_series(problem: Problem) -> Iterator[Array]:

@@ -1,6 +1,7 @@
 """The systems of the benchmark, by suite."""
 
 import functools
+import importlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -39,8 +40,17 @@ class Entry:
         """Scalar AMG would only use up its time on a saddle point or a curl–curl operator."""
         return not self.family.startswith(("Stokes", "Maxwell"))
 
-    def build(self) -> Problem:
-        return self.builder(self.grid, stream("test", *self.grid))
+    @property
+    def is_mesh(self) -> bool:
+        return self.family in _ON_MESHES
+
+    @property
+    def is_open_waves(self) -> bool:
+        return self.family == "heterogeneous Helmholtz" or self.family in _HARD_WAVES
+
+    def build(self, *member: int) -> Problem:
+        """Return the system, or with a number, another member of its family."""
+        return self.builder(self.grid, stream("test", *self.grid, *member))
 
 
 def _assembled(A: Operator, f: Tensor) -> Problem:
@@ -63,7 +73,27 @@ def _log_normal(sigma: float, grid: Grid, rng: Generator) -> Problem:
     return _assembled(A, white_noise(A, rng))
 
 
+def _on_mesh(name: str, *settings: float) -> Builder:
+    """Import scikit-fem only when such a system is built, because it is optional."""
+    return lambda grid, rng: getattr(importlib.import_module("fns.gallery.mesh_kinds"), name)(*settings, grid, rng)
+
+
+# The kind, the builder, and the nominal grid of the suite.
+_ON_MESHES: dict[str, tuple[str, Builder, Grid]] = {
+    "heat, linear tetrahedra": ("definite", _on_mesh("heat", 1), (50,) * 3),
+    "heat, quadratic triangles": ("definite", _on_mesh("heat", 2), (500,) * 2),
+    "transport, SUPG triangles": ("general", _on_mesh("transport"), (400,) * 2),
+    "elasticity, quadratic triangles": ("definite", _on_mesh("solid", 2, 0.3), (400,) * 2),
+    "elasticity, linear tetrahedra": ("definite", _on_mesh("solid", 1, 0.3), (46,) * 3),
+    "elasticity, quadratic tetrahedra": ("definite", _on_mesh("solid", 2, 0.3), (46,) * 3),
+    "rubber, quadratic tetrahedra": ("definite", _on_mesh("solid", 2, 0.499), (40,) * 3),
+    "plate, Morley triangles": ("definite", _on_mesh("plate"), (300,) * 2),
+    "Stokes, Taylor–Hood triangles": ("indefinite", _on_mesh("stokes"), (300,) * 2),
+    "sound, quadratic tetrahedra": ("indefinite", _on_mesh("room"), (40,) * 3),
+    "Maxwell, edge elements": ("indefinite", _on_mesh("eddy_currents"), (46,) * 3),
+}
 _FAMILIES: dict[str, tuple[str, Builder]] = {
+    **{family: (kind, builder) for family, (kind, builder, _) in _ON_MESHES.items()},
     "Poisson": ("definite", _equation("poisson")),
     "aligned anisotropy ξ=1e-6": ("definite", _equation("anisotropy", xi=1e-6)),
     "rotated anisotropy": ("definite", _equation("anisotropy_rotated", theta=0.1)),
@@ -118,11 +148,12 @@ SUITES: dict[str, list[Entry]] = {
         entry("heterogeneous Helmholtz", 511, 511),
     ],
     "waves": [
-        *(entry("heterogeneous Helmholtz", *grid) for grid in ((1023, 1023), (63, 63, 63))),
-        *(entry("heterogeneous Helmholtz", n, n, n, with_peers=False) for n in (95, 127)),
+        entry("heterogeneous Helmholtz", 1023, 1023),
         *_squares(511, *_HARD_WAVES),
-        *(entry(family, n, n, n, with_peers=False) for family, n in zip(_HARD_WAVES, (95, 63, 95), strict=True)),
+        *(entry("heterogeneous Helmholtz", n, n, n) for n in (63, 127)),
+        *(entry(family, n, n, n) for family, n in zip(_HARD_WAVES, (95, 63, 95), strict=True)),
     ],
+    "meshes": [entry(family, *grid) for family, (_, _, grid) in _ON_MESHES.items()],
     "variable": _squares(511, "log-normal σ=2", "variable anisotropy", "recirculating ε=1e-2"),
     "field": [
         *(entry(family, 64, 64, 64) for family in ("stretched, with a body", "porous")),
@@ -141,7 +172,7 @@ SUITES: dict[str, list[Entry]] = {
     "sizes": [
         entry(family, *grid, with_peers=False)
         for family in _SCALABLE
-        for grid in ((1023, 1023), (1000, 1000), (1020, 1020), (1030, 970), (3199, 3199))
+        for grid in ((1023, 1023), (1020, 1020), (1030, 970), (3199, 3199))
     ],
     "scaling": [
         entry(family, *[n] * dim, with_peers=False)
@@ -159,7 +190,7 @@ SUITES: dict[str, list[Entry]] = {
     ],
     "smoke": [
         *_squares(31, "Poisson", "heterogeneous Helmholtz"),
-        entry("waves, lens design", 23, 23, 23, with_peers=False),
+        entry("waves, lens design", 23, 23, 23),
     ],
 }
 

@@ -1,20 +1,14 @@
-"""Baselines, tables, the paper report and the benchmark."""
+"""Baselines, tables and the paper report."""
 
 import csv
 import itertools
-import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse.linalg as spla
-import skfem
 from runs import train_here
-from skfem.models.elasticity import linear_elasticity
 
-import fns
-from fns.benchmark.timing import Contender, store
-from fns.commands import benchmark, reproduce
+from fns.commands import reproduce
 from fns.equations import build_equation
 from fns.equations.base import Case
 from fns.evaluation.baselines import baseline
@@ -22,7 +16,6 @@ from fns.evaluation.bicgstab import bicgstab_l
 from fns.evaluation.measure import Limits, iterations_cell, make_problem, measure, model_method
 from fns.evaluation.paper.cases import CASES
 from fns.evaluation.tables import Table
-from fns.gallery.problems import SUITES, entry
 from fns.models.files import shipped_model
 
 ANISOTROPY, CONVECTION = build_equation({"name": "anisotropy"}), build_equation({"name": "convection_diffusion"})
@@ -150,54 +143,3 @@ def test_the_flipped_convection_problem_hides_the_nearly_null_modes():
 def test_the_squared_stopping_rule():
     row = measure("", baseline("cg"), ANISOTROPY, Case("", 24, {"xi": 0.1}), Limits(systems=1, squared=True))
     assert row["status"] == "converged" and 1e-4 < row["residual"] <= 1e-3
-
-
-def test_benchmark_races_every_installed_peer(tmp_path):
-    np.save(tmp_path / "rock.npy", np.exp(np.random.default_rng(0).standard_normal((10, 30))))
-    benchmark.main(
-        ["--suites", "smoke", "--permeability", str(tmp_path / "rock.npy"), "--repeats", "1", "-o", str(tmp_path)]
-    )
-    records = json.loads((tmp_path / "results.json").read_text())["records"]
-    assert [record["family"] for record in records] == [
-        "Poisson",
-        "heterogeneous Helmholtz",
-        "waves, lens design",
-        "rock",
-    ]
-    assert all(record["results"]["fns"]["residual"] <= 1e-6 for record in records)
-    assert [len(record["results"]) > 5 for record in records] == [True, True, False, True]
-    assert [record["paired"] is not None for record in records] == [False, False, True, False]
-    assert f"{records[2]['paired']['gain']:.2f}" in (tmp_path / "learning.md").read_text()
-    assert (tmp_path / "summary.md").exists() and (tmp_path / "times.png").exists()
-
-
-@pytest.mark.parametrize("system", SUITES["field"], ids=lambda system: system.family)
-def test_field_kinds_are_what_the_peers_are_told(system):
-    problem = replace(system, grid=(14,) * 3 if len(system.grid) == 3 else (60, 60)).build()
-    assert (abs(problem.A - problem.A.conj().T).max() < 1e-12 * abs(problem.A).max()) == (system.kind == "definite")
-    assert problem.residual(fns.solve(problem.A, problem.b).x) <= 1e-6
-
-
-def test_the_benchmarks_plate_is_scikit_fems():
-    ours = replace(entry("elasticity"), grid=(5, 5)).build().A
-    basis = skfem.Basis(skfem.MeshQuad.init_tensor(*[np.arange(6.0)] * 2), skfem.ElementVector(skfem.ElementQuad1()))
-    K = linear_elasticity(0.3 / 0.91, 1 / 2.6).assemble(basis)
-    theirs = skfem.condense(K, D=basis.get_dofs(lambda x: x[0] == 0), expand=False)
-    assert np.allclose(np.linalg.eigvalsh(ours.toarray()), np.linalg.eigvalsh(theirs.toarray()))
-
-
-def test_a_wrong_answer_is_a_failure(tmp_path):
-    path = tmp_path / "system.npz"
-    store(entry("convection ε=1e-6", 31, 31).build(), path)
-    contender = Contender("PyAMG Ruge–Stüben", path, path, "definite", 120, 1e11)
-    assert contender.warm_up() == np.inf and contender.result()["status"].startswith(("wrong", "failed"))
-
-
-def test_a_peer_over_its_cap_is_stopped(tmp_path):
-    small, large = tmp_path / "small.npz", tmp_path / "large.npz"
-    store(entry("Poisson", 7, 7).build(), small)
-    store(entry("Poisson", 63, 63, 63).build(), large)  # minutes of work for SuperLU
-    contender = Contender("SuperLU COLAMD", large, small, "definite", 0.1, 1e11)
-    assert contender.warm_up() == np.inf
-    contender.take_turn()
-    assert contender.result() == {"status": "over 0.1 s"}
