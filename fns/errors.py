@@ -25,7 +25,7 @@ class Unsuitable(Exception):
 
 
 def require_unmasked(name: str, value: object) -> None:
-    """NumPy would hand over the fill values under a mask as if they were data."""
+    """NumPy would pass on the fill values under a mask as if they were data."""
     parts = value if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value[:1])) else [value]
     remedy = f"say what they stand for, as with {name}.filled(0)"
     require(not any(map(np.ma.is_masked, parts)), f"{name} has masked entries; {remedy}")

@@ -52,9 +52,7 @@ def chebyshev(
 
 
 def convolution(stencil: ArrayLike, expand: ArrayLike, contract: ArrayLike, n: int = 64) -> Array:
-    """Return the factor of the `conv` smoother, whose two layers have the kernels `expand` and `contract`
-    (channels, 3, 3).
-    """
+    """Return the factor of the `conv` smoother with the kernels `expand` and `contract`, each (channels, 3, 3)."""
     first, second = (np.reshape(np.asarray(kernels), (-1, 3, 3)) for kernels in (expand, contract))
     layers = sum(symbol(a, n) * symbol(b, n) for a, b in zip(first, second, strict=True))
     image = np.asarray(stencil)

@@ -37,7 +37,7 @@ class Part:
 
 
 class Unregistered(InputError):
-    """No class has this name, so far."""
+    """Raised when no class has this name so far."""
 
 
 # Marks the settings of an object that plain values cannot describe.
@@ -168,9 +168,7 @@ def _settings_of(part: Part) -> dict[str, Any]:
 
 
 def described(base: type[Part], settings: Any) -> dict[str, Any]:
-    """Return a name, settings or an object, as a file keeps them: a user's own class comes with the name of its
-    module.
-    """
+    """Return a name, settings or an object as a file keeps them. A user's class comes with its module's name."""
     if isinstance(settings, base):
         return _settings_of(settings)
     if not isinstance(settings, str | Mapping):

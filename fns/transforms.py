@@ -58,7 +58,7 @@ def crop_to(x: Tensor, grid: tuple[int, ...]) -> Tensor:
 
 @dataclass(frozen=True)
 class _Modes:
-    """Mode k at point j is sin or cos of π (j + point_shift)(k + mode_shift) / (n + extra)."""
+    """The modes of one side: mode k at point j is sin or cos of π (j + point_shift)(k + mode_shift) / (n + extra)."""
 
     family: str
     forward_type: int
@@ -169,9 +169,7 @@ class SeparableTransform:
         return [(_MODES[k], tuple(a for a, side in zip(places, self.sides, strict=True) if side == k)) for k in kinds]
 
     def filter_in_place(self, values: Array, multiplier: Array) -> None:
-        """Compute T⁻¹(multiplier ⊙ T values) on a complex array and without periodic axes, for where calls must
-        cost little.
-        """
+        """Compute T⁻¹(multiplier ⊙ T values) with little overhead, for a complex array without periodic axes."""
         parts = values[..., None].view(values.real.dtype)
         for modes, axes in self._on_parts:
             fast.in_place(parts, modes.family, modes.forward_type, axes)

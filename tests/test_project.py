@@ -21,7 +21,7 @@ from fns.models.files import SHIPPED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "version"},
+    {"errors", "version", "checkout"},
     {"runtime"},
     {"kernels", "registry", "user_modules"},
     {"operators", "transforms"},

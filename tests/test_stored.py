@@ -91,7 +91,7 @@ def test_pickled_solvers_solve_as_they_did(name):
     stored = pickle.loads(gzip.decompress((STORED / f"{name}.pickle.gz").read_bytes()))
     assert stored.pop("result").handed_over and len(stored) == 15
     for kind, (solver, expected) in stored.items():
-        b = noise(solver._system.A.points)
+        b = noise(solver._system.A.unknowns)
         if kind == "no grid":  # it asks for "auto", whose method for it has changed since
             assert error(solver.solve(b, rtol=1e-10).x, direct(solver._system.A.matrix, b)) < 1e-8
             expected = 0.1956845
@@ -103,7 +103,7 @@ def test_pickles_of_version_2_keep_their_coordinates_and_parameters():
     stored = pickle.loads(gzip.decompress((STORED / "solvers_2.pickle.gz").read_bytes()))
     assert list(stored) == ["coordinates", "parameters"]
     for solver, expected in stored.values():
-        result = solver.solve(noise(solver._system.A.points), maxiter=2, accelerate="fgmres", check=False)
+        result = solver.solve(noise(solver._system.A.unknowns), maxiter=2, accelerate="fgmres", check=False)
         assert result.residuals[1] == pytest.approx(expected, rel=1e-3)
 
 

@@ -4,7 +4,6 @@ import datetime
 import importlib.metadata
 import platform
 import re
-import subprocess
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,22 +14,10 @@ import torch
 from fns import version
 from fns.benchmark import hypre
 from fns.benchmark.peers import missing_packages
+from fns.checkout import current_commit
 from fns.kernels import fft
 
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "ducc0", "pyamg", "pypardiso", "mkl", "scikit-fem")
-
-
-def _commit() -> str | None:
-    """Return None for an installed package, even if it lies inside the user's own repository."""
-    source = Path(version.__file__)
-
-    def git(*arguments: str) -> str:
-        return subprocess.check_output(["git", *arguments], cwd=source.parent, stderr=subprocess.DEVNULL, text=True)
-
-    with suppress(OSError, subprocess.CalledProcessError):
-        git("ls-files", "--error-unmatch", source.name)
-        return git("describe", "--always", "--dirty", "--exclude=*").strip()
-    return None
 
 
 def _found_in(path: str, pattern: str) -> str | None:
@@ -53,7 +40,7 @@ def _versions() -> dict[str, str]:
 def provenance() -> dict[str, Any]:
     return {
         "date": datetime.date.today().isoformat(),
-        "commit": _commit(),
+        "commit": current_commit(),
         "versions": _versions(),
         "platform": f"{platform.system()} {platform.machine()}",
         "processor": _found_in("/proc/cpuinfo", r"model name\s*: (.*)") or platform.processor(),

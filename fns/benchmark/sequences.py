@@ -23,7 +23,7 @@ _HISTORY = 6
 
 
 def pressure(n: int, steps: int) -> Steps:
-    """Yield the steps for the pressure in a porous image, with sources that wander smoothly."""
+    """Return the steps for the pressure in a porous image, with sources that wander smoothly."""
     A, rng = entry("porous", n, n).build().A, stream("test", n)
     place, rates = np.linspace(0, 1, A.shape[0]), rng.uniform(0.01, 0.05, 12)
     shapes = np.cos(np.outer(place, rng.uniform(3, 60, 12)) + rng.uniform(0, 6, 12))
@@ -44,9 +44,7 @@ def wave_inversion(n: int, steps: int, bounded: bool = False) -> Steps:
 
 
 def topology_optimisation(n: int, steps: int) -> Steps:
-    """Yield the steps that minimise a cantilever's compliance by the optimality criterion with filtered
-    sensitivities.
-    """
+    """Return the steps of a cantilever's design, by the optimality criterion with filtered sensitivities."""
     density, found = np.full((n, 2 * n), 0.5), []
     for _ in range(steps):
         A, load = clamped_plate(1e-6 + density**3)[0], np.zeros((n + 1, 2 * n, 2))

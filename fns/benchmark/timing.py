@@ -87,7 +87,8 @@ def summarised(runs: list[dict[str, Any]]) -> dict[str, Any]:
     """Medians of the runs after the warm-up, or its own figures if there were none."""
     timed = runs[1:] or runs
     medians = {key: statistics.median(run[key] for run in timed) for key in ("setup", "solve", "total")}
-    return {**timed[-1], **medians, "first": runs[0]["total"], "totals": [run["total"] for run in timed]}
+    totals = [run["total"] for run in timed]
+    return {**timed[-1], **medians, "first": runs[0]["total"], "runs": len(timed), "range": [min(totals), max(totals)]}
 
 
 class Contender:

@@ -17,9 +17,7 @@ def _flattened(block: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str
 def _assignments(
     name: str, package: str, folders: Sequence[Path], choices: Mapping[str, Any]
 ) -> Iterator[tuple[str, Any, str]]:
-    """Yield (key, value, file) for the config `name` and those that it includes, in the order in which Hydra
-    merges them.
-    """
+    """Yield (key, value, file) for the config `name` and those that it includes, in Hydra's order of merging."""
     path = next((path for folder in folders if (path := folder / f"{name}.yaml").is_file()), None)
     if path is None:
         return

@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--model", default="auto", help="auto, unlearned, analytic, a shipped model, or a checkpoint")
     parser.add_argument("--method", help="one method alone, such as aggregation_amg")
     parser.add_argument("--explain", action="store_true", help="list every method's estimate, or why it does not suit")
-    parser.add_argument("--no-fallback", action="store_true", help="never hand over to SuperLU")
+    parser.add_argument("--no-fallback", action="store_true", help="never use a direct solver")
     parser.add_argument("--import", dest="imports", action="append", default=[], metavar="MODULE", help="for own parts")
     parser.add_argument("--accelerate", default="auto", choices=("auto", "none", "cg", "fgmres"))
     parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark of text, if ambiguous")

@@ -49,7 +49,7 @@ def _statistics(cycle: CellCentredCycle) -> Array:
 
 
 class _Cycle(torch.autograd.Function):
-    """The compiled cycle. It is its own adjoint, and differences give its derivative in the few weights."""
+    """The compiled cycle as a torch operation. It is its own adjoint, and differences give its derivative."""
 
     @staticmethod
     def forward(ctx: Any, cycle: CellCentredCycle, weights: Tensor, r: Tensor) -> Tensor:
@@ -103,10 +103,12 @@ class CycleWeights(Corrector):
         needs = 'cell-centred multigrid needs symmetric five- or seven-point diffusion; use model="auto"'
         require(is_five_point(A) and A.hermitian and facts.elliptic, needs)
         try:
-            cycle = CellCentredCycle(A, np.float64, facts.floating is not None, linear=True)
+            cycle = CellCentredCycle(A, np.float64, facts.constant_null_space is not None, linear=True)
         except Unsuitable:
             matrix = A.sparse.matrix.astype(float)
-            other = AlgebraicCycle(matrix, Aggregates(matrix, hermitian=True), True, facts.floating is not None, True)
+            other = AlgebraicCycle(
+                matrix, Aggregates(matrix, hermitian=True), True, facts.constant_null_space is not None, True
+            )
             # It has no weights, but every rank of a training step needs some gradient.
             unused = 0 * sum(parameter.sum() for parameter in self.parameters())
             return Correction(lambda r: other.with_gradient(r.double()).to(r.dtype) + unused, other.description)

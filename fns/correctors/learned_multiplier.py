@@ -11,7 +11,7 @@ from fns.smoothers.base import Smoother
 
 
 class LearnedMultiplier(nn.Module):
-    """ϑ = conj(λ)/|λ| · exp(net(log|λ|)), starting from the constant e⁻³: almost no correction."""
+    """A learned ϑ = conj(λ)/|λ| · exp(net(log|λ|)). It starts from the constant e⁻³, which is almost no correction."""
 
     def __init__(self, width: int) -> None:
         super().__init__()

@@ -28,7 +28,7 @@ class Multigrid(Corrector):
     def setup(self, A: Operator, smoother: Smoother) -> Correction:
         require_coarsenable(A)
         coarsen = (
-            functools.partial(coarsen_by_operator, hermitian=A.hermitian, in_turn=self.training)
+            functools.partial(coarsen_by_operator, hermitian=A.hermitian, fixed_order=self.training)
             if self.by_operator
             else coarsen_linearly
         )

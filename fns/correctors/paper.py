@@ -16,7 +16,7 @@ from fns.smoothers.base import Smoother
 
 
 class Paper(Corrector):
-    """Serves only the grid of (n − 1)² unknowns. `init_gain` scales the Xavier initialisation."""
+    """The paper's H, for the grid of (n − 1)² unknowns only. `init_gain` scales the Xavier initialisation."""
 
     name = "paper"
     any_precision = True

@@ -22,11 +22,11 @@ _STANDING_WAVES = {"terms": 6, "passes": 3, "rounds": 2}
 
 
 class Spectral(Corrector):
-    """`form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, or "standing_waves".
+    """Our H, made of Fourier terms.
 
-    That is for Helmholtz, and has superseded "waves".
-
-    Training also takes "auto", and puts the form that suits the equation in its place.
+    `form` is "multiplier" for constant stencils, "windows" for variable elliptic ones, or "standing_waves". That is for
+    Helmholtz, and has superseded "waves". Training also takes "auto", and puts the form that suits the equation in its
+    place.
     """
 
     name = "spectral"

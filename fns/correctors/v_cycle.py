@@ -33,7 +33,7 @@ def v_cycle(
 ) -> Approximation:
     """Return a V-cycle with Φ before and after on each grid, down to one of at most `dense_points` points."""
     levels = []
-    while A.points > dense_points and max(A.grid) >= 3:
+    while A.unknowns > dense_points and max(A.grid) >= 3:
         levels.append(_Level(A, smoother.setup(A) if smoother.smooths else None, coarsen(A)))
         A = levels[-1].coarsening.operator
     return Cycle(levels, dense_solve(A)).visit

@@ -15,7 +15,7 @@ from fns.registry import require_number
 
 @dataclass(kw_only=True)
 class Anisotropy(Equation):
-    """θ = 0, with ξ log-uniform in `xi_range`."""
+    """Anisotropic diffusion along the axes (θ = 0), with ξ log-uniform in `xi_range`."""
 
     name = "anisotropy"
     xi_range: Sequence[float] = (1e-5, 1.0)
@@ -37,7 +37,7 @@ class Anisotropy(Equation):
 
 @dataclass(kw_only=True)
 class RotatedAnisotropy(Equation):
-    """Fixed ξ, with θ uniform in [0, π]. `test_theta` is in units of π."""
+    """Anisotropic diffusion with a fixed ξ, and θ uniform in [0, π]. `test_theta` is in units of π."""
 
     name = "anisotropy_rotated"
     xi: float = 1e-6
@@ -59,7 +59,7 @@ class RotatedAnisotropy(Equation):
 
 @dataclass(kw_only=True)
 class VariableAnisotropy(Anisotropy):
-    """The direction is a smooth random field, with a standard deviation of one radian in the tests."""
+    """Anisotropy whose direction is a smooth random field, with a standard deviation of one radian in the tests."""
 
     name = "anisotropy_variable"
     xi_range: Sequence[float] = (2e-3, 0.2)

@@ -35,7 +35,7 @@ def finite_volumes(a: Array) -> Operator:
     return Operator(offsets, torch.from_numpy(planes)[None], a.shape, (False,) * a.ndim).with_field(a)
 
 
-def cell_conductances(conductances: Sequence[Array], leaks: Array, periodic: Sequence[bool]) -> Operator:
+def cell_conductances(conductances: Sequence[Array], row_sums: Array, periodic: Sequence[bool]) -> Operator:
     """Finite volumes from each cell's conductance along each axis, and its row sum. Other sides are closed."""
     entries: Entries = {}
     for (axis, conductance), step in itertools.product(enumerate(conductances), (-1, 1)):
@@ -43,16 +43,14 @@ def cell_conductances(conductances: Sequence[Array], leaks: Array, periodic: Seq
         face = 2 * conductance * beside / np.maximum(conductance + beside, 1e-300)
         np.moveaxis(face, axis, 0)[-1 if step > 0 else 0] *= periodic[axis]
         entries[unit_offset(conductance.ndim, axis, step)] = -face
-    diagonal = leaks - sum(entries.values())
+    diagonal = row_sums - sum(entries.values())
     return Operator.from_entries(
-        {(0,) * leaks.ndim: np.where(diagonal > 0, diagonal, 1), **entries}, leaks.shape, periodic
+        {(0,) * row_sums.ndim: np.where(diagonal > 0, diagonal, 1), **entries}, row_sums.shape, periodic
     )
 
 
 def bilinear_elements(n: int, strength: Any, angle: Any) -> Operator:
-    """Return −∇·(C∇u), where C conducts 1 along `angle` and `strength` across it: numbers, or one value per
-    cell (n, n).
-    """
+    """Return −∇·(C∇u), where C is 1 along `angle` and `strength` across it. Each is a number or (n, n)."""
     cos, sin = np.cos(angle), np.sin(angle)
     xx, yy, xy = cos**2 + strength * sin**2, sin**2 + strength * cos**2, (1 - strength) * cos * sin
     entries: Entries = defaultdict(float)

@@ -63,7 +63,7 @@ class ConvectionDominated(ConvectionDiffusion):
 
 @dataclass(kw_only=True)
 class VariableConvection(_Convection):
-    """Trains on random smooth winds without divergence; tests on `test_wind`, "recirculating" or "random"."""
+    """Convection in random smooth winds without divergence. The tests use `test_wind`: "recirculating" or "random"."""
 
     name = "convection_variable"
     epsilon_range: Sequence[float] = (5e-5, 0.1)

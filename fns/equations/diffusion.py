@@ -18,7 +18,7 @@ _PATTERNS = ("blocks", "channels", "inclusions")
 
 @dataclass(kw_only=True)
 class RandomDiffusion(Equation):
-    """log a is a Gaussian field of standard deviation σ. A share `rough` of the training fields are rough."""
+    """Diffusion whose log a is a Gaussian field of deviation σ. A share `rough` of the training fields are rough."""
 
     name = "diffusion_random"
     dimensions = (2, 3)
@@ -48,7 +48,7 @@ class RandomDiffusion(Equation):
 
 @dataclass(kw_only=True)
 class JumpDiffusion(Equation):
-    """a is 1 or 10^−U(`decades`): on 4 blocks per axis, in winding channels, or in round inclusions."""
+    """Diffusion whose a is 1 or 10^−U(`decades`): on 4 blocks per axis, in channels, or in round inclusions."""
 
     name = "diffusion_jumps"
     dimensions = (2, 3)

@@ -36,20 +36,20 @@ def _fluid(grid: tuple[int, ...], rng: Generator) -> Array:
     return labels == labels.flat[0]
 
 
-def _leaks(conductances: list[Array], rng: Generator, mixed: bool) -> Array:
+def _boundary_row_sums(conductances: list[Array], rng: Generator, mixed: bool) -> Array:
     """Return the row sums. The first side is fixed.
 
     With `mixed`, each other one is closed, fixed, Robin, or fixed along half its length.
     """
-    leaks = np.zeros(conductances[0].shape)
-    leaks[0] = 2 * conductances[0][0]
-    for side in range(1, 2 * leaks.ndim * mixed):
+    row_sums = np.zeros(conductances[0].shape)
+    row_sums[0] = 2 * conductances[0][0]
+    for side in range(1, 2 * row_sums.ndim * mixed):
         layer, conductance = (
-            np.moveaxis(field, side // 2, 0)[-(side % 2)] for field in (leaks, conductances[side // 2])
+            np.moveaxis(field, side // 2, 0)[-(side % 2)] for field in (row_sums, conductances[side // 2])
         )
         reach = len(layer) // rng.choice([1, 1, 2])
         layer[:reach] += rng.choice([0, 2, log_uniform(rng, (1e-3, 1))]) * conductance[:reach]
-    return leaks
+    return row_sums
 
 
 @dataclass(kw_only=True)
@@ -83,4 +83,6 @@ class MixedDiffusion(Equation):
         a = a * _fluid(grid, rng) if kind == "masked" else a
         conductances = _stretched(a**0.3, rng) if kind == "stretched" else [a] * self.dim
         periodic = [kind == "periodic" and axis > 0 for axis in range(self.dim)]
-        return cell_conductances(conductances, _leaks(conductances, rng, kind in ("sides", "rough")), periodic)
+        return cell_conductances(
+            conductances, _boundary_row_sums(conductances, rng, kind in ("sides", "rough")), periodic
+        )

@@ -138,9 +138,7 @@ class _Discretisation:
             self.add(unit_offset(self.dim, axis, step), (1 - own_share) * outflow)
 
     def _ghost(self, axis: int, step: int) -> tuple[Tensor, Tensor]:
-        """Return gain and lift. The ghost value is gain · (the cell inside) + lift, from a u + b ∂u/∂n = g on
-        the face between them.
-        """
+        """Return gain and lift, such that the ghost value gain · (the cell inside) + lift meets a u + b ∂u/∂n = g."""
         name = _AXES[axis] + "-+"[step > 0]
         side = self.sides[name]
         if isinstance(side, str) or (isinstance(side, tuple | list) and side and isinstance(side[0], str)):

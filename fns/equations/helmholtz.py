@@ -15,7 +15,7 @@ from fns.operators.operator import Operator
 
 @dataclass(kw_only=True)
 class Helmholtz(Equation):
-    """Trains on κh in `kappa_h_range`. Test i has wavenumber `test_kappa[i]` and size `test_sizes[i]`."""
+    """Waves with a constant κh from `kappa_h_range`. Test i has κ = `test_kappa[i]` and size `test_sizes[i]`."""
 
     name = "helmholtz"
     dimensions = (2, 3)

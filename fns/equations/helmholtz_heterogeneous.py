@@ -43,7 +43,7 @@ def point_source(A: Operator, rng: Generator) -> Tensor:
 
 @dataclass(kw_only=True)
 class HeterogeneousHelmholtz(Equation):
-    """Speed 1 + clip(0.5 + field/4, 0, 1).
+    """Waves whose speed is 1 + clip(0.5 + field/4, 0, 1), for a Gaussian field.
 
     Training draws other kinds too, each as a share of what the kinds before it leave: `designed` has a slow design
     region, `acoustic` a varying density in a PML, `varied` other media and sides, and `layered` is rougher.

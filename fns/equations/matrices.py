@@ -52,7 +52,7 @@ def _loaded(versions: tuple[tuple[Path, int, int], ...]) -> tuple[dict[str, Any]
 
 @dataclass(kw_only=True)
 class Matrices(Equation):
-    """With five files or more, a sixth of them each (at least one) is held out for validation and for testing."""
+    """The user's matrix files. With five or more, a sixth each (at least one) is held out to validate and to test."""
 
     name = "matrices"
     path: str | None = None

@@ -50,7 +50,10 @@ def survey(cells: Sequence[int], rng: Generator) -> tuple[sp.csr_array, Array]:
 
 @dataclass(kw_only=True)
 class Maxwell(Equation):
-    """n³ cells. `kinds` lists "waveguide", whose core has a permittivity in `permittivity_range`, and "survey"."""
+    """Maxwell's equations on a Yee grid.
+
+    n³ cells. `kinds` lists "waveguide", whose core has a permittivity in `permittivity_range`, and "survey".
+    """
 
     name = "maxwell"
     dimensions = (3,)

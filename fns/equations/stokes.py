@@ -23,7 +23,10 @@ def sinkers(cells: Sequence[int], rng: Generator, count: int = 6) -> Array:
 
 @dataclass(kw_only=True)
 class Stokes(Equation):
-    """n cells per axis, with inclusions that are `contrast_range` times as viscous. The last pressure is zero."""
+    """Stokes flow on a staggered grid.
+
+    n cells per axis, with inclusions that are `contrast_range` times as viscous. The last pressure is zero.
+    """
 
     name = "stokes"
     dimensions = (2, 3)

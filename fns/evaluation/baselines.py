@@ -47,7 +47,7 @@ class _LineJacobi(Smoother):
     def setup(self, A: Operator) -> Sweep:
         planes = dict(zip(A.offsets, host(A.per_point().coefficients[0]).reshape(len(A.offsets), -1), strict=True))
         lower, middle, upper = (
-            planes.get(unit_offset(A.dim, A.dim - 1, step), np.zeros(A.points)) for step in (-1, 0, 1)
+            planes.get(unit_offset(A.dim, A.dim - 1, step), np.zeros(A.unknowns)) for step in (-1, 0, 1)
         )
         bands = np.stack([np.roll(upper, 1), middle, np.roll(lower, -1)])
 

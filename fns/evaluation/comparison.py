@@ -65,7 +65,7 @@ def _rows(problem: str, solvers: dict[str, _Solver], equation: Equation, limits:
             key: statistics.geometric_mean(run[key] for run in solved) if is_whole else None
             for key in ("iterations", "seconds")
         }
-        unknowns = equation.test_system(next(case for case in equation.cases() if case.n == n), 0)[0].points
+        unknowns = equation.test_system(next(case for case in equation.cases() if case.n == n), 0)[0].unknowns
         rows.append(
             {
                 **{"problem": problem, "solver": name, "n": n, "unknowns": unknowns, **means},

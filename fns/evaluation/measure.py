@@ -26,7 +26,7 @@ _HISTORY_POINTS = 10_001
 
 @dataclass(frozen=True)
 class Limits:
-    """With `squared`, `rtol` bounds the square of the relative residual."""
+    """The stopping rule of an evaluation. With `squared`, `rtol` bounds the square of the relative residual."""
 
     systems: int = 10
     rtol: float = 1e-6
@@ -67,7 +67,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Run:
-    """`stop` is why a run ended if it did not converge. `overhead` is time spent only on watching it."""
+    """One solve. `stop` is why it ended if it did not converge, and `overhead` is the time spent on watching it."""
 
     x: Array
     residuals: list[float]
@@ -83,7 +83,7 @@ def model_method(model: Model | str, accelerate: str, device: str | None = None)
     """It runs on `device`, or else on that of the limits."""
 
     def run(problem: Problem, limits: Limits) -> Run:
-        before, place = APPLIED.points, torch.device(device or limits.device)
+        before, place = APPLIED.unknowns, torch.device(device or limits.device)
         may_read_field = isinstance(model, Model) and not model.is_built_in and problem.field is not None
         A: Any = problem.A
         if problem.grid is not None and (may_read_field or place.type != "cpu"):
@@ -93,7 +93,7 @@ def model_method(model: Model | str, accelerate: str, device: str | None = None)
         options = Options(limits.tolerance, limits.maxiter, accelerate, deadline=limits.deadline())
         result = solve_with(solver, problem.b, options)
         # The unlearned coarse spaces have kernels of their own, whose products are not counted.
-        products = (APPLIED.points - before) / len(problem.b) if model != "unlearned" and problem.grid else None
+        products = (APPLIED.unknowns - before) / len(problem.b) if model != "unlearned" and problem.grid else None
         return Run(result.x, result.residuals, products, result.reason.split(":")[0])
 
     return run

@@ -72,9 +72,8 @@ def born_series(problem: Problem) -> Iterator[Array]:
     require(A.is_star and not any(A.periodic), needs)
     symbol = np.zeros(())
     for axis, n in enumerate(A.grid):
-        couplings = np.r_[
-            tuple(plane[plane != 0] for step in (-1, 1) for plane in [planes[unit_offset(A.dim, axis, step)]])
-        ]
+        couplings = np.array([planes[unit_offset(A.dim, axis, step)] for step in (-1, 1)])
+        couplings = couplings[couplings != 0]
         require(np.allclose(couplings, couplings[0].real, rtol=1e-10, atol=0), needs)
         symbol = symbol + along(2 * couplings[0].real * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)), axis, A.dim)
     diagonal = planes[(0,) * A.dim]

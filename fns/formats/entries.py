@@ -22,9 +22,7 @@ def require_room(rows: float, columns: float, count: float) -> None:
 def assembled(
     values: Array, i: Array, j: Array, shape: tuple[int, int], symmetry: str = "general"
 ) -> scipy.sparse.coo_array:
-    """Return the whole matrix from entries counted from zero, which for any other symmetry than "general" are
-    one half.
-    """
+    """Return the matrix from entries counted from zero. Unless the symmetry is "general", they are one half."""
     inside = len(i) == 0 or (min(i.min(), j.min()) >= 0 and i.max() < shape[0] and j.max() < shape[1])
     require(inside, f"it has an index outside its {shape[0]}×{shape[1]} matrix; the file is damaged")
     if symmetry != "general":

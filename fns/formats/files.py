@@ -94,9 +94,7 @@ def _dense(values: Any) -> Array:
 def read_system(
     path: Path, with_b: bool = True, decimal: str | None = None, name: str | None = None
 ) -> tuple[Any, Array | None]:
-    """Return A, or the variable of that `name`, and the b that is stored beside it, if there is one and it is
-    wanted.
-    """
+    """Return A, or the variable of that `name`, and the b that is stored beside it, if any is and is wanted."""
     with _naming(path):
         variables = _variables(path, lambda lines: read_triplets(lines, decimal))
         require(name is None or name in variables, f"it has no numeric variable {name!r}, only {sorted(variables)}")
@@ -109,9 +107,7 @@ def read_system(
 
 
 def _stored_b(variables: Variables, rows: int) -> Variable | None:
-    """Return the variable b. Names such as B often mean something else, so they count only if they hold one
-    value per row.
-    """
+    """Return the variable b. Names such as B often mean something else, so they need one value per row."""
     if "b" not in variables:
         others = (variables[name] for name in ("B", "rhs", "RHS") if name in variables)
         return next((other for other in others if math.prod(other.shape) == rows), None)

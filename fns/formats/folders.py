@@ -19,7 +19,7 @@ _MARKS_A_MATRIX = re.compile(r"a|k|matrix|mat|lhs")
 
 @dataclass(frozen=True)
 class StoredSystem:
-    """`b` is (unknowns, columns), and comes from the files `sources`."""
+    """A system as read from files. `b` is (unknowns, columns), and comes from the files `sources`."""
 
     A: Any
     b: list[Array]

@@ -26,7 +26,7 @@ def find_type_line(lines: list[str]) -> int | None:
 
 @dataclass(frozen=True)
 class _Field:
-    """Its columns on the line, the digits after an implied decimal point, and the scale factor P."""
+    """One Fortran field: its columns on the line, the digits after an implied point, and the scale factor P."""
 
     start: int
     width: int

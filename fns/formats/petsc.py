@@ -22,7 +22,7 @@ def integer_type(magic: bytes) -> str | None:
 
 
 class _Mismatch(Exception):
-    """The objects do not fill the file if its numbers have this type."""
+    """Raised when the objects would not fill the file with numbers of this type."""
 
 
 def _objects(data: bytes, integer: str, number: str) -> list[tuple[int, tuple[Any, ...]]]:

@@ -75,17 +75,18 @@ def reservoir(grid: Grid, rng: Generator) -> Problem:
     permeability, saturation = np.exp(blobs(grid, rng, 3)), 0.5 + 0.3 * np.tanh(blobs(grid, rng, 6)).ravel()
     network, sources = cells([permeability] * len(grid)), np.zeros(permeability.size)
     sources[-1] = 10
-    pressure, links = solve(network, sources).x, sp.triu(network, 1).tocoo()
+    pressure, couplings = solve(network, sources).x, sp.triu(network, 1).tocoo()
     steps = sp.eye_array(len(sources), format="csr")
-    across = steps[links.row] - steps[links.col]
-    flux = -links.data * (across @ pressure)
-    upstream, leak = steps[np.where(flux > 0, links.row, links.col)], network.sum(1).clip(0)
+    across = steps[couplings.row] - steps[couplings.col]
+    flux = -couplings.data * (across @ pressure)
+    upstream, row_sums = steps[np.where(flux > 0, couplings.row, couplings.col)], network.sum(1).clip(0)
     phases = (saturation**2, 2 * saturation, 0.05), ((1 - saturation) ** 2 / 5, 0.4 * (saturation - 1), -0.05)
     blocks = [
         [
-            across.T @ sp.diags_array(-links.data * (upstream @ mobility)) @ across + sp.diags_array(leak * mobility),
+            across.T @ sp.diags_array(-couplings.data * (upstream @ mobility)) @ across
+            + sp.diags_array(row_sums * mobility),
             across.T @ sp.diags_array(flux * (upstream @ slope)) @ upstream
-            + sp.diags_array(pores + leak * slope * pressure),
+            + sp.diags_array(pores + row_sums * slope * pressure),
         ]
         for mobility, slope, pores in phases
     ]

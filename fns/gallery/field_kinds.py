@@ -29,16 +29,14 @@ def as_problem(A: Any, b: Array, kept: Array | None = None) -> Problem:
 
 
 def cells(conductivities: Sequence[Array], periodic: int | None = None) -> Any:
-    """Finite volumes from each cell's conductance along each axis. The first layer of cells leaks to zero."""
-    leak = np.zeros(conductivities[0].shape)
-    leak[0] = 2 * conductivities[0][0]
-    return cell_conductances(conductivities, leak, [axis == periodic for axis in range(leak.ndim)]).tocsr()
+    """Finite volumes from each cell's conductance along each axis. Beyond the first layer of cells, u is zero."""
+    row_sums = np.zeros(conductivities[0].shape)
+    row_sums[0] = 2 * conductivities[0][0]
+    return cell_conductances(conductivities, row_sums, [axis == periodic for axis in range(row_sums.ndim)]).tocsr()
 
 
 def stretched(grid: Grid, rng: Generator) -> Problem:
-    """Return a resistivity survey: padding cells that grow 30-fold, layers, and a body that conducts 100 times
-    better.
-    """
+    """Return a resistivity survey: padding that grows 30-fold, layers, and a body 100 times as conductive."""
     places = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid), indexing="ij", sparse=True)
     widths = [30 ** np.clip(2 * np.abs(x) - 1, 0, None) for x in places]
     sigma = np.where(places[0] > 0.2, 0.1, 1) * np.where(sum((x - 0.1) ** 2 for x in places) < 0.04, 100, 1)
@@ -112,7 +110,7 @@ def _designed(grid: Grid, rng: Generator, region: tuple[slice, ...]) -> Problem:
 
 
 def filled_design(grid: Grid, rng: Generator) -> Problem:
-    """Return the design reaches to within half a wavelength of the PML."""
+    """Return a design that reaches to within half a wavelength of the PML."""
     return _designed(grid, rng, tuple(slice(40, n - 40) if n > 120 else slice(n // 3, -n // 3) for n in grid))
 
 

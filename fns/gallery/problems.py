@@ -27,7 +27,7 @@ Builder = Callable[[Grid, Generator], Problem]
 
 @dataclass(frozen=True)
 class Entry:
-    """`kind` tells the peers which settings apply: "definite", "indefinite" (but symmetric) or "general"."""
+    """One system of the benchmark. `kind` tells the peers: "definite", "indefinite" (but symmetric) or "general"."""
 
     family: str
     grid: Grid

@@ -57,7 +57,7 @@ def _padded(x: Tensor, radius: int) -> Array:
 
 
 class _Compiled(torch.autograd.Function):
-    """With so few channels, these loops are several times faster than torch's convolution."""
+    """A convolution in compiled loops. With so few channels, they are several times faster than torch's."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, kernels: Tensor) -> Tensor:

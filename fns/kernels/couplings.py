@@ -31,7 +31,7 @@ def _is_strong(size: float, diagonal: float) -> bool:
 
 
 class _Rule(NamedTuple):
-    """`diagonal` holds sizes. Without it any entry is a coupling."""
+    """The rule for which entries couple two unknowns. `diagonal` holds sizes; without it, every entry does."""
 
     mirrored: Array
     diagonal: Array
@@ -98,11 +98,11 @@ def connected_regions(A: Parts) -> Array:
     return _joined(A, _Rule(A[2], np.zeros(0), np.zeros(0, bool)), None)
 
 
-def tied_groups(A: Parts, mirrored: Array, diagonal: Array) -> Array:
+def coupled_groups(A: Parts, mirrored: Array, diagonal: Array) -> Array:
     """Group the unknowns by couplings that are strong both ways, or that cancel the diagonal in their row's sum."""
     return _joined(A, _Rule(mirrored, diagonal, np.zeros(0, bool)), None)
 
 
-def tie_loose(A: Parts, diagonal: Array, first: Array, loose: Array) -> None:
+def join_loose(A: Parts, diagonal: Array, first: Array, loose: Array) -> None:
     """Join the groups `first` further, by any strong coupling between two `loose` unknowns."""
     _joined(A, _Rule(A[2], diagonal, loose), first)

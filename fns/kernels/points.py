@@ -47,9 +47,7 @@ def sum_neighbours(start: int, stop: int, A: Parts, rows: Array, component: Arra
 
 @jit
 def likeliest_cycle(costs: Array, per_gap: float) -> Array:
-    """Return the components with the least sum of `costs` (unknowns, components), if they mostly count round
-    (Viterbi).
-    """
+    """Return the mostly cyclic components with the least sum of `costs` (unknowns, components), by Viterbi."""
     unknowns, count = costs.shape
     totals, before = np.zeros((unknowns + 1, count)), np.empty((unknowns, count), np.int64)
     for i in range(unknowns):

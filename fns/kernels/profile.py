@@ -10,7 +10,7 @@ from fns.runtime.threads import split
 
 HEAVY = 1  # the diagonal fixes the value
 BALANCED = 2  # the row's sum is zero to rounding
-LINKED = 4  # the row is coupled to an earlier one
+COUPLED_BACK = 4  # the row is coupled to an earlier one
 HOLLOW = 8  # the diagonal is zero
 # Leaving out the couplings of a heavy row costs the iteration this factor per round at most.
 _PENALTY = 1e4
@@ -24,14 +24,14 @@ def _kind(diagonal: complex, total: complex, others: float, earlier: float) -> i
     return (
         HEAVY * (size > _PENALTY * others)
         + BALANCED * (size_of(total) <= _ROUNDING * (size + others))
-        + LINKED * (earlier > 0)
+        + COUPLED_BACK * (earlier > 0)
         + HOLLOW * (size == 0)
     )
 
 
 @jit
 def _of_planes(
-    start: int, stop: int, sizes: Array, kinds: Array, planes: Array, centre: int, links: Array, steps: Array
+    start: int, stop: int, sizes: Array, kinds: Array, planes: Array, centre: int, is_backward: Array, steps: Array
 ) -> tuple[bool, bool]:
     unequal = unconjugate = int(not len(steps))
     total, others, earlier = np.empty(_BLOCK, planes.dtype), np.empty(_BLOCK), np.empty(_BLOCK)
@@ -43,12 +43,12 @@ def _of_planes(
         for s in range(len(planes)):
             if s == centre:
                 continue
-            values, link = planes[s, first:], links[s]
+            values, backward = planes[s, first:], is_backward[s]
             for k in range(count):
                 size = size_of(values[k])
                 total[k] += values[k]
                 others[k] += size
-                earlier[k] += link * size
+                earlier[k] += backward * size
                 largest[k] = max(largest[k], size)
         for k in range(count):
             kind[k] = _kind(diagonal[k], total[k], others[k], earlier[k])
@@ -80,18 +80,17 @@ def _of_rows(start: int, stop: int, sizes: Array, kinds: Array, A: Parts) -> Non
         sizes[i], kinds[i] = largest, _kind(diagonal, total, others, earlier)
 
 
-def stencil_profile(planes: Array, centre: int, links: Array, steps: Array) -> tuple[Array, Array, Array]:
-    """Return the largest entry and the kind of each row, and whether the operator was seen to be symmetric, and
-    Hermitian.
+def stencil_profile(planes: Array, centre: int, is_backward: Array, steps: Array) -> tuple[Array, Array, Array]:
+    """Return each row's largest entry and kind, and whether the operator was seen to be symmetric and Hermitian.
 
-    `links` is 1 for the offsets that always point to an earlier row. `steps` says how many rows back the planes up to
-    the centre point, if the later ones mirror them; otherwise it is empty.
+    `is_backward` is 1 for the offsets that always point to an earlier row. `steps` says how many rows back the planes
+    up to the centre point, if the later ones mirror them; otherwise it is empty.
     """
     sizes, kinds = pages.empty(planes.shape[1]), pages.empty(planes.shape[1], np.uint8)
     return (
         sizes,
         kinds,
-        np.all(split(_of_planes, len(sizes), planes.size // 2, sizes, kinds, planes, centre, links, steps), 0),
+        np.all(split(_of_planes, len(sizes), planes.size // 2, sizes, kinds, planes, centre, is_backward, steps), 0),
     )
 
 

@@ -27,7 +27,7 @@ _FUSED = ["contract"]
 
 
 class Rows(types.Type):
-    """Each row is `per_row` numbers of the type `part`."""
+    """The Numba type of several rows in a register. Each row is `per_row` numbers of the type `part`."""
 
     def __init__(self, dtype: Any, lanes: int = 1) -> None:
         self.dtype, self.lanes, self.is_complex = dtype, lanes, isinstance(dtype, types.Complex)

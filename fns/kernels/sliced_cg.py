@@ -9,7 +9,7 @@ from fns.kernels.slices import STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
 from fns.runtime import pages
 from fns.runtime.compiling import Array, jit, jit_inlined, uint64
-from fns.runtime.threads import SHARE_POINTS, split
+from fns.runtime.threads import WORK_PER_THREAD, split
 
 # The stages of a step, and the sums that they leave.
 _PROJECT, _TURN, _MULTIPLY, _ADVANCE = range(4)
@@ -19,7 +19,7 @@ _TINY = 1e-300
 
 
 class _Vectors(NamedTuple):
-    """`narrow` is a copy of r for the preconditioner, and the direction has its type too."""
+    """The vectors of CG. `narrow` is a copy of r for the preconditioner, and the direction has its type too."""
 
     x: Array
     r: Array
@@ -79,7 +79,7 @@ def _step(
 
 
 class SlicedCG:
-    """From x = 0 and the residual r, which it overwrites. The preconditioner works on `narrow`, in `dtype`."""
+    """CG from x = 0 and the residual r, which it overwrites. The preconditioner works on `narrow`, in `dtype`."""
 
     def __init__(self, A: Sliced, blocks: int, r: Array, weights: Array | None, dtype: Any) -> None:
         self._A, self._blocks, self._weights = A, blocks, np.zeros(0, dtype) if weights is None else weights
@@ -92,7 +92,7 @@ class SlicedCG:
         """Along the preconditioned residual z. It returns ‖r‖ and ‖weights ⊙ r‖ by lanes, or None on a breakdown."""
         blocks = self._blocks
         arguments = blocks, new_progress((_ADVANCE + 1) * blocks), self._A, self._vectors, z, self._weights, self._sums
-        split(lambda member, _: _step(member, *arguments), blocks, blocks * SHARE_POINTS)
+        split(lambda member, _: _step(member, *arguments), blocks, blocks * WORK_PER_THREAD)
         totals = self._sums.reshape(_WEIGHTED + 1, blocks * HEIGHT, -1).sum(1)
         plain, weighted = np.sqrt(totals[_PLAIN:])
         return (plain, weighted) if any(abs(energy) > 0 for energy in totals[_CURVATURE].tolist()) else None

@@ -22,7 +22,10 @@ _SHORTEST_RUN = 31
 
 
 class Sliced(NamedTuple):
-    """Slice s has the entries from starts[s] on: the first of each of its rows, then the second, padded with zeros."""
+    """A matrix in slices.
+
+    Slice s has the entries from starts[s] on: the first of each of its rows, then the second, padded with zeros.
+    """
 
     starts: Array
     columns: Array
@@ -31,8 +34,9 @@ class Sliced(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows are cut into `blocks` × `HEIGHT` runs of `depth`. Slice s of a block has row s of each of its runs.
+    """The place of each row in the slices.
 
+    The rows are cut into `blocks` × `HEIGHT` runs of `depth`. Slice s of a block has row s of each of its runs.
     `places` says where each row's value lies in a vector. The other places of a vector hold zeros.
     """
 

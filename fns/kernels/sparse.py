@@ -8,7 +8,7 @@ import scipy.sparse
 from fns.kernels.rows import size_of
 from fns.runtime import pages
 from fns.runtime.compiling import Array, int64, jit, jit_inlined, uint64
-from fns.runtime.threads import SHARE_POINTS, split
+from fns.runtime.threads import WORK_PER_THREAD, split
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 Parts = tuple[Array, Array, Array]
@@ -147,7 +147,7 @@ def asymmetry(A: Parts, conjugate: bool) -> float:
         return float(np.divide(np.abs(total, out=total).real, row_sizes, out=row_sizes).max(initial=0))
 
     # Each share has a whole vector of its own, so there are few.
-    first, *others = split(terms, len(sizes), min(work_of(A), 4 * SHARE_POINTS))
+    first, *others = split(terms, len(sizes), min(work_of(A), 4 * WORK_PER_THREAD))
     return max(split(worst, len(sizes), 2 * len(sizes)))
 
 

@@ -16,7 +16,7 @@ _IN_CACHE = 65_536  # numbers in one tile of a transposition
 
 
 def _is_large(*tensors: Tensor) -> bool:
-    """Short vectors stay with torch, whose call is cheaper than the hand-over to a compiled loop."""
+    """Short vectors stay with torch, whose call is cheaper than that of a compiled loop."""
     return tensors[0].numel() >= _COMPILED_POINTS and runs_compiled(*tensors)
 
 

@@ -18,7 +18,10 @@ NONE = -1
 
 
 class Nodes(NamedTuple):
-    """`edges` is (nodes, 6) and padded with `NONE`. `gradient` and `divergence` hold one value for each of them."""
+    """The nodes of a Yee grid.
+
+    `edges` is (nodes, 6) and padded with `NONE`. `gradient` and `divergence` hold one value for each of them.
+    """
 
     edges: Array
     gradient: Array

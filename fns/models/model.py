@@ -90,7 +90,7 @@ class _Fitted(Smoother):
 
 
 class Model(nn.Module):
-    """Built from plain settings, which are what a checkpoint stores. The global random state is left untouched."""
+    """Φ and H, built from the plain settings that a checkpoint stores. The global random state is left untouched."""
 
     def __init__(self, smoother: PartLike, corrector: PartLike, post_smooth: bool = False, seed: int = 0) -> None:
         super().__init__()

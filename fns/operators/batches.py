@@ -11,7 +11,7 @@ T = TypeVar("T", bound=Hashable)
 
 
 class MixedBatch(Exception):
-    """A set-up can take only those members of the batch at once whose `choices` are equal."""
+    """Raised by a set-up that can take only those members of the batch at once whose `choices` are equal."""
 
     def __init__(self, choices: Sequence[Hashable]) -> None:
         self.choices = choices

@@ -13,7 +13,7 @@ from fns.runtime.concurrency import cached_property
 
 
 class Edges(NamedTuple):
-    """A[rows[e], columns[e]] = values[e], with the unknowns numbered in row-major order. The diagonal is included.
+    """The entries A[rows[e], columns[e]] = values[e], with the diagonal. Unknowns are in row-major order.
 
     A batch is one block-diagonal matrix, so the indices are those of `x.flatten()`.
     """
@@ -36,7 +36,7 @@ class GraphOperator:
     """
 
     edges: Edges
-    points: int
+    unknowns: int
     sizes: tuple[int, ...] = ()
     solution: Tensor | None = None
     dim = 1
@@ -53,20 +53,20 @@ class GraphOperator:
 
     @staticmethod
     def stack(graphs: Sequence["GraphOperator"]) -> "GraphOperator":
-        points, blocks = max(graph.points for graph in graphs), []
+        unknowns, blocks = max(graph.unknowns for graph in graphs), []
         for k, graph in enumerate(graphs):
-            (rows, columns, values), filling = graph.edges, torch.arange(graph.points, points, device=graph.device)
-            rows, columns = (torch.cat([index, filling]) + k * points for index in (rows, columns))
+            (rows, columns, values), filling = graph.edges, torch.arange(graph.unknowns, unknowns, device=graph.device)
+            rows, columns = (torch.cat([index, filling]) + k * unknowns for index in (rows, columns))
             blocks.append((rows, columns, torch.cat([values, values.new_ones(len(filling))])))
         edges = Edges(*(torch.cat(part) for part in zip(*blocks, strict=True)))
-        solutions = [None if graph.solution is None else padded(graph.solution, points) for graph in graphs]
-        return GraphOperator(edges, points, tuple(graph.points for graph in graphs), joined_or_none(solutions))
+        solutions = [None if graph.solution is None else padded(graph.solution, unknowns) for graph in graphs]
+        return GraphOperator(edges, unknowns, tuple(graph.unknowns for graph in graphs), joined_or_none(solutions))
 
     def part(self, members: list[int]) -> "GraphOperator":
         """Return the graphs at these places of the batch."""
         graphs = []
         for k in members:
-            start, size = k * self.points, self.sizes[k] if self.sizes else self.points
+            start, size = k * self.unknowns, self.sizes[k] if self.sizes else self.unknowns
             inside = (self.edges.rows >= start) & (self.edges.rows < start + size)
             rows, columns, values = (part[inside] for part in self.edges)
             solution = None if self.solution is None else self.solution[k : k + 1, :size]
@@ -81,8 +81,13 @@ class GraphOperator:
         return max(len(self.sizes), 1)
 
     @property
+    def points(self) -> int:
+        """Users' networks may know `unknowns` by this name."""
+        return self.unknowns
+
+    @property
     def grid(self) -> tuple[int, ...]:
-        return (self.points,)
+        return (self.unknowns,)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -94,9 +99,9 @@ class GraphOperator:
 
     def _row_totals(self, terms: Tensor) -> Tensor:
         return (
-            terms.new_zeros(len(terms), self.batch * self.points)
+            terms.new_zeros(len(terms), self.batch * self.unknowns)
             .index_add(1, self.edges.rows, terms)
-            .view(-1, self.points)
+            .view(-1, self.unknowns)
         )
 
     @cached_property
@@ -110,7 +115,7 @@ class GraphOperator:
 
     def apply(self, x: Tensor) -> Tensor:
         return self._row_totals(
-            self.edges.values * x.reshape(-1, self.batch * self.points).index_select(1, self.edges.columns)
+            self.edges.values * x.reshape(-1, self.batch * self.unknowns).index_select(1, self.edges.columns)
         )
 
     def residual(self, x: Tensor, f: Tensor) -> Tensor:
@@ -136,4 +141,4 @@ class GraphOperator:
     def tocsr(self) -> scipy.sparse.csr_array:
         rows, columns, values = (part.numpy(force=True) for part in self.edges)
         index = "int32" if len(values) < 2**31 else "int64"
-        return scipy.sparse.csr_array((values, (rows.astype(index), columns.astype(index))), (self.points,) * 2)
+        return scipy.sparse.csr_array((values, (rows.astype(index), columns.astype(index))), (self.unknowns,) * 2)

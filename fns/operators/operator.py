@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fns.kernels.profile import LINKED, stencil_profile
+from fns.kernels.profile import COUPLED_BACK, stencil_profile
 from fns.kernels.rows import off_diagonal_size
 from fns.kernels.stencil import overlaps, stencil_sweep
 from fns.kernels.stencil_rows import from_stencil
@@ -26,7 +26,7 @@ from fns.runtime.concurrency import cached_property
 
 
 class _Tally(threading.local):
-    points = 0
+    unknowns = 0
 
 
 # Grid points that operators have been applied at in this thread, from which evaluation counts products with A.
@@ -147,15 +147,15 @@ class Operator:
     def edges(self) -> Edges:
         """The entries of the block-diagonal matrix of the whole batch."""
         places, rows, columns = (torch.from_numpy(part).to(self.device) for part in self._pattern())
-        starts = self.points * torch.arange(self.batch, device=self.device)[:, None]
+        starts = self.unknowns * torch.arange(self.batch, device=self.device)[:, None]
         values = self.coefficients.expand(-1, -1, *self.grid).flatten(1).index_select(1, places)
         return Edges((starts + rows).flatten(), (starts + columns).flatten(), values.flatten())
 
     def _pattern(self) -> tuple[Array, Array, Array]:
         """Return each entry's flat index in the coefficients (offsets, *grid), its row and its column."""
-        index = np.arange(self.points, dtype=np.int64).reshape(self.grid)
+        index = np.arange(self.unknowns, dtype=np.int64).reshape(self.grid)
         pieces = [
-            (s * self.points + index[rows].ravel(), index[rows].ravel(), index[columns].ravel())
+            (s * self.unknowns + index[rows].ravel(), index[rows].ravel(), index[columns].ravel())
             for s, offset in enumerate(self.offsets)
             for rows, columns in overlaps(offset, self.grid, self.periodic)
         ]
@@ -167,8 +167,10 @@ class Operator:
         return len(self.grid)
 
     @property
-    def points(self) -> int:
+    def unknowns(self) -> int:
         return math.prod(self.grid)
+
+    points = unknowns  # users' networks may know it by this name
 
     @property
     def dtype(self) -> torch.dtype:
@@ -180,7 +182,7 @@ class Operator:
 
     @property
     def entries(self) -> int:
-        return self.points * len(self.offsets)
+        return self.unknowns * len(self.offsets)
 
     @cached_property
     def is_constant(self) -> bool:
@@ -219,7 +221,7 @@ class Operator:
         Shorter axes stay whole.
         """
         # An odd stride avoids locking on to patterns of period two.
-        stride = 1 if samples is None else int((self.points / samples) ** (1 / self.dim)) | 1
+        stride = 1 if samples is None else int((self.unknowns / samples) ** (1 / self.dim)) | 1
         return tuple(
             slice(None) if n <= 2 * radius else slice(margin, n - margin, stride if n > 8 * stride else 1)
             for n, radius, wraps in zip(self.grid, self.radii, self.periodic, strict=True)
@@ -277,12 +279,14 @@ class Operator:
         """Return each row's largest entry and its kind (`kernels.profile`), in the grid's shape."""
         planes = host(self.per_point().coefficients[0])
         # A wrapped neighbour comes later, so on periodic axes the first layer is not linked.
-        links = [offset < opposite(offset) and not np.dot(np.abs(offset), self.periodic) for offset in self.offsets]
+        is_backward = [
+            offset < opposite(offset) and not np.dot(np.abs(offset), self.periodic) for offset in self.offsets
+        ]
         mirrored = not any(self.periodic) and self.offsets == tuple(map(opposite, reversed(self.offsets)))
         strides = [math.prod(self.grid[axis + 1 :]) for axis in range(self.dim)]
         steps = -np.dot(self.offsets[: self.centre + 1], strides)
         steps = steps if mirrored and (steps >= 0).all() else steps[:0]
-        *flat, seen = stencil_profile(planes.reshape(len(planes), -1), self.centre, np.array(links, float), steps)
+        *flat, seen = stencil_profile(planes.reshape(len(planes), -1), self.centre, np.array(is_backward, float), steps)
         vars(self).update(
             {fact: True for fact, holds in zip(("known_symmetric", "hermitian"), seen, strict=True) if holds}
         )
@@ -290,7 +294,7 @@ class Operator:
         for axis in np.flatnonzero(self.periodic).tolist():
             if (offset := unit_offset(self.dim, axis, -1)) in self.offsets:
                 later = (*(slice(None),) * axis, slice(1, None))
-                kinds[later] |= (planes[self.offsets.index(offset)][later] != 0) * np.uint8(LINKED)
+                kinds[later] |= (planes[self.offsets.index(offset)][later] != 0) * np.uint8(COUPLED_BACK)
         return sizes, kinds
 
     def sample_rows(self) -> tuple[Array, Array]:
@@ -300,12 +304,12 @@ class Operator:
         return rows[self.centre], np.delete(rows, self.centre, 0)
 
     def _sweep(self, x: Tensor, f: Tensor | None = None, weight: Tensor | None = None) -> Tensor:
-        APPLIED.points += x.numel()
+        APPLIED.unknowns += x.numel()
         if not runs_compiled(x, f) and runs_compiled(self.coefficients, weight) and x.is_cpu:
             return _FixedSweep.apply(self, x, f, weight)
         # A CSR matrix is several times faster on very short grid lines, and if tiny, needs no compiling.
-        as_matrix = self.grid[-1] <= MOST_FIELDS < self.points // 1000 or (
-            self.points <= TINY and "sparse" in vars(self)
+        as_matrix = self.grid[-1] <= MOST_FIELDS < self.unknowns // 1000 or (
+            self.unknowns <= TINY and "sparse" in vars(self)
         )
         if as_matrix and weight is None and self._is_one_on_host(x, f):
             return self.sparse.residual(x.flatten(1), None if f is None else f.flatten(1)).view(x.shape)
@@ -381,7 +385,7 @@ class Operator:
     @cached_property
     def sparse(self) -> "SparseOperator":
         """The first operator of the batch as a matrix on the host."""
-        if self.points <= TINY:
+        if self.unknowns <= TINY:
             return SparseOperator(self.tocsr())
         planes = host(self.coefficients[0]).reshape(len(self.offsets), -1)
         matrix = SparseOperator(from_stencil(planes, self.offsets, self.grid, self.periodic))
@@ -395,8 +399,8 @@ class Operator:
         """Return the first operator of the batch."""
         places, *indices = self._pattern()
         values = np.broadcast_to(host(self.coefficients[0]), (len(self.offsets), *self.grid)).ravel()[places]
-        rows, columns = (index.astype(np.int32 if self.points < 2**31 else np.int64) for index in indices)
-        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(self.points, self.points))
+        rows, columns = (index.astype(np.int32 if self.unknowns < 2**31 else np.int64) for index in indices)
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(self.unknowns, self.unknowns))
         matrix.eliminate_zeros()
         return matrix
 

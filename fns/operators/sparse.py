@@ -32,12 +32,12 @@ class SparseOperator:
     is_constant = uniform = circulates = False
 
     @property
-    def points(self) -> int:
+    def unknowns(self) -> int:
         return self.matrix.shape[0]
 
     @property
     def grid(self) -> tuple[int, ...]:
-        return (self.points,)
+        return (self.unknowns,)
 
     @property
     def entries(self) -> int:
@@ -59,14 +59,14 @@ class SparseOperator:
     def without_zeros(self) -> scipy.sparse.csr_array:
         """The matrix for products and sweeps. It is a copy only if many of the stored entries are zero."""
         sample = self.matrix.data[:: self.entries // 1021 | 1]
-        if self.points <= TINY or np.count_nonzero(sample) > (1 - _MANY_ZEROS) * len(sample):
+        if self.unknowns <= TINY or np.count_nonzero(sample) > (1 - _MANY_ZEROS) * len(sample):
             return self.matrix
         return sparse_products.without_zeros(self.matrix)
 
     @cached_property
     def diagonal(self) -> Tensor:
         return torch.from_numpy(
-            self.matrix.diagonal() if self.points <= TINY else kernels.diagonal_of(self.parts)
+            self.matrix.diagonal() if self.unknowns <= TINY else kernels.diagonal_of(self.parts)
         ).unsqueeze(0)
 
     @cached_property
@@ -113,7 +113,7 @@ class SparseOperator:
         return self._profile
 
     def sample_rows(self) -> tuple[Array, Array]:
-        rows, starts = np.arange(0, self.points, self.points // 1024 | 1), self.matrix.indptr
+        rows, starts = np.arange(0, self.unknowns, self.unknowns // 1024 | 1), self.matrix.indptr
         lengths = starts[rows + 1] - starts[rows]
         places = np.arange(min(lengths.max(), 400))[:, None]
         entries = np.minimum(starts[rows] + places, self.entries - 1)
@@ -127,7 +127,7 @@ class SparseOperator:
         return self.residual(x, None)
 
     def residual(self, x: Tensor, f: Tensor | None) -> Tensor:
-        if self.points <= TINY:
+        if self.unknowns <= TINY:
             product = torch.from_numpy(np.ascontiguousarray((self.matrix @ host(x).T).T))
             return product if f is None else f - product
         rows = [kernels.product(self.parts, host(v), None if f is None else host(f[k])) for k, v in enumerate(x)]
@@ -138,7 +138,7 @@ class SparseOperator:
 
     def scaled(self, factor: float | Tensor) -> "SparseOperator":
         if isinstance(factor, Tensor):
-            return SparseOperator(sparse_products.scaled(self.matrix, host(factor[0]), np.ones(self.points)))
+            return SparseOperator(sparse_products.scaled(self.matrix, host(factor[0]), np.ones(self.unknowns)))
         other = self._with_values(
             np.multiply(self.matrix.data, factor, out=pages.empty(self.entries, self.matrix.dtype))
         )
@@ -150,6 +150,6 @@ class SparseOperator:
 
     def isolating(self, fixed: Tensor, diagonal: float) -> "SparseOperator":
         other = self._with_values(kernels.isolated_values(self.parts, host(fixed[0]), diagonal))
-        if self.points > TINY and self.hermitian:
+        if self.unknowns > TINY and self.hermitian:
             vars(other)["asymmetry"] = self.asymmetry
         return other

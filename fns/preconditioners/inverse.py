@@ -53,7 +53,10 @@ class OwnCG(Protocol):
 
 
 class Inverse:
-    """A subclass implements `apply` for flat NumPy vectors, or `__call__` for tensors (1, *grid) on any device."""
+    """An approximate inverse.
+
+    A subclass implements `apply` for flat NumPy vectors, or `__call__` for tensors (1, *grid) on any device.
+    """
 
     description: str
     # The work of one application, if the set-up has counted it.
@@ -102,7 +105,7 @@ class _WithGradient(torch.autograd.Function):
 
 @dataclass
 class TorchInverse(Inverse):
-    """One that is made of torch operations, so that autograd gives its adjoint."""
+    """An inverse that is made of torch operations, so that autograd gives its adjoint."""
 
     function: Approximation
     description: str

@@ -57,7 +57,7 @@ class LinearSystem:
     @property
     def unknowns(self) -> int:
         """How many rows `matrix` has."""
-        return self.facts.A.points
+        return self.facts.A.unknowns
 
     @property
     def grid(self) -> tuple[int, ...] | None:
@@ -107,7 +107,7 @@ class LinearSystem:
 
     @property
     def singular(self) -> bool:
-        return self.facts.floating is not None
+        return self.facts.constant_null_space is not None
 
     @property
     def krylov(self) -> str:

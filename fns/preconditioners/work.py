@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 @dataclass(frozen=True)
 class Work:
-    """Each count is of numbers or operations in the type of A, whether that is real or complex."""
+    """Counts of numbers or operations in the type of A, whether that is real or complex."""
 
     streamed: float = 0.0  # numbers that are read in order: the entries of products, sweeps and substitutions
     coarsened: float = 0.0  # matrix entries on all the levels that AMG builds

@@ -77,7 +77,7 @@ def _tell_once() -> None:
 
 
 class KernelCache:
-    """It replaces a dispatcher's own cache, through Numba's internals. Where those fail, nothing is cached."""
+    """A cache that replaces a dispatcher's own, through Numba's internals. Where those fail, nothing is cached."""
 
     def __init__(self, function: Any, replaced: Any) -> None:
         self._name, self._replaced = f"{function.__module__}.{function.__qualname__}", replaced

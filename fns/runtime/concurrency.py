@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class ProcessLock:
-    """`with lock():` is re-entrant. A forked child gets a new one, because the holder may not exist there."""
+    """A re-entrant lock, used as `with lock():`. A forked child gets a new one, as the holder may not be there."""
 
     def __init__(self) -> None:
         self._by_process: dict[int, threading.RLock] = {}
@@ -113,7 +113,7 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property(functools.cached_property):
-        """Without the lock that Python 3.11 shares among all instances."""
+        """`functools.cached_property` without the lock that Python 3.11 shares among all instances."""
 
         def __get__(self, instance: Any, owner: Any = None) -> Any:
             return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))

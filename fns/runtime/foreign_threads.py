@@ -36,7 +36,7 @@ def _mkl_in_torch() -> Callable[[int], int]:
 
 
 class TorchThreads:
-    """For the calling thread alone. `torch.set_num_threads` would also change what new threads start with."""
+    """Torch's threads, for the calling thread alone. `torch.set_num_threads` would also affect new threads."""
 
     def __init__(self) -> None:
         self.count = torch.get_num_threads()

@@ -27,7 +27,5 @@ def _slurm_memory() -> float:
 
 
 def memory_limit() -> int:
-    """Return a quarter of what the machine, the container and the Slurm job allow, because the solver makes a
-    few copies.
-    """
+    """Return a quarter of what the machine, the container and the Slurm job allow, as the solver makes copies."""
     return int(min(_machine_memory(), _slurm_memory())) // 4

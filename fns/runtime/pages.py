@@ -25,7 +25,7 @@ _STAGGER = 320  # and this is added, so that equal arrays do not compete for the
 
 
 class Arena:
-    """First fit. An array's range comes back when its last view is dropped, which can happen in any thread."""
+    """A first-fit allocator. An array's range comes back when its last view is dropped, in any thread."""
 
     def __init__(self, size: int) -> None:
         self._memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)

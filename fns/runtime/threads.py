@@ -22,8 +22,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # A share has at least this many grid points' worth of work; handing out a smaller one costs more than it saves.
-SHARE_POINTS = 60_000
-PARALLEL_POINTS = 2 * SHARE_POINTS
+WORK_PER_THREAD = 60_000
+LEAST_PARALLEL_WORK = 2 * WORK_PER_THREAD
 # Below this many, a solve spends its time in Python, which threads cannot share.
 _WORTH_A_THREAD = 20_000
 _CPU_QUOTAS = list(cgroups.cpu_limits())
@@ -45,8 +45,8 @@ def usable_cores() -> int:
 
 def split_small_work() -> None:
     """Make this process split small systems over two threads, so that `fns-compile` reaches the kernels for that."""
-    global SHARE_POINTS, PARALLEL_POINTS, _assumed_cores
-    SHARE_POINTS, PARALLEL_POINTS, _assumed_cores = SHARE_POINTS // 4, PARALLEL_POINTS // 4, 2
+    global WORK_PER_THREAD, LEAST_PARALLEL_WORK, _assumed_cores
+    WORK_PER_THREAD, LEAST_PARALLEL_WORK, _assumed_cores = WORK_PER_THREAD // 4, LEAST_PARALLEL_WORK // 4, 2
     torch.set_num_threads(2)
 
 
@@ -126,13 +126,14 @@ def allowed_threads() -> int:
     return max(_allowance.threads, 1)
 
 
-def workers(points: int) -> int:
-    return max(min(_allowance.threads, points // SHARE_POINTS), 1)
+def workers(work: int) -> int:
+    """Return how many threads a job is worth. `work` counts the grid points of a vector operation that is as long."""
+    return max(min(_allowance.threads, work // WORK_PER_THREAD), 1)
 
 
-def with_torch_threads(job: Callable[[], T], points: int) -> T:
+def with_torch_threads(job: Callable[[], T], work: int) -> T:
     """Let one large dense operation of torch use the threads."""
-    if (threads := workers(points)) == 1:
+    if (threads := workers(work)) == 1:
         return job()
 
     def threaded() -> T:
@@ -142,14 +143,14 @@ def with_torch_threads(job: Callable[[], T], points: int) -> T:
     return on_own_thread(threaded, otherwise=job)
 
 
-def split_blas(kernel: Callable[..., Any], count: int, points: int) -> list[Any]:
+def split_blas(kernel: Callable[..., Any], count: int, work: int) -> list[Any]:
     """`split` for a kernel that calls the BLAS. Where that has threads of its own, it gets all the work at once."""
-    return split(kernel, count, points if points >= PARALLEL_POINTS and BLAS_THREADS.is_single else 0)
+    return split(kernel, count, work if work >= LEAST_PARALLEL_WORK and BLAS_THREADS.is_single else 0)
 
 
-def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) -> list[Any]:
+def split(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:
     """Run `kernel(start, stop, *arguments)` over shares of range(count). The kernel must release the GIL."""
-    if points < PARALLEL_POINTS or (shares := min(workers(points), count)) <= 1:
+    if work < LEAST_PARALLEL_WORK or (shares := min(workers(work), count)) <= 1:
         return [kernel(0, count, *arguments)]
     edges = [count * share // shares for share in range(shares + 1)]
     threads = _allowance.threads
@@ -160,16 +161,16 @@ def split(kernel: Callable[..., Any], count: int, points: int, *arguments: Any) 
         _allowance.threads = threads
 
 
-def for_each(job: Callable[[Any], T], items: Sequence[Any], points: int) -> list[T]:
-    """`job` for each item, where all of them together are `points` of work."""
-    shares = split(lambda start, stop: [job(item) for item in items[start:stop]], len(items), points)
+def for_each(job: Callable[[Any], T], items: Sequence[Any], work: int) -> list[T]:
+    """`job` for each item, where all of them together take `work`."""
+    shares = split(lambda start, stop: [job(item) for item in items[start:stop]], len(items), work)
     return [result for share in shares for result in share]
 
 
-def side_by_side(job: Callable[[int], Any], indices: range, points: int) -> list[Any]:
+def side_by_side(job: Callable[[int], Any], indices: range, work: int) -> list[Any]:
     """`job` for each index. Jobs too small to split their own kernels share the threads among them instead."""
     threads = min(_allowance.threads, len(indices))
-    if threads < 2 or points < _WORTH_A_THREAD or workers(points) >= threads:
+    if threads < 2 or work < _WORTH_A_THREAD or workers(work) >= threads:
         return [job(index) for index in indices]
     waiting, results = iter(indices), {}
 
@@ -183,5 +184,5 @@ def side_by_side(job: Callable[[int], Any], indices: range, points: int) -> list
         finally:
             deque(waiting, 0)  # after an error, the other threads stop too
 
-    split(share, threads, threads * SHARE_POINTS)
+    split(share, threads, threads * WORK_PER_THREAD)
     return [results[index] for index in indices]

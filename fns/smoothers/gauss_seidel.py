@@ -18,7 +18,7 @@ class _Substitution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, r: Tensor, A: Operator, order: tuple[int, ...]) -> Tensor:
         ctx.A, ctx.order = A, order
-        APPLIED.points += r.numel()
+        APPLIED.unknowns += r.numel()
         return solve_triangle(A.coefficients, A.offsets, A.periodic, r, order)
 
     @staticmethod

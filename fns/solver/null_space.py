@@ -1,4 +1,4 @@
-"""Keeping a solve away from the constants of floating regions, which A maps to zero."""
+"""Keeping a solve away from the constant null space of A."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,15 @@ from torch import Tensor
 from fns.kernels.vectors import norm
 from fns.preconditioners.inverse import Approximation
 from fns.solver.krylov.target import EPS, Residuals, Target
-from fns.structure.regions import FloatingRegions
+from fns.structure.regions import ConstantNullSpace
 from fns.structure.rows import PreparedRows
 
 
 @dataclass(frozen=True)
 class NullSpace:
-    """The floating regions of `rows.inner`, for solves with A or, if `transposed`, with Aᴴ."""
+    """The constant null space of `rows.inner`, for solves with A or, if `transposed`, with Aᴴ."""
 
-    regions: FloatingRegions
+    regions: ConstantNullSpace
     rows: PreparedRows
     transposed: bool
 

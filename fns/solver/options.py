@@ -15,7 +15,10 @@ DEFAULT_MAXITER = 10_000
 
 @dataclass(frozen=True)
 class Options:
-    """With both tolerances zero, the solve goes as far as rounding allows. `project` drops what no x can match."""
+    """The checked options of one solve.
+
+    With both tolerances zero, the solve goes as far as rounding allows. `project` drops what no x can match.
+    """
 
     rtol: float
     maxiter: int = DEFAULT_MAXITER

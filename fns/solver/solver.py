@@ -56,7 +56,7 @@ class Solver:
             followed: if they have changed in place, the next solve takes them as `update` would.
         grid: the unknowns per axis, in NumPy order; None looks for them in the sparsity pattern.
         model: "auto", "unlearned", "analytic", a shipped model's name, a checkpoint's path, or an `FNSModule`.
-        fallback: whether "auto" and "unlearned" may hand over to PARDISO, if it is installed, or to SuperLU.
+        fallback: whether "auto" and "unlearned" may use the direct fallback: PARDISO, CHOLMOD or SuperLU.
         method: one of `fns.methods()`, or settings such as `{"name": "classical_amg", "strength": 0.5}`. It then runs
             alone. If it does not suit A, a `ValueError` says why.
         gradient: for edge elements, the discrete gradient, with one row per unknown and one column per node.
@@ -156,10 +156,10 @@ class Solver:
     @in_own_threads
     def _solve(self, b: Any, x0: Any, options: Options, check: bool = False) -> Result:
         source, A = self._source, self._system.A
-        columns, form = as_columns("b", b, A.points, self.grid)
+        columns, form = as_columns("b", b, A.unknowns, self.grid)
         columns, start = columns.to(torch.promote_types(columns.dtype, A.dtype)), None
         if x0 is not None:
-            start = as_columns("x0", x0, A.points, self.grid)[0].detach()
+            start = as_columns("x0", x0, A.unknowns, self.grid)[0].detach()
             require(len(start) == len(columns), f"x0 has {len(start)} column(s), and b has {len(columns)}")
             require(columns.is_complex() or not start.is_complex(), "x0 is complex, but A and b are real")
             start = start.to(columns.device, columns.dtype)
@@ -201,7 +201,7 @@ class Solver:
     def __repr__(self) -> str:
         system = self._system
         A = system.A
-        found = [f"{A.points} unknowns, {A.entries / A.points:.1f} entries per row"]
+        found = [f"{A.unknowns} unknowns, {A.entries / A.unknowns:.1f} entries per row"]
         if isinstance(A, Operator):
             found = [f"{'constant' if system.rows.inner.uniform else 'variable'} {len(A.offsets)}-point stencil"]
             if any(A.periodic):
@@ -209,7 +209,8 @@ class Solver:
         found += ["complex" if A.dtype.is_complex else "real"]
         found += [("Hermitian" if A.dtype.is_complex else "symmetric") if A.hermitian else "not symmetric"]
         found += [] if system.rows.fixed is None else [f"{int(system.rows.fixed.sum())} fixed rows"]
-        found += [] if system.null_space is None else [f"{len(system.null_space.regions.anchors)} floating region(s)"]
+        if system.null_space is not None:
+            found.append(f"a constant null space on {len(system.null_space.regions.anchors)} region(s)")
         try:
             candidate, inverse = system.plan.first()
             how = describe(candidate, inverse, "none" if candidate.iteration.exact else candidate.iteration.accelerate)
@@ -219,7 +220,7 @@ class Solver:
 
 
 class _Preconditioner(OneIteration):
-    """It is pickled as a `Solver` for the same entries."""
+    """What `aspreconditioner` returns. It is pickled as a `Solver` for the same entries."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         solver = Solver.__new__(Solver)

@@ -22,7 +22,7 @@ def _same(tensor: Tensor, other: Tensor) -> bool:
 
 
 class Source:
-    """A derivative is taken after its solve, and perhaps after an `update`. So each solve keeps its own source.
+    """The A of one solve. Each solve keeps its own, because its derivative may be taken after an `update`.
 
     `A` is None once its entries are copied. Tensors stay, because they may change.
     """
@@ -65,8 +65,10 @@ class Source:
         tensors = [] if entries is None or values is None else [values, *entries.pattern]
         if known is None or system is None or not all(map(_same, tensors, known)):
             A = self._read_like(entries, values, system)
-            if system is not None and A.points != system.A.points:
-                raise InputError(f"the new A has {A.points} rows, and the old one {system.A.points}; make a new Solver")
+            if system is not None and A.unknowns != system.A.unknowns:
+                raise InputError(
+                    f"the new A has {A.unknowns} rows, and the old one {system.A.unknowns}; make a new Solver"
+                )
             system = System(A, self.choice, system)
             self._state = [tensor.detach().clone() for tensor in tensors], system
             self.A = self.A if tensors_of(self.A) else None

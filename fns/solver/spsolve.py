@@ -25,7 +25,7 @@ def _to_rounding(solver: Solver, b: Any) -> Any:
 
 
 def _for_tensor(solver: Solver, b: Tensor) -> Tensor:
-    columns, form = as_columns("b", b, solver._system.A.points, solver.grid)
+    columns, form = as_columns("b", b, solver._system.A.unknowns, solver.grid)
     x = _to_rounding(solver, columns.T).T
     single = b.dtype in (torch.float32, torch.complex64)
     return form.restore(x.to(torch.complex64 if x.is_complex() else torch.float32) if single else x)
@@ -66,7 +66,7 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
     is_empty = 0 in b.shape
     solver = None if is_empty and tuple(getattr(A, "shape", ())) == (0, 0) else Solver(A)
     if is_empty or solver is None:
-        rows = 0 if solver is None else solver._system.A.points
+        rows = 0 if solver is None else solver._system.A.unknowns
         require(b.shape[0] == rows, f"b has shape {tuple(b.shape)}, but A has {rows} rows")
     if isinstance(b, Tensor):
         x = b.clone() if is_empty or solver is None else _for_tensor(solver, b)

@@ -35,19 +35,26 @@ def _read(A: AnyOperator) -> tuple[PreparedRows, Facts]:
     """Rows that were wrongly taken for fixed can cut a region loose. Then they stay in."""
     rows = PreparedRows(A)
     facts = Facts(rows.inner, rows.kinds, rows.isolated_points)
-    if rows.fixed is None or facts.floating is None or NullSpace(facts.floating, rows, False).holds_for_whole():
+    if (
+        rows.fixed is None
+        or facts.constant_null_space is None
+        or NullSpace(facts.constant_null_space, rows, False).holds_for_whole()
+    ):
         return rows, facts
     rows = PreparedRows(A, take_out=False)
     return rows, Facts(rows.inner, rows.kinds)
 
 
 class System:
-    """`A` is the user's operator times `scale`. Its `adjoint` shares the prepared rows, and the plan if it can."""
+    """One operator that is ready to solve.
+
+    `A` is the user's operator times `scale`. Its `adjoint` shares the prepared rows, and the plan if it can.
+    """
 
     def __init__(self, A: AnyOperator, choice: Choice, earlier: "System | None" = None) -> None:
         self._hints = choice.hints.for_operator(A)
         self.given, self.choice, self.transposed = A, choice, False
-        typical = A.diagonal.flatten()[:: A.points // 256 | 1].abs().median()
+        typical = A.diagonal.flatten()[:: A.unknowns // 256 | 1].abs().median()
         self.scale = power_of_two_scale(float(typical), exponent=100)
         self.A = A if self.scale == 1 else A.scaled(self.scale)
         self.rows, facts = _read(self.A)
@@ -55,7 +62,11 @@ class System:
         self._whole, self.amortiser = WholeMatrix(self.rows, facts, choice.columns >= FEWEST_TOGETHER), Amortiser()
         self.plan: Plan = self._plan(facts, None if earlier is None else earlier.plan.reuse)
         self._adjoint_reuse: Reuse | None = None if earlier is None else earlier._reuse_for_adjoint()
-        self.null_space = None if facts.floating is None else NullSpace(facts.floating, self.rows, transposed=False)
+        self.null_space = (
+            None
+            if facts.constant_null_space is None
+            else NullSpace(facts.constant_null_space, self.rows, transposed=False)
+        )
 
     def _reuse_for_adjoint(self) -> Reuse | None:
         other = vars(self).get("_adjoint")
@@ -117,7 +128,7 @@ class OneIteration(LinearOperator):
 
     @in_own_threads
     def __init__(self, system: System, linear: bool = True) -> None:
-        super().__init__(NUMPY_TYPES[system.A.dtype], (system.A.points,) * 2)
+        super().__init__(NUMPY_TYPES[system.A.dtype], (system.A.unknowns,) * 2)
         with plain_tensors():
             self._system, (candidate, self._inverse) = system, system.plan.first(linear)
             if linear:

@@ -30,7 +30,7 @@ _MOST_TRIALS = 300
 
 
 class _Clock:
-    """It times whole solves, set-up included. One that fails or is cut off takes infinitely long."""
+    """A timer of whole solves, set-up included. One that fails or is cut off takes infinitely long."""
 
     def __init__(self, systems: Sequence[Any], options: Options) -> None:
         self._options, self.systems = options, []

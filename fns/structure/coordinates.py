@@ -19,7 +19,7 @@ def _nodal_unknowns(facts: Facts) -> Iterator[Array]:
     """Yield the sets of unknowns that may lie on the nodes: the velocities, all, or the vertices of a hierarchy."""
     if facts.saddle_point is not None:
         yield np.flatnonzero(~facts.saddle_point)
-    yield np.arange(facts.A.points)
+    yield np.arange(facts.A.unknowns)
     if facts.constant is not None:
         yield np.flatnonzero(facts.constant)
 
@@ -27,16 +27,16 @@ def _nodal_unknowns(facts: Facts) -> Iterator[Array]:
 def positions_of_unknowns(A: AnyOperator, coordinates: Array) -> Array:
     """Return (unknowns, dim). An unknown that lies on no node, such as a pressure, gets NaN."""
     nodes = len(coordinates)
-    if nodes == A.points:
+    if nodes == A.unknowns:
         return coordinates
     for unknowns in _nodal_unknowns(Facts(A)):
         if len(unknowns) % nodes or not 0 < (per_node := len(unknowns) // nodes) <= _MOST_PER_NODE:
             continue
-        interleaved, stacked = np.full((2, A.points, coordinates.shape[1]), np.nan)
+        interleaved, stacked = np.full((2, A.unknowns, coordinates.shape[1]), np.nan)
         interleaved[unknowns], stacked[unknowns] = coordinates.repeat(per_node, 0), np.tile(coordinates, (per_node, 1))
         return min(interleaved, stacked, key=lambda positions: _reach(A, positions, unknowns))
     remedy = "give one row for each node that has unknowns in A, or one row per unknown"
-    raise InputError(f"coordinates has {nodes} rows, but A has {A.points} unknowns; {remedy}")
+    raise InputError(f"coordinates has {nodes} rows, but A has {A.unknowns} unknowns; {remedy}")
 
 
 def _reach(A: AnyOperator, positions: Array, unknowns: Array) -> float:

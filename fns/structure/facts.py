@@ -14,7 +14,7 @@ from fns.runtime.concurrency import cached_property
 from fns.structure.constant import find_constant
 from fns.structure.multipliers import find_multipliers
 from fns.structure.points import Points, find_points
-from fns.structure.regions import FloatingRegions, floating_regions
+from fns.structure.regions import ConstantNullSpace, find_constant_null_space
 from fns.structure.yee_grid import YeeGrid, find_yee_grid
 
 _MOST_CONSTRAINTS = 16  # more multipliers than this make a saddle point
@@ -60,8 +60,8 @@ class Facts:
     @cached_property
     def oscillatory(self) -> bool:
         """Whether most row sums are negative enough, as in the Helmholtz equation, to make A indefinite."""
-        side = max(self.stencil.grid) if self.stencil else self.A.points**0.5
-        return self.A.points > 1 and float(np.quantile(self.relative_sums.real, 0.8)) < -0.25 / side**2
+        side = max(self.stencil.grid) if self.stencil else self.A.unknowns**0.5
+        return self.A.unknowns > 1 and float(np.quantile(self.relative_sums.real, 0.8)) < -0.25 / side**2
 
     @cached_property
     def is_damped(self) -> bool:
@@ -153,11 +153,16 @@ class Facts:
             return False
         if self.dominance > _FIT_FOR_A_PIVOT:
             return True
+        if not (self.positive_diagonal and self.symmetric):
+            return False
         # Mixed units, such as a shell's rotations, make a diagonal look weak. The 2×2 minors do not depend on units.
-        rows, sizes = np.arange(0, self.A.points, self.A.points // 1024 | 1), np.abs(host(self.A.sparse.diagonal[0]))
+        rows, sizes = (
+            np.arange(0, self.A.unknowns, self.A.unknowns // 1024 | 1),
+            np.abs(host(self.A.sparse.diagonal[0])),
+        )
         sample = self.A.sparse.matrix[rows].tocoo()
         roots = np.sqrt(sizes[rows[sample.row]]) * np.sqrt(sizes[sample.col])
-        return self.symmetric and self.positive_diagonal and bool((np.abs(sample.data) <= 1.001 * roots).all())
+        return bool((np.abs(sample.data) <= 1.001 * roots).all())
 
     @cached_property
     def saddle_point(self) -> Array | None:
@@ -169,7 +174,7 @@ class Facts:
     @property
     def is_staggered(self) -> bool:
         """Whether A is a saddle point with rows as short as those of a staggered grid."""
-        return self.saddle_point is not None and self.A.entries <= _STAGGERED_ROW * self.A.points
+        return self.saddle_point is not None and self.A.entries <= _STAGGERED_ROW * self.A.unknowns
 
     @cached_property
     def viscosity_contrast(self) -> float:
@@ -252,7 +257,7 @@ class Facts:
         A = self.A.sparse.matrix
         if np.count_nonzero(self._sample[1], 0).max() != 6:
             return False
-        rows = A[:: self.A.points // 16 | 1]
+        rows = A[:: self.A.unknowns // 16 | 1]
         return all(
             A[neighbours][:, neighbours].nnz <= 3 * len(neighbours)
             for neighbours in np.split(rows.indices, rows.indptr[1:-1])[1:5]
@@ -279,13 +284,13 @@ class Facts:
         return self.A.profile()[1] if self._kinds is None else self._kinds
 
     @cached_property
-    def floating(self) -> FloatingRegions | None:
+    def constant_null_space(self) -> ConstantNullSpace | None:
         A = self.stencil
         if A is not None and A.is_constant:
             has_sides = any(radius and not wraps for radius, wraps in zip(A.radii, A.periodic, strict=True))
             if has_sides or abs(self.relative_sums[0]) > 1e-14:
                 return None
-        return floating_regions(self.A, self.kinds)
+        return find_constant_null_space(self.A, self.kinds)
 
     @cached_property
     def points(self) -> Points | None:
@@ -299,7 +304,7 @@ class Facts:
 
     @cached_property
     def _longest_plain_row(self) -> int:
-        return max(100, 20 * self.A.entries // self.A.points)
+        return max(100, 20 * self.A.entries // self.A.unknowns)
 
     @cached_property
     def constraints(self) -> Array | None:
@@ -308,7 +313,7 @@ class Facts:
             return None
         dense = np.diff(self.A.sparse.matrix.indptr) > self._longest_plain_row
         rows = np.flatnonzero(dense | (self.kinds & HOLLOW > 0))
-        return rows if 0 < len(rows) <= min(_MOST_CONSTRAINTS, self.A.points // 8) else None
+        return rows if 0 < len(rows) <= min(_MOST_CONSTRAINTS, self.A.unknowns // 8) else None
 
     @cached_property
     def one_way(self) -> bool:
@@ -335,11 +340,11 @@ class Facts:
         if (A := self.stencil) is None:
             matrix = self.A.sparse.matrix
             # A band as narrow as a square's or a cube's is about its front, and spares the search.
-            rows = matrix[:: self.A.points // 256 | 1].tocoo()
-            band = int(np.abs(rows.col - rows.row * (self.A.points // 256 | 1)).max())
-            if self.A.points**0.5 / 2 < band < 2 * self.A.points**0.5 and self.A.points > SMALL:
+            rows = matrix[:: self.A.unknowns // 256 | 1].tocoo()
+            band = int(np.abs(rows.col - rows.row * (self.A.unknowns // 256 | 1)).max())
+            if self.A.unknowns**0.5 / 2 < band < 2 * self.A.unknowns**0.5 and self.A.unknowns > SMALL:
                 return band
-            if 0.5 < band / self.A.points ** (2 / 3) < 1.5 and self.A.points > SMALL and self.is_seven_point:
+            if 0.5 < band / self.A.unknowns ** (2 / 3) < 1.5 and self.A.unknowns > SMALL and self.is_seven_point:
                 return band
             if not self.one_way:
                 return self.search.widest_front
@@ -347,16 +352,16 @@ class Facts:
             both = scipy.sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
             return breadth_first(parts(both), self._longest_plain_row).widest_front // 2 + 1
         axis = int(np.argmax(A.grid))
-        return A.points // A.grid[axis] * min(max(A.radii[axis], 1), 2)
+        return A.unknowns // A.grid[axis] * min(max(A.radii[axis], 1), 2)
 
     @property
     def planar(self) -> bool:
         """Whether the fronts are as short as those of a 2D mesh, a shell or a thin layer."""
         is_cube = self.stencil is not None and self.stencil.dim == 3 and min(self.A.grid) > 2 * MOST_FIELDS
-        return not is_cube and self.front <= _PLANAR * self.A.points**0.5
+        return not is_cube and self.front <= _PLANAR * self.A.unknowns**0.5
 
     @property
     def least_separator(self) -> float:
         """A cautious guess at the unknowns that cut the domain in two. A graded mesh has fronts that are far wider."""
         is_regular = (self.stencil is not None and not self.isolated_points) or self.is_staggered or self.yee_grid
-        return 0.7 * self.front if is_regular else max(0.25 * self.front, min(self.front, self.A.points**0.5))
+        return 0.7 * self.front if is_regular else max(0.25 * self.front, min(self.front, self.A.unknowns**0.5))

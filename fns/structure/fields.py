@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fns.kernels.couplings import tie_loose, tied_groups
-from fns.kernels.profile import HEAVY, LINKED
+from fns.kernels.couplings import coupled_groups, join_loose
+from fns.kernels.profile import COUPLED_BACK, HEAVY
 from fns.kernels.sparse import Matrix, from_parts
 from fns.operators.operator import MOST_FIELDS, Operator
 from fns.operators.sparse import SparseOperator
@@ -13,13 +13,13 @@ from fns.runtime.compiling import Array, host
 from fns.structure.rows import PreparedRows
 
 _LEAST_SHARE = 0.02
-# No longer axis of a grid counts fields.
+# An axis longer than this is spatial. A shorter one may index the components of a coupled system.
 _LONGEST_LIST = 16
 
 
 @dataclass(frozen=True)
 class Fields:
-    """`labels` numbers the unknowns' fields from 1. 0 is for the few that belong to none."""
+    """The fields of a system. `labels` numbers them from 1, and 0 is for the few unknowns that belong to none."""
 
     labels: Array
 
@@ -45,7 +45,7 @@ def _is_one_field(rows: PreparedRows) -> bool:
         return False
     if rows.kinds is None or rows.isolated_points:
         return True
-    return int(np.count_nonzero(rows.kinds & (LINKED | HEAVY))) >= A.points - 1
+    return int(np.count_nonzero(rows.kinds & (COUPLED_BACK | HEAVY))) >= A.unknowns - 1
 
 
 def _in_large_groups(first: Array) -> Array:
@@ -54,13 +54,13 @@ def _in_large_groups(first: Array) -> Array:
 
 def _labels(A: SparseOperator) -> Array | None:
     diagonal = np.abs(host(A.diagonal[0]))
-    first = tied_groups(A.parts, A.mirrored_sizes, diagonal)
-    if not first.any() or np.bincount(first).max() > (1 - _LEAST_SHARE) * A.points:
+    first = coupled_groups(A.parts, A.mirrored_sizes, diagonal)
+    if not first.any() or np.bincount(first).max() > (1 - _LEAST_SHARE) * A.unknowns:
         return None
     if not (placed := _in_large_groups(first)).all():
-        tie_loose(A.parts, diagonal, first, ~placed)
+        join_loose(A.parts, diagonal, first, ~placed)
         placed = _in_large_groups(first)
-    labels = np.cumsum(placed & (first == np.arange(A.points)))[first] * placed
+    labels = np.cumsum(placed & (first == np.arange(A.unknowns)))[first] * placed
     # Unknowns that are coupled to no neighbour, such as an immobile species, count as one more field.
     if (~placed).mean() >= _LEAST_SHARE:
         lengths = np.add.reduceat(A.matrix.data != 0, A.matrix.indptr[:-1], dtype=int)

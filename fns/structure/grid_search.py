@@ -160,9 +160,7 @@ def may_be_stencil(size: int, steps: list[int]) -> bool:
 
 
 def operator_from_diagonals(diagonals: Array, steps: list[int], grid: Grid | None) -> Operator | None:
-    """Return the stencil with exactly the matrix's entries, on `grid` or on the grid, if any, that makes it
-    most compact.
-    """
+    """Return the stencil with exactly these entries, on `grid` or on the grid where it is most compact, or None."""
     size = diagonals.shape[1]
     for option, offsets in plain_layouts(size, steps, grid):
         pieces = _pieces(diagonals, steps, option)

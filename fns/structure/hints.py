@@ -28,7 +28,7 @@ def _copied(name: str, given: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Hints:
-    """Each has one row per unknown. `coordinates` has that only after `for_operator`."""
+    """The user's hints, each with one row per unknown. `coordinates` has that only after `for_operator`."""
 
     gradient: Matrix | None = None
     near_null_space: Array | None = None
@@ -61,9 +61,9 @@ class Hints:
     def for_operator(self, A: AnyOperator) -> "Hints":
         """Check the hints against A, and give the coordinates one row per unknown."""
         for name, hint in (("gradient", self.gradient), ("near_null_space", self.near_null_space)):
-            if hint is not None and hint.shape[0] != A.points:
+            if hint is not None and hint.shape[0] != A.unknowns:
                 remedy = "give it one row per unknown, without those that were removed from A"
-                raise InputError(f"{name} has {hint.shape[0]} rows, but A has {A.points}; {remedy}")
+                raise InputError(f"{name} has {hint.shape[0]} rows, but A has {A.unknowns}; {remedy}")
         if self.coordinates is None:
             return self
         if self.gradient is None:

@@ -11,9 +11,7 @@ _LARGEST_SHARE = 0.5  # each multiplier needs an unknown to constrain
 
 
 def find_multipliers(A: SparseOperator) -> Array | None:
-    """Return a mask. Each must be coupled both ways to the other unknowns, and to its like only if it has a
-    diagonal.
-    """
+    """Mask the multipliers. Each is coupled both ways to other unknowns, and to its like only with a diagonal."""
     diagonal = host(A.diagonal[0])
     is_multiplier = diagonal <= 0
     if not _LEAST_SHARE <= is_multiplier.mean() < _LARGEST_SHARE:

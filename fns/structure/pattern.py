@@ -14,7 +14,10 @@ _LEAST_IN_COMMON = 0.75
 
 @dataclass(frozen=True)
 class Pattern:
-    """`layout` describes a stencil. For any other matrix, `places` holds row · unknowns + column of some entries."""
+    """A summary of a sparsity pattern.
+
+    `layout` describes a stencil. For any other matrix, `places` holds row · unknowns + column of some entries.
+    """
 
     layout: tuple[object, ...]
     places: Array
@@ -23,10 +26,10 @@ class Pattern:
     def of(A: AnyOperator) -> "Pattern":
         if isinstance(A, Operator):
             return Pattern((A.grid, A.periodic, A.offsets), np.zeros(0, np.int64))
-        rows, starts = np.arange(0, A.points, A.points // _SAMPLED_ROWS | 1), A.matrix.indptr
+        rows, starts = np.arange(0, A.unknowns, A.unknowns // _SAMPLED_ROWS | 1), A.matrix.indptr
         lengths = starts[rows + 1] - starts[rows]
         entries = np.arange(lengths.sum()) + np.repeat(starts[rows + 1] - lengths.cumsum(), lengths)
-        return Pattern(A.grid, np.repeat(rows, lengths) * A.points + A.matrix.indices[entries])
+        return Pattern(A.grid, np.repeat(rows, lengths) * A.unknowns + A.matrix.indices[entries])
 
     def resembles(self, other: "Pattern") -> bool:
         shared = len(np.intersect1d(self.places, other.places, assume_unique=True))

@@ -43,17 +43,17 @@ class Points:
 def _sums(A: SparseOperator, rows: Array, component: Array, count: int) -> Array:
     """A rigid shift costs nothing, so the neighbours of an unknown's own component cancel its diagonal."""
     sums = np.zeros((len(rows), count + 1))
-    split(points.sum_neighbours, len(rows), len(rows) * A.entries // A.points, A.parts, rows, component, sums)
+    split(points.sum_neighbours, len(rows), len(rows) * A.entries // A.unknowns, A.parts, rows, component, sums)
     return sums[:, 1:] / np.abs(host(A.diagonal[0])[rows, None])
 
 
-def _in_turn(A: SparseOperator, component: Array, count: int) -> Points:
+def _from_interleaved(A: SparseOperator, component: Array, count: int) -> Points:
     """Find the points from a rough guess at interleaved components.
 
     The numbering tells the points, even if their columns differ.
     """
     for _ in range(_ROUNDS):
-        misfits = np.abs(1 + _sums(A, np.arange(A.points), component, count)).clip(max=_NO_EVIDENCE)
+        misfits = np.abs(1 + _sums(A, np.arange(A.unknowns), component, count)).clip(max=_NO_EVIDENCE)
         component = points.likeliest_cycle(misfits, _PER_GAP)
     return Points(np.r_[0, np.cumsum(np.diff(component) <= 0)], component)
 
@@ -61,7 +61,7 @@ def _in_turn(A: SparseOperator, component: Array, count: int) -> Points:
 def _from_pattern(A: SparseOperator, first: Array, rank: Array) -> Points | None:
     """Assembly gives the unknowns of one point the same columns, in any numbering and whichever were removed."""
     sizes = np.bincount(first)[first]
-    shares = np.bincount(sizes, minlength=MOST_FIELDS + 1)[2 : MOST_FIELDS + 1] / A.points
+    shares = np.bincount(sizes, minlength=MOST_FIELDS + 1)[2 : MOST_FIELDS + 1] / A.unknowns
     if shares.max() < _LEAST_TWINNED:
         return None
     count = 2 + int(np.flatnonzero(shares >= shares.max() / 2)[-1])
@@ -69,10 +69,10 @@ def _from_pattern(A: SparseOperator, first: Array, rank: Array) -> Points | None
     component[unsure] = -1
     for _ in range(_ROUNDS):
         component[unsure] = _sums(A, unsure, component, count).argmin(1)
-    if len(unsure) > _MOST_UNSURE * A.points and np.mean(np.diff(component) % count == 1) > _INTERLEAVED:
-        return _in_turn(A, component, count)
+    if len(unsure) > _MOST_UNSURE * A.unknowns and np.mean(np.diff(component) % count == 1) > _INTERLEAVED:
+        return _from_interleaved(A, component, count)
     point = np.cumsum(rank == 0)[first] - 1
-    clashes = np.flatnonzero(Points(point, component).table()[point, component] != np.arange(A.points))
+    clashes = np.flatnonzero(Points(point, component).table()[point, component] != np.arange(A.unknowns))
     point[clashes] = point.max() + 1 + np.arange(len(clashes))
     return Points(point, component)
 
@@ -85,12 +85,12 @@ def _guesses(A: SparseOperator) -> Iterator[Points]:
     first, rank = points.twins(A.parts)
     sizes = np.bincount(first)[first]
     for count in range(2, MOST_FIELDS + 1):
-        if A.points % count == 0:
-            interleaved, stacked = (np.divmod(np.arange(A.points), step) for step in (count, A.points // count))
+        if A.unknowns % count == 0:
+            interleaved, stacked = (np.divmod(np.arange(A.unknowns), step) for step in (count, A.unknowns // count))
             for guess in (Points(*interleaved), Points(*stacked[::-1])):
                 # Larger groups are several points that belong to the same elements.
                 split_twins = (guess.point[first] != guess.point) & (sizes <= count)
-                if np.count_nonzero(split_twins) <= 4 * count + _STRAY_TWINS * A.points:
+                if np.count_nonzero(split_twins) <= 4 * count + _STRAY_TWINS * A.unknowns:
                     yield guess
     if found := _from_pattern(A, first, rank):
         yield found
@@ -98,7 +98,7 @@ def _guesses(A: SparseOperator) -> Iterator[Points]:
 
 def _is_rigid(A: SparseOperator, guess: Points) -> bool:
     """Return whether the components are coupled, and a constant in any one of them costs nothing."""
-    rows = np.arange(0, A.points, A.points // 256 | 1)
+    rows = np.arange(0, A.unknowns, A.unknowns // 256 | 1)
     sums, sizes = points.component_sums(A.parts, rows, guess.component, guess.components)
     same = sizes[np.arange(len(rows)), guess.component[rows]]
     coupled, at_rest = sizes.sum(1) > 1.02 * same, np.abs(sums).max(1) < 0.02 * same
@@ -110,6 +110,6 @@ def find_points(A: SparseOperator) -> Points | None:
         return found
     # With zeros dropped and unknowns removed, only long stretches of the numbering are regular.
     for count in (2, 3):
-        if _is_rigid(A, guess := Points(*np.divmod(np.arange(A.points), count))):
-            return _in_turn(A, guess.component, count)
+        if _is_rigid(A, guess := Points(*np.divmod(np.arange(A.unknowns), count))):
+            return _from_interleaved(A, guess.component, count)
     return None

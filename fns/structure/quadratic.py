@@ -17,7 +17,7 @@ _MOST_ON_FACES = 0.2  # more nodes among four or more vertices mean elements wit
 
 
 class LinearElements(NamedTuple):
-    """`prolongation` interpolates all unknowns from those that are `kept`."""
+    """The linear elements on the vertices. `prolongation` interpolates all unknowns from those that are `kept`."""
 
     kept: Array
     prolongation: Matrix

@@ -1,4 +1,4 @@
-"""The null space that floating regions give: connected parts of the domain whose rows all sum to zero."""
+"""The constant null space of A: a constant on each connected region whose rows all sum to zero."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from fns.kernels.couplings import connected_regions
-from fns.kernels.profile import BALANCED, LINKED
+from fns.kernels.profile import BALANCED, COUPLED_BACK
 from fns.operators.operator import AnyOperator
 from fns.runtime import pages
 from fns.runtime.compiling import Array
 
 
 @dataclass(frozen=True)
-class FloatingRegions:
-    """`anchors` has one unknown of each. `labels` numbers them from 1, with 0 elsewhere; None is one that fills all."""
+class ConstantNullSpace:
+    """The regions on each of which a constant is a null vector.
+
+    `anchors` has one unknown of each. `labels` numbers them from 1, with 0 elsewhere; None is one that fills all.
+    """
 
     anchors: Array
     labels: Tensor | None = None
@@ -43,20 +46,22 @@ class FloatingRegions:
         return x - self.spread(self.sums(x) / sizes, x)
 
 
-def floating_regions(A: AnyOperator, kinds: Array) -> FloatingRegions | None:
+def find_constant_null_space(A: AnyOperator, kinds: Array) -> ConstantNullSpace | None:
     kinds = kinds.ravel()
     # Couplings lead from every row to a root, so each region holds one.
-    unlinked = np.bitwise_and(kinds, LINKED, out=pages.empty(len(kinds), np.uint8))
-    roots = np.flatnonzero(np.logical_not(unlinked, out=unlinked.view(bool)))
+    uncoupled = np.bitwise_and(kinds, COUPLED_BACK, out=pages.empty(len(kinds), np.uint8))
+    roots = np.flatnonzero(np.logical_not(uncoupled, out=uncoupled.view(bool)))
     if not (kinds[roots] & BALANCED).any():
         return None
     grounded = (kinds & BALANCED) == 0
     if len(roots) == 1:
-        return None if grounded.any() else FloatingRegions(roots)
+        return None if grounded.any() else ConstantNullSpace(roots)
     first = connected_regions(A.sparse.parts)
-    floats = first == np.arange(len(first))
-    floats[first[grounded]] = False
-    if not floats.any():
+    is_anchor = first == np.arange(len(first))
+    is_anchor[first[grounded]] = False
+    if not is_anchor.any():
         return None
-    labels = (np.cumsum(floats) * floats)[first]
-    return FloatingRegions(np.flatnonzero(floats), None if (labels == 1).all() else torch.tensor(labels).to(A.device))
+    labels = (np.cumsum(is_anchor) * is_anchor)[first]
+    return ConstantNullSpace(
+        np.flatnonzero(is_anchor), None if (labels == 1).all() else torch.tensor(labels).to(A.device)
+    )

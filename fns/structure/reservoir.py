@@ -15,9 +15,10 @@ _SAMPLED_CELLS = 256
 
 @dataclass(frozen=True)
 class Cells:
-    """`unknowns` is (cells, unknowns in each). The pressure is the one at place `pressure`.
+    """The cells of a reservoir Jacobian.
 
-    With `is_adjoint`, the Jacobian is the transpose of the system's matrix.
+    `unknowns` is (cells, unknowns in each). The pressure is the one at place `pressure`. With `is_adjoint`, the
+    Jacobian is the transpose of the system's matrix.
     """
 
     unknowns: Array
@@ -45,7 +46,7 @@ def _pressure_among(A: Matrix, unknowns: Array) -> int | None:
 
 
 def find_cells(facts: Facts) -> Cells | None:
-    size = facts.A.points
+    size = facts.A.unknowns
     on_plain_grid = facts.stencil is not None and min(facts.A.grid) > MOST_FIELDS
     if on_plain_grid or not facts.real or facts.symmetric or facts.constraints is not None:
         return None

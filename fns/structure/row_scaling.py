@@ -20,7 +20,7 @@ def _symmetrising(A: SparseOperator, sizes: Array) -> Array | None:
     for conjugate in (True, False)[: 1 + A.dtype.is_complex]:
         scale = balancing_scale(A.parts, A.mirrored, host(A.diagonal[0]), conjugate, _TOLERANCE)
         if len(scale) and (scaled := np.abs(scale) * sizes).max() < _WIDEST_RANGE * scaled.min():
-            return scale if conjugate else _turned_back(A, scale)
+            return scale if conjugate else _with_real_couplings(A, scale)
     return None
 
 
@@ -35,7 +35,7 @@ def _commonest(phases: Array) -> tuple[complex, int]:
     return phases[first[counts.argmax()]], counts.max()
 
 
-def _turned_back(A: SparseOperator, scale: Array) -> Array:
+def _with_real_couplings(A: SparseOperator, scale: Array) -> Array:
     """Return the scale with the phase that makes the most couplings real and negative, as between PMLs."""
     entries, rows, columns = _sampled_entries(A)
     phases = np.sign(-scale[rows] * A.matrix.data[entries])[rows != columns]
@@ -68,10 +68,8 @@ def row_scale(A: AnyOperator, sizes: Array) -> Array | None:
     return np.where(negative, -1.0, 1.0) if is_mixed else None
 
 
-def common_turn(A: AnyOperator) -> complex | None:
-    """Return the factor that undoes one phase of rows that are otherwise about real, as in i times the
-    Helmholtz equation.
-    """
+def common_phase(A: AnyOperator) -> complex | None:
+    """Return the factor that undoes a phase common to otherwise real rows, as in i times the Helmholtz equation."""
     diagonal, others = A.sample_rows()
     phases = np.sign(-others.sum(0))
     phases = phases[(phases != 0) & (np.abs((diagonal * phases.conj()).imag) <= _ABOUT_REAL * np.abs(diagonal))]

@@ -15,7 +15,7 @@ from fns.runtime import pages
 from fns.runtime.compiling import Array, Box, trailing
 from fns.runtime.threads import split
 from fns.structure.hints import Hints
-from fns.structure.row_scaling import common_turn, row_scale
+from fns.structure.row_scaling import common_phase, row_scale
 
 # Weights need few digits, so they are kept in single precision if their range allows.
 _SINGLE_RANGE = 1e7
@@ -42,10 +42,11 @@ def _cropped(A: Operator, box: Box) -> Operator:
 
 
 class PreparedRows:
-    """`inner` is what the methods see: A without its fixed rows, scaled for symmetry and a positive diagonal.
+    """The rows of A, made ready for the methods.
 
-    Identity rows and penalties are fixed. Whole planes of them are cut off a grid; the others stay, coupled to
-    nothing. `weights` is one over each row's largest entry in A, up to a factor, or None if they are all equal.
+    `inner` is what the methods see: A without its fixed rows, scaled for symmetry and a positive diagonal. Identity
+    rows and penalties are fixed. Whole planes of them are cut off a grid; the others stay, coupled to nothing.
+    `weights` is one over each row's largest entry in A, up to a factor, or None if they are all equal.
     """
 
     def __init__(self, A: AnyOperator, take_out: bool = True) -> None:
@@ -82,8 +83,8 @@ class PreparedRows:
         examined = replace(inner) if isinstance(inner, Operator) and inner.dtype.is_complex else inner
         scale = row_scale(examined, sizes.ravel()) if may_hide_symmetry else None
         del examined
-        if scale is None and inner.dtype.is_complex and not inner.uniform and (turn := common_turn(inner)):
-            scale = np.full(inner.points, turn)
+        if scale is None and inner.dtype.is_complex and not inner.uniform and (phase := common_phase(inner)):
+            scale = np.full(inner.unknowns, phase)
         if scale is not None:
             self.scale = torch.from_numpy(scale).view(1, *inner.grid).to(inner.device)
             self.inner = inner.scaled(self.scale)
@@ -108,12 +109,12 @@ class PreparedRows:
 
     def places_in_whole(self, unknowns: Array) -> Array:
         """Return the flat indices in A of these unknowns of `inner`."""
-        return np.arange(self.A.points).reshape(self.A.grid)[self.box].ravel()[unknowns]
+        return np.arange(self.A.unknowns).reshape(self.A.grid)[self.box].ravel()[unknowns]
 
     def inner_hints(self, hints: Hints) -> Hints:
         if self.fixed is None or all(hint is None for hint in vars(hints).values()):
             return hints
-        free = self.places_in_whole(np.arange(self.inner.points))
+        free = self.places_in_whole(np.arange(self.inner.unknowns))
         return hints.among(free, self.fixed[self.box].numpy(force=True).ravel())
 
     def inner_weights(self, weights: Tensor | None, transposed: bool) -> Tensor | None:

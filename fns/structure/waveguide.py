@@ -50,7 +50,7 @@ def _a_coupling(grid: YeeGrid, rows: Array, columns: Array) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Waveguide:
-    """`share` of the edges differ from the straight guide."""
+    """A straight guide, from which a `share` of the edges differ."""
 
     across: Planes
     along: Planes

@@ -23,17 +23,16 @@ _LEAST_SHARE_OF_WAVES = 0.1  # of the edges
 
 @dataclass(frozen=True)
 class YeeGrid:
-    """C `gradient`ᵀ = 0, and if μ is uniform, A + `divergence`ᵀ `divergence` couples no two of the three `axes`.
+    """The parts of a curl–curl operator.
 
-    Both matrices are nodes by edges. The edges `apart` belong to no axis, because they are fixed or cut off.
-
-    All but `given` are for A with its rows and columns multiplied by `turn`, which
-    makes the gradient real. Codes that symmetrise a PML by
-    square roots leave signs in its corners that no separable operator has, and that takes them out.
+    C `gradient`ᵀ = 0, and if μ is uniform, A + `divergence`ᵀ `divergence` couples no two of the three `axes`. Both
+    matrices are nodes by edges. The edges `apart` belong to no axis, because they are fixed or cut off. All but `given`
+    are for A with its rows and columns multiplied by `phases`, which makes the gradient real. Codes that symmetrise a
+    PML by square roots leave signs in its corners that no separable operator has, and that takes them out.
     """
 
     given: Matrix
-    turn: Array
+    phases: Array
     axes: list[Array]
     apart: Array
     gradient: Matrix
@@ -41,11 +40,11 @@ class YeeGrid:
     mass: Array
 
     def entries(self, rows: Array, columns: Array) -> Matrix:
-        return scaled(self.given[rows][:, columns], self.turn[rows], self.turn[columns])
+        return scaled(self.given[rows][:, columns], self.phases[rows], self.phases[columns])
 
     @property
     def diagonal(self) -> Array:
-        return diagonal_of(parts(self.given)) * self.turn**2
+        return diagonal_of(parts(self.given)) * self.phases**2
 
     @cached_property
     def scalar_operators(self) -> list[AnyOperator]:
@@ -53,7 +52,7 @@ class YeeGrid:
         nodes, found = np.arange(self.divergence.shape[0]), []
         for edges in self.axes:
             divergence = submatrix(self.divergence, nodes, edges)
-            block = scaled(submatrix(self.given, edges, edges), self.turn[edges], self.turn[edges])
+            block = scaled(submatrix(self.given, edges, edges), self.phases[edges], self.phases[edges])
             found.append(read_operator(block + times(transposed(divergence), divergence)))
         return found
 
@@ -112,17 +111,17 @@ def find_yee_grid(matrix: Matrix) -> YeeGrid | None:
     split(yee.weigh_nodes, len(edges), work, A, perpendicular, nodes)
     yee.level_gradient(nodes, size)
     gradient, divergence = (_by_node(nodes, values, size) for values in (nodes.gradient, nodes.divergence))
-    turn = np.ones(size, matrix.dtype)
-    turn[gradient.indices[::-1]] = np.sign(gradient.data[::-1])  # of each edge's first node
-    if np.abs(turn.imag).max() > _MISFIT:
-        turn[turn == 0] = 1
-        divergence.data *= turn[divergence.indices]
+    phases = np.ones(size, matrix.dtype)
+    phases[gradient.indices[::-1]] = np.sign(gradient.data[::-1])  # of each edge's first node
+    if np.abs(phases.imag).max() > _MISFIT:
+        phases[phases == 0] = 1
+        divergence.data *= phases[divergence.indices]
     else:
-        turn.fill(1)
-    gradient.data = (gradient.data / turn[gradient.indices]).real.copy()
+        phases.fill(1)
+    gradient.data = (gradient.data / phases[gradient.indices]).real.copy()
     # A takes any gradient to mass times that. Two of them tell the mass, also where one is zero, and test the reading.
     slopes = gradient.T @ np.random.default_rng(0).standard_normal((len(edges), 2))
-    images = np.stack([turn * product(A, turn * slope) for slope in slopes.T], 1)
+    images = np.stack([phases * product(A, phases * slope) for slope in slopes.T], 1)
     squares = np.square(slopes).sum(1)
     mass = (images * slopes).sum(1) / np.where(squares > 0, squares, 1)
     misfit = np.abs(images - mass[:, None] * slopes).sum(1)
@@ -130,4 +129,4 @@ def find_yee_grid(matrix: Matrix) -> YeeGrid | None:
     if holds[squares > 0].mean() < 0.99 or not np.isfinite(divergence.data).all():
         return None
     *axes, apart = (np.flatnonzero(axis == label) for label in (0, 1, 2, yee.NONE))
-    return YeeGrid(matrix, turn, axes, apart, gradient, divergence, mass)
+    return YeeGrid(matrix, phases, axes, apart, gradient, divergence, mass)

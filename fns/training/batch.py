@@ -41,7 +41,7 @@ def stacked(systems: list[System]) -> list[Stack]:
 
 
 class Batch:
-    """In a running iteration, `continued` says which systems go on from where the last batch left them.
+    """The systems of one step. In a running iteration, `continued` says which go on from the last batch.
 
     It is no dataclass, because Lightning would take that apart to convert its tensors.
     """
@@ -78,7 +78,7 @@ def from_pairs(given: Any, number: int) -> Batch:
     systems = []
     for A, f in given:
         A, f = as_trainable(A), torch.as_tensor(f)
-        require(f.numel() == A.points, f"an f has shape {tuple(f.shape)}, but its A has {A.points} rows")
+        require(f.numel() == A.unknowns, f"an f has shape {tuple(f.shape)}, but its A has {A.unknowns} rows")
         require(A.dtype.is_complex or not f.is_complex(), "an f is complex and its A is real; give its parts as pairs")
         require(f.isfinite().all() and f.any(), "an f is zero or not finite; leave that pair out")
         systems.append((A, f.to(A.device, A.dtype).reshape(1, *A.grid)))

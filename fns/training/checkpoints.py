@@ -48,7 +48,7 @@ def for_lightning(contents: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class SafeCheckpoints(CheckpointIO):
-    """Lightning's own plugin can leave half a file across file systems, and can unpickle anything."""
+    """Our plugin for checkpoints. Lightning's own can leave half a file, and can unpickle anything."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_checkpoint(Path(path), checkpoint)

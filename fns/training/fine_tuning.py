@@ -94,7 +94,10 @@ class FineTuning:
 
 
 class _Examples(IterableDataset[Batch]):
-    """Later systems come more often. White noise keeps the model good for other sources, as in an adjoint solve."""
+    """The training examples.
+
+    Later systems come more often. White noise keeps the model good for other sources, as in an adjoint solve.
+    """
 
     def __init__(self, systems: list[tuple[Operator, Tensor | None]], seed: int) -> None:
         self.systems, self.seed = systems, seed
@@ -131,7 +134,7 @@ def _read(index: int, matrix: Any, b: Any) -> tuple[Operator, Tensor | None]:
         A = type(A)(A.offsets, A.coefficients.detach(), A.grid, A.periodic)
         if b is None:
             return A, None
-        column = as_columns("b", b, A.points, A.grid)[0][:1].detach().cpu()
+        column = as_columns("b", b, A.unknowns, A.grid)[0][:1].detach().cpu()
         require(largest_entry("b", column), "b is zero; leave the right-hand sides out, or give the real ones")
     except InputError as error:
         raise InputError(f"system {index + 1}: {error}") from error

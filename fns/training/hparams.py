@@ -14,7 +14,7 @@ from fns.solver.krylov.iterate import ACCELERATIONS
 
 @dataclass(frozen=True)
 class HParams:
-    """Schedules follow the share of `steps` done, or of `max_minutes` used if that is larger."""
+    """The hyperparameters. Schedules follow the share of `steps` done, or of `max_minutes` if that is larger."""
 
     steps: int = 1000
     max_minutes: float | None = None

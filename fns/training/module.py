@@ -160,7 +160,7 @@ class FNSModule(LightningModule):
             iterations: how many; they are accelerated as in training.
         """
         f, A = torch.as_tensor(f), as_trainable(A).to(self.device).in_precision(self.settings.real_type)
-        require(f.numel() and f.numel() % A.points == 0, f"f has shape {tuple(f.shape)}, but A has {A.points} rows")
+        require(f.numel() and f.numel() % A.unknowns == 0, f"f has shape {tuple(f.shape)}, but A has {A.unknowns} rows")
         require(A.dtype.is_complex or not f.is_complex(), "f is complex and A is real; give its parts as a batch")
         r = f.to(A.device, A.dtype).reshape(-1, *A.grid)
         size, M = length(r), self.model.setup(A).apply

@@ -18,7 +18,10 @@ def last_checkpoint(path: str | Path) -> Path:
 
 @dataclass(frozen=True)
 class Start:
-    """`checkpoint` and its `state` continue a run; without them, `experiment.model` has the first weights."""
+    """Where a run starts.
+
+    `checkpoint` and its `state` continue a run; without them, `experiment.model` has the first weights.
+    """
 
     experiment: Experiment
     checkpoint: Path | None

@@ -27,9 +27,7 @@ class Experiment:
 
 
 def run_of(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return what defines the run, with defaults filled in, so that a run stored before a key existed still
-    compares equal.
-    """
+    """Return what defines the run. Defaults are filled in, so that a run from before a key existed compares equal."""
     run = {key: settings[key] for key in RUN_KEYS}
     for key, base in (("equation", Equation), ("smoother", Smoother), ("corrector", Corrector)):
         run[key] = completed(base, run[key])

@@ -65,7 +65,7 @@ class Budget(Callback):
 
 
 class Interrupted(SystemExit):
-    """A signal stopped the run, after last.ckpt was written. As a SystemExit, it stops a whole sweep."""
+    """Raised when a signal has stopped the run and last.ckpt is written. As a SystemExit, it stops a sweep."""
 
 
 class StopOnSignal(Callback):

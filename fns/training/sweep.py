@@ -52,7 +52,7 @@ def _by_job(jobs: list[Job], keys: list[str], metrics: list[str], names: bool = 
 
 
 def _over_seeds(jobs: list[Job], keys: list[str], metrics: list[str]) -> Table:
-    """Return a mean is left empty unless every seed has a value, because the seeds that failed would be the worst."""
+    """A mean is left empty unless every seed has a value, because the seeds that failed would be the worst."""
     keys, groups = [key for key in keys if key != "seed"], dict[tuple[str, ...], list[Job]]()
     for job in jobs:
         groups.setdefault(tuple(job["settings"].get(key, "") for key in keys), []).append(job)
@@ -102,7 +102,10 @@ def summarise(folder: Path) -> list[Job]:
 
 
 class SweepSummary(Callback):
-    """In a comparison, `failures_are_results`: a solver that refuses a problem or diverges does not fail the sweep."""
+    """The callback that ends a sweep.
+
+    In a comparison, `failures_are_results`: a solver that refuses a problem or diverges does not fail the sweep.
+    """
 
     def __init__(self, failures_are_results: bool = False) -> None:
         self._failures_are_results = failures_are_results

@@ -2,7 +2,6 @@
 
 import netrc
 import os
-import subprocess
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ from urllib.parse import urlsplit
 
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
+from fns.checkout import current_commit
 from fns.errors import require
 from fns.evaluation.scores import scalar_scores
 from fns.registry import require_choice, require_number
@@ -66,25 +66,12 @@ def _without_key() -> Iterator[None]:
 
 
 class _SteppedWandbLogger(WandbLogger):
-    """W&B's own step follows the optimiser's. Left to count by itself, it starts at zero in a resumed offline run."""
+    """A logger whose step follows the optimiser's. W&B's own count starts at zero in a resumed offline run."""
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         run, step = self.experiment, int(step or 0)
         # After a crash, the service has steps beyond the checkpoint's, and would drop these.
         run.log({**metrics, "trainer/global_step": step}, step=max(step, run.starting_step))
-
-
-def _git_commit() -> str | None:
-    """Return the commit of the checkout that holds this code, if it is one."""
-    root = Path(__file__).parents[2]
-    if not (root / ".git").exists():
-        return None
-    try:
-        return subprocess.check_output(
-            ["git", "rev-parse", "HEAD"], cwd=root, text=True, stderr=subprocess.DEVNULL
-        ).strip()
-    except (OSError, subprocess.CalledProcessError):
-        return None
 
 
 _OWN_KEYS = ("csv", "wandb", "mode", "project", "entity", "timeout")
@@ -136,7 +123,7 @@ class Tracker:
                 entity=options["entity"],
                 **labels,
                 dir=folder,
-                config={**settings, "git_commit": _git_commit()},
+                config={**settings, "git_commit": current_commit()},
                 settings=wandb.Settings(
                     init_timeout=options["timeout"] if mode == "online" else 90,
                     finish_timeout=3 * options["timeout"] if mode == "online" else 0,

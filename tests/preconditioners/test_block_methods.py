@@ -85,7 +85,7 @@ def test_the_yee_grid_is_read_in_any_numbering_and_scaling(seed):
     A.sort_indices()
     grid = find_yee_grid(A)
     assert grid.gradient.shape[0] == np.prod(np.subtract(cells, 1)) and not len(grid.apart)
-    gradient = sp.diags_array(grid.turn) @ grid.gradient.T
+    gradient = sp.diags_array(grid.phases) @ grid.gradient.T
     assert abs(stiffness @ gradient).max() < 1e-10 * (abs(stiffness) @ abs(gradient)).max()
 
 

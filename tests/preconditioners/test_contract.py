@@ -38,7 +38,7 @@ def test_contract(name):
 @every_method
 def test_contract_under_any_use_of_threads(name, use_threads, monkeypatch):
     # Small systems then split their kernels, and run their columns side by side.
-    for limit, points in (("SHARE_POINTS", 1500), ("PARALLEL_POINTS", 3000), ("_WORTH_A_THREAD", 100)):
+    for limit, points in (("WORK_PER_THREAD", 1500), ("LEAST_PARALLEL_WORK", 3000), ("_WORTH_A_THREAD", 100)):
         monkeypatch.setattr(threads, limit, points)
     A = SUITED[name]()
     b = torch.from_numpy(A @ noise(A.shape[0], 5))

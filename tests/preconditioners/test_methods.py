@@ -364,5 +364,5 @@ def test_constant_stencils_that_are_even_but_for_one_axis_take_one_step(seed):
     image[(1,) * len(grid)] -= 1.01 * image.sum()
     entries = {tuple(np.subtract(index, 1).tolist()): value for index, value in np.ndenumerate(image)}
     A = Operator.from_entries(entries, grid, (rng.random(len(grid)) < 0.3).tolist())
-    b = noise(A.points).astype(image.dtype)
+    b = noise(A.unknowns).astype(image.dtype)
     assert residual(A.tocsr(), SeparableInverse(A, fit_separable(A), definite=True).apply(b), b) < 1e-12

@@ -199,7 +199,7 @@ def test_sliced_cg_takes_the_steps_of_scipys(use_threads):
 @pytest.mark.parametrize("count", [1, 5])
 @pytest.mark.parametrize("seed", range(4))
 def test_connected_regions_are_scipys(count, seed, use_threads, monkeypatch):
-    for limit in ("SHARE_POINTS", "PARALLEL_POINTS"):
+    for limit in ("WORK_PER_THREAD", "LEAST_PARALLEL_WORK"):
         monkeypatch.setattr(threads, limit, 50)
     use_threads(count)
     A = sp.random_array((400, 400), density=0.002, rng=np.random.default_rng(seed), format="csr")
@@ -210,7 +210,7 @@ def test_connected_regions_are_scipys(count, seed, use_threads, monkeypatch):
 
 @pytest.mark.parametrize("count", [1, 5])
 def test_sparse_products(count, use_threads, monkeypatch):
-    for limit in ("SHARE_POINTS", "PARALLEL_POINTS"):
+    for limit in ("WORK_PER_THREAD", "LEAST_PARALLEL_WORK"):
         monkeypatch.setattr(threads, limit, 100)
     use_threads(count)
     A, P, picked = scattered(2, dtype=complex), scattered(3)[:, ::3].tocsr(), np.arange(299, 0, -2)

@@ -17,7 +17,7 @@ import fns
 from fns.kernels import fft
 from fns.kernels.vectors import in_rows
 from fns.runtime import threads
-from fns.runtime.threads import PARALLEL_POINTS, SHARE_POINTS, in_own_threads, side_by_side, split
+from fns.runtime.threads import LEAST_PARALLEL_WORK, WORK_PER_THREAD, in_own_threads, side_by_side, split
 
 
 def test_each_share_runs_once_whoever_takes_it(two_threads):
@@ -33,7 +33,7 @@ def test_each_share_runs_once_whoever_takes_it(two_threads):
     @in_own_threads
     def check():
         for _ in range(300):
-            assert split(share, 2, PARALLEL_POINTS, rng.choice([0, 0, 1e-4, 6e-3], 2)) == [0, 1]
+            assert split(share, 2, LEAST_PARALLEL_WORK, rng.choice([0, 0, 1e-4, 6e-3], 2)) == [0, 1]
 
     check()
     assert counts.tolist() == [300, 300]
@@ -49,8 +49,8 @@ def test_an_error_in_any_share_reaches_the_caller_and_leaves_no_trace(two_thread
     @in_own_threads
     def check():
         with pytest.raises(ZeroDivisionError):
-            split(share, 2, PARALLEL_POINTS)
-        assert split(lambda start, stop: stop, 10, PARALLEL_POINTS) == [5, 10]
+            split(share, 2, LEAST_PARALLEL_WORK)
+        assert split(lambda start, stop: stop, 10, LEAST_PARALLEL_WORK) == [5, 10]
         with pytest.raises(ZeroDivisionError):
             side_by_side(lambda k: share(k, k), range(6), 50_000)
         assert side_by_side(str, range(1, 4), 50_000) == ["1", "2", "3"]
@@ -96,7 +96,7 @@ def test_transposed_blocks_keep_their_entries(two_threads, shape):
 def test_shares_are_capped_by_work_and_by_cores(use_threads, monkeypatch):
     shares = in_own_threads(lambda points: len(split(lambda start, stop: None, 1000, points)))
     use_threads(64)
-    assert [shares(points) for points in (1000, 5 * SHARE_POINTS, 10**9)] == [1, 5, 64]
+    assert [shares(points) for points in (1000, 5 * WORK_PER_THREAD, 10**9)] == [1, 5, 64]
     monkeypatch.setattr(threads, "usable_cores", lambda: 3)
     assert shares(10**9) == 3
 

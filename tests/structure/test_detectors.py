@@ -47,7 +47,7 @@ def test_a_detector_answers_only_to_its_structure(name):
 
 
 def test_a_closed_box_is_one_floating_region_and_a_held_one_is_none():
-    assert len(facts_of("closed").floating.anchors) == 1 and facts_of("plate").floating is None
+    assert len(facts_of("closed").constant_null_space.anchors) == 1 and facts_of("plate").constant_null_space is None
 
 
 def test_components_follow_any_numbering():

@@ -63,7 +63,7 @@ def graphs():
 
 
 def test_graphs_of_different_sizes_are_joined():
-    assert len(Batch(graphs()).stacks) == 1 and [A.points for A, _ in Batch(graphs()).systems] == [50, 80, 30]
+    assert len(Batch(graphs()).stacks) == 1 and [A.unknowns for A, _ in Batch(graphs()).systems] == [50, 80, 30]
     assert_batching_changes_nothing(Model("jacobi", "graph"), graphs())
 
 
@@ -77,7 +77,7 @@ def test_a_corrector_that_expects_one_system_gets_one(declared):
             self.gain = torch.nn.Parameter(torch.tensor(0.5))
 
         def setup(self, A, smoother):
-            assert A.diagonal.shape == (1, *A.grid) and A.edges.rows.max() == A.points - 1
+            assert A.diagonal.shape == (1, *A.grid) and A.edges.rows.max() == A.unknowns - 1
             return lambda r: self.gain * r / A.diagonal
 
     for systems in (graphs(), SystemData("diffusion_random", train_sizes=[16]).training_batch(0).systems):

@@ -127,8 +127,8 @@ def test_coarse_operators_are_the_same_by_probing(grid, hermitian):
     build = diffusion if hermitian else lambda a: upwind(grid, 0.3) + diffusion(a)
     A = Operator.stack([as_operator(build(np.exp(noise(*grid, seed=k) / 2)), grid) for k in range(3)])
     with stand_in():
-        ours = coarsen_by_operator(A.to(DEVICE), hermitian, in_turn=True).operator.coefficients.cpu()
-    torch.testing.assert_close(ours, coarsen_by_operator(A, hermitian, in_turn=True).operator.coefficients)
+        ours = coarsen_by_operator(A.to(DEVICE), hermitian, fixed_order=True).operator.coefficients.cpu()
+    torch.testing.assert_close(ours, coarsen_by_operator(A, hermitian, fixed_order=True).operator.coefficients)
 
 
 class _Accelerator(CPUAccelerator):

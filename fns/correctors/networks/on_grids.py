@@ -18,9 +18,7 @@ Network = Callable[[Tensor], Tensor]
 
 
 def local_features(A: Operator, sizes: Tensor) -> Tensor:
-    """Return (batch, 2 + 2·dim, *grid): each row's sum, and its diffusion and drift along each axis, over the
-    row's size.
-    """
+    """Return (batch, 2 + 2·dim, *grid): each row's sum, and its diffusion and drift by axis, over its size."""
     rows = A.per_point().coefficients / sizes.unsqueeze(1)
     offsets, sums = rows.real.new_tensor(A.offsets), 4 * rows.sum(1, keepdim=True)
     moments = torch.einsum("bs...,sm->bm...", rows.real, torch.cat([offsets.square(), 4 * offsets], 1))

@@ -21,7 +21,7 @@ def _mlp(inputs: int, width: int, outputs: int) -> nn.Sequential:
 
 def _require_definite(A: Operator | GraphOperator) -> None:
     rows, columns, values = A.edges
-    x = torch.arange(A.batch * A.points, device=A.device).cos()
+    x = torch.arange(A.batch * A.unknowns, device=A.device).cos()
     terms = (values * x[columns]).abs()
     asymmetry = (
         values.new_zeros(len(x)).index_add(0, rows, values * x[columns]).index_add(0, columns, -values.conj() * x[rows])

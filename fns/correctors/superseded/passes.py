@@ -22,8 +22,8 @@ from fns.preconditioners.helmholtz.medium import (
     MEDIUM_FEATURES,
     Medium,
     laplacian_symbol,
+    radians_per_point,
     scale_and_wavenumber,
-    turns_per_point,
     typical_row,
     wave_box,
     wavenumber_range,
@@ -61,7 +61,7 @@ def _in_the_gap(grid: tuple[int, ...], band: Band, wavenumber: Tensor) -> Tensor
 
 def _band_for(A: Operator, stencil: Tensor, wavenumber: float) -> Band:
     box = wave_box(A.grid)
-    shares = (_REACH / math.pi * turns_per_point(A, stencil, wavenumber)).nan_to_num(1).clamp_max(1).tolist()
+    shares = (_REACH / math.pi * radians_per_point(A, stencil, wavenumber)).nan_to_num(1).clamp_max(1).tolist()
     needed = (max(math.ceil(n * share), _FEWEST_POINTS) for n, share in zip(box, shares, strict=True))
     return Band(box, tuple(min(transforms.fast_length(m), n) for m, n in zip(needed, box, strict=True)))
 
@@ -76,9 +76,7 @@ class BandWaves(WaveTerms):
         self.steps = nn.Parameter(torch.stack([torch.full((passes,), 0.45), torch.linspace(-0.3, 0.0, passes)]))
 
     def _causes_of_damping(self, A: Operator, medium: Medium, band: Band, loss: Tensor) -> list[Tensor]:
-        """Return the references' spacing, the box, waves that graze a layer, the medium's gradient in two
-        norms, its loss.
-        """
+        """Return the terms for the references' spacing, the box, grazing waves, two gradients and the loss."""
         changes = (medium.kappa.roll(1, axis) - medium.kappa for axis in range(A.dim))
         slope = sum(change.abs() * (m / n) for change, m, n in zip(changes, band.coarse, band.box, strict=True))
         slope = torch.as_tensor(slope)

@@ -14,9 +14,7 @@ FEATURES = 7 + 2 * len(_BLURS)
 
 
 def causes_of_damping(band: StandingBand, medium: Medium, count: int, loss: Tensor) -> Tensor:
-    """Return the references' spacing, the box, waves that graze a side, the medium's gradient in two norms, and
-    its loss.
-    """
+    """Return the terms for the references' spacing, the box, grazing waves, two gradients and the loss."""
     slopes = [
         medium.kappa.diff(dim=axis).abs() * (m / n)
         for axis, (m, n) in enumerate(zip(band.grid, band.fine.grid, strict=True))
@@ -40,9 +38,7 @@ def term_statistics(medium: Medium, causes: Tensor, bending: Tensor) -> Tensor:
 def window_features(
     band: StandingBand, medium: Medium, absorbed: Tensor, bending: Tensor, statistics: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return what the window network reads at each point, and one of those: how κ differs from its nearest
-    surroundings.
-    """
+    """Return the window network's inputs at each point, and one of them: how κ differs from its surroundings."""
     place, absorption = medium.place, (medium.squared.imag.abs() / medium.kappa**2).clamp_max(2)
     whole = (statistic.expand_as(place) for statistic in statistics[[0, 2]])
     features = [2 * place - 1, absorption, 2 * absorbed, 2 * medium.kappa / medium.high - 1, *whole, 4 * bending]

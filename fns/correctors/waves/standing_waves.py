@@ -59,7 +59,7 @@ _PER_TERM = len(_Terms._fields)
 
 
 class StandingWaves(nn.Module):
-    """`terms` counts the sponge's too. A `width` of zero leaves out the networks.
+    """The H for waves. `terms` counts the sponge's too, and a `width` of zero leaves out the networks.
 
     Each pass takes the step that leaves the least residual, so none can diverge. With a `reduction`, they go on until
     that share of the residual is left. With `linear`, their steps and their number are fixed.

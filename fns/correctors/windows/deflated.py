@@ -30,7 +30,10 @@ _GAP = 4
 
 
 class DeflatedWindows(nn.Module):
-    """The coarse space is `halvings` times halved along each axis. `deflation_only` leaves out the Fourier terms."""
+    """Windowed Fourier terms, deflated by a coarse space.
+
+    The coarse space is `halvings` times halved along each axis. `deflation_only` leaves out the Fourier terms.
+    """
 
     deflation_only = False
 
@@ -46,7 +49,7 @@ class DeflatedWindows(nn.Module):
         require_coarsenable(A)
         require(A.diagonal.amin() > 0, 'this model needs a diagonal of one sign without zeros; use model="auto"')
         hermitian, A = A.hermitian, A.per_point()
-        coarsen = functools.partial(coarsen_by_operator, hermitian=hermitian, in_turn=self.training)
+        coarsen = functools.partial(coarsen_by_operator, hermitian=hermitian, fixed_order=self.training)
         coarsening = coarsen(A, halvings=self.halvings)
         low_band = coarsening.around(v_cycle(coarsening.operator, smoother, coarsen, _DENSE_POINTS))
 
@@ -57,7 +60,7 @@ class DeflatedWindows(nn.Module):
         references, distances = reference_stencils(A, self.terms)
         windows = self._windows(A, features, distances).transpose(0, 1)
         box = tuple(transforms.fast_length(n + _GAP) if n > 1 else 1 for n in A.grid)
-        roughness = features[0].flatten(1)[:, :: max(A.points // 4096, 1) | 1].abs().mean(1)
+        roughness = features[0].flatten(1)[:, :: max(A.unknowns // 4096, 1) | 1].abs().mean(1)
         theta = self._multipliers(as_image(references, A.offsets), box, hermitian, roughness)
         terms = windowed_sum(windows, theta, windows, box)
 

@@ -24,9 +24,10 @@ class Variant:
 
 @dataclass(frozen=True)
 class PaperCase:
-    """`equations` holds each protocol's equation settings. In `printed`, None is no figure and inf is a dash.
+    """One of the paper's experiments.
 
-    With `squared`, the authors stop on the square of the residual. `steps` are those at which to show the residual.
+    `equations` holds each protocol's equation settings. In `printed`, None is no figure and inf is a dash. With
+    `squared`, the authors stop on the square of the residual. `steps` are those at which to show the residual.
     """
 
     title: str

@@ -20,7 +20,10 @@ from fns.models.files import load_model
 
 @dataclass(frozen=True)
 class Columns:
-    """`files` has each model's checkpoint. `limits` serve the authors' protocol, and `brief` everything else."""
+    """The columns of one of the paper's tables.
+
+    `files` has each model's checkpoint. `limits` serve the authors' protocol, and `brief` everything else.
+    """
 
     case: PaperCase
     files: dict[str, Path]

@@ -53,7 +53,7 @@ def _on_copies(apply: Approximation) -> Approximation:
 
 
 class WithModel(Method):
-    """A subclass says which model runs on a system."""
+    """A method that runs a smoother and a corrector. A subclass says which model runs on a system."""
 
     symmetric = needs_grid = True
     needs_cpu = False

@@ -11,7 +11,7 @@ from fns.preconditioners.multigrid.halving import can_coarsen
 
 @dataclass(frozen=True)
 class GalerkinMultigrid(WithModel):
-    """Its long Chebyshev polynomial serves an anisotropy across the axes."""
+    """Geometric multigrid with a long Chebyshev polynomial, which serves an anisotropy across the axes."""
 
     name = "galerkin_multigrid"
     passes = 6

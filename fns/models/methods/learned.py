@@ -65,7 +65,7 @@ class LearnedWindows(Shipped, WithModel):
 
     def unmet_need(self, system: LinearSystem) -> str | None:
         facts, A = system.facts, system.stencil
-        if A.points < _FEWEST_POINTS or not (can_coarsen(A) and facts.elliptic):
+        if A.unknowns < _FEWEST_POINTS or not (can_coarsen(A) and facts.elliptic):
             return "it needs a real elliptic stencil of radius one, with no periodic boundary and 64 points or more"
         if not facts.symmetric and facts.positive_share > _MOST_POSITIVE_SHARE:
             return "Gauss–Seidel diverges on central differences"

@@ -26,7 +26,7 @@ def has_transform_boundaries(system: LinearSystem) -> bool:
 
 
 class FastTransform(WithModel):
-    """A uniform stencil that the sine, cosine or Fourier transform diagonalises."""
+    """The method for a uniform stencil that the sine, cosine or Fourier transform diagonalises."""
 
     name = "fast_transform"
     tier = Tier.ANALYTIC
@@ -51,7 +51,7 @@ class FastTransform(WithModel):
 
 
 class CapacitanceMatrix(FastTransform):
-    """Any other uniform stencil with Dirichlet boundaries: the FFT, and a dense system on the boundary."""
+    """The method for other uniform stencils with Dirichlet sides: the FFT, and a dense system on the boundary."""
 
     name = "capacitance_matrix"
     transforms = 2.0
@@ -60,7 +60,7 @@ class CapacitanceMatrix(FastTransform):
 
 @dataclass(frozen=True)
 class MeanSymbol(WithModel):
-    """It is good while the stencil stays near its mean."""
+    """Division by the symbol of the mean stencil, which is good while the stencil stays near its mean."""
 
     name = "mean_symbol"
     tier = Tier.ANALYTIC

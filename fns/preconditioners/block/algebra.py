@@ -45,15 +45,15 @@ class _Piece(LinearOperator):
         return np.stack([self.matvec(column) for column in columns.T], 1)
 
     def _rmatvec(self, r: Array) -> Array:
-        return self._turned.matvec(r)
+        return self._adjoint_piece.matvec(r)
 
     @cached_property
-    def _turned(self) -> LinearOperator:
+    def _adjoint_piece(self) -> LinearOperator:
         return self._adjoint()
 
 
 class Times(_Piece):
-    """A sparse matrix, on all threads."""
+    """The product with a sparse matrix, on all threads."""
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix.dtype, matrix.shape)
@@ -80,7 +80,7 @@ class Scaling(_Piece):
 
 
 class Applying(_Piece):
-    """An `Inverse` of something with the shape and type of `like`."""
+    """An `Inverse` as a SciPy operator, with the shape and type of `like`."""
 
     def __init__(self, inverse: Inverse, like: Any) -> None:
         super().__init__(like.dtype, like.shape)
@@ -107,7 +107,7 @@ def grounded(A: Matrix) -> Matrix:
 
 
 class Successive(_Piece):
-    """Each step corrects the residual that those before it have left."""
+    """A multiplicative composition: each step corrects the residual that those before it have left."""
 
     def __init__(self, A: LinearOperator, *steps: LinearOperator) -> None:
         super().__init__(np.result_type(A.dtype, *(step.dtype for step in steps)), A.shape)

@@ -69,5 +69,5 @@ class CurlCurl(BlockMethod):
         gradients, how = (_gradients_in_a_dielectric if grid.has_waves else _gradients_in_a_conductor)(system, grid)
         # On gradients, A acts as its mass.
         operator = Successive(Scaling(grid.mass), ByBlocks(blocks, overlap=system.thread_safe), gradients)
-        operator = operator if (grid.turn == 1).all() else Scaling(grid.turn) @ operator @ Scaling(grid.turn)
+        operator = operator if (grid.phases == 1).all() else Scaling(grid.phases) @ operator @ Scaling(grid.phases)
         return Composed(operator, f"each axis by {inverses[0].description}, gradients by {how}")

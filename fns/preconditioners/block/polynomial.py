@@ -26,9 +26,7 @@ def _roots(A: LinearOperator, M: LinearOperator, probe: Array, reduction: float,
 def polynomial(
     A: LinearOperator, M: LinearOperator, probe: Array, reduction: float, most: int
 ) -> tuple[Successive, int]:
-    """Return an approximate inverse of A that reduces residuals like `probe` by about `reduction`, and its
-    number of steps.
-    """
+    """Return an approximate inverse that reduces residuals like `probe` by about `reduction`, and its steps."""
     roots = _roots(A, M, probe, reduction, most)
     roots = roots if probe.dtype.kind == "c" else np.abs(roots)
     return Successive(A, *(M * (1 / root) for root in sorted(roots, key=abs, reverse=True))), len(roots)

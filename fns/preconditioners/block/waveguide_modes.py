@@ -39,7 +39,7 @@ def waveguide_of(system: LinearSystem) -> Waveguide | None:
 
 @dataclass(frozen=True)
 class _Modes:
-    """Of the edges `edges`. The modes that the two kinds share come first, in the same order."""
+    """The modes of one kind of `edges`. Those that the two kinds share come first, in the same order."""
 
     edges: Array
     analysis: Array
@@ -81,11 +81,11 @@ class WaveguideInverse(Inverse):
         # SciPy never frees SuperLU's factors from another thread than the one that made them, so those are made here.
         shared = self._work if takes_pardiso(fixed.shape[0]) else 0
         self._factors = for_each(factor, range(max(len(T.edges), len(X.edges))), shared)
-        self._apart, self._diagonal, self._turn = grid.apart, grid.diagonal[grid.apart], grid.turn
+        self._apart, self._diagonal, self._phases = grid.apart, grid.diagonal[grid.apart], grid.phases
         self.description = f"sparse LU of the cross-section for {len(self._factors)} modes along the guide"
 
     def apply(self, r: Array) -> Array:
-        r, widths = r * self._turn, [modes.edges.shape[1] for modes in self._modes]
+        r, widths = r * self._phases, [modes.edges.shape[1] for modes in self._modes]
         amplitudes, x = np.zeros((len(self._factors), sum(widths)), self._dtype), np.empty_like(r)
         pieces = list(zip(self._modes, np.split(amplitudes, widths[:1], 1), strict=True))
         for modes, part in pieces:
@@ -99,12 +99,12 @@ class WaveguideInverse(Inverse):
             values = modes.synthesis @ part[: len(modes.edges)]
             x[modes.edges] = values if r.dtype.kind == "c" else values.real
         x[self._apart] = r[self._apart] / self._diagonal
-        return x * self._turn
+        return x * self._phases
 
     def adjoint(self) -> "WaveguideInverse":
         other = copy.copy(self)
         other._modes, other._diagonal = [modes.adjoint() for modes in self._modes], self._diagonal.conj()
-        other._trans, other._turn = "H" if self._trans == "N" else "N", self._turn.conj()
+        other._trans, other._phases = "H" if self._trans == "N" else "N", self._phases.conj()
         return other
 
 

@@ -16,14 +16,14 @@ from fns.preconditioners.direct.cholmod import Cholmod
 from fns.preconditioners.direct.column_counts import column_counts
 from fns.preconditioners.direct.pardiso import Pardiso, Structure
 from fns.preconditioners.direct.scaling import equilibrating_scales, power_of_two, regularised, scaled_upper_triangle
-from fns.preconditioners.direct.sparse_lu import CholmodLU, PardisoLU, SparseLU, by_superlu, single_by_superlu
+from fns.preconditioners.direct.sparse_lu import BackedLU, SparseLU, by_superlu
 from fns.preconditioners.work import Effort, Work
 from fns.runtime.compiling import SMALL, Array, host
 from fns.runtime.memory import memory_limit
 from fns.structure.facts import Facts
 
 _INDEX_BYTES = 3  # what SuperLU stores beside each value, on average
-_SUPERNODE_PADDING = 1.5  # CHOLMOD stores this many values for each entry of its factor
+_SUPERNODE_PADDING = 1.5  # an allowance for the zeros that CHOLMOD stores in its supernodes
 _WITH_ROW_EXCHANGES = 2  # SuperLU's default, COLAMD with partial pivoting, fills in this many times as much
 _PER_UNKNOWN = 15  # ordering one unknown takes as long as this many entries
 _DISSECTION_FACTOR = 4  # nested dissection takes this many times as long as minimum degree
@@ -73,11 +73,11 @@ def starts_by_minimum_degree(facts: Facts) -> bool:
 
 
 def ordering_work(facts: Facts, minimum_degree: bool) -> float:
-    return (facts.A.entries + _PER_UNKNOWN * facts.A.points) * (1 if minimum_degree else _DISSECTION_FACTOR)
+    return (facts.A.entries + _PER_UNKNOWN * facts.A.unknowns) * (1 if minimum_degree else _DISSECTION_FACTOR)
 
 
 class SuperLUAnalysis:
-    """The counts are those of nested dissection. SciPy does not show SuperLU's own orderings before it factors."""
+    """The analysis for SuperLU. It counts by nested dissection, because SciPy hides SuperLU's own orderings."""
 
     def __init__(self, request: Request) -> None:
         A, facts, ordering = request.A.matrix, request.facts, request.ordering
@@ -90,7 +90,7 @@ class SuperLUAnalysis:
             order = superlu.dissection_of(A, pattern, facts.constraints)
             counts = column_counts(pattern.indptr, pattern.indices, order, np.argsort(order)).astype(float)
             self._order = order if is_dissected else None
-        if not self._options:
+        if not (is_dissected or facts.pivots_on_diagonal):
             counts *= _WITH_ROW_EXCHANGES
         entries = 2 * float(counts.sum())
         factoring = Work(filled=entries, serial_flops=2 * float(counts @ counts))
@@ -103,8 +103,7 @@ class SuperLUAnalysis:
         if constraints is not None:
             # Elimination sums up a dense row. It must stay too small to be a pivot, or it would fill every other row.
             rows[constraints] /= 2.0 ** A.shape[0].bit_length()
-        factor = single_by_superlu if self._request.is_single else by_superlu
-        return factor(A, (rows, columns), self._order, self._options)
+        return by_superlu(A, (rows, columns), self._order, self._options, self._request.dtype)
 
 
 def _by_superlu_after_all(request: Request) -> SparseLU:
@@ -114,8 +113,16 @@ def _by_superlu_after_all(request: Request) -> SparseLU:
     return analysis.factor()
 
 
+def _backed(request: Request, factor: Callable[[], Pardiso | Cholmod], rows: Array, columns: Array) -> SparseLU:
+    """Return what `factor` makes, with SuperLU behind it, or SuperLU's factors if it fails."""
+    backup = functools.cache(functools.partial(_by_superlu_after_all, request))
+    with suppress(Unsuitable):
+        return BackedLU(request.A.matrix, factor(), rows, columns, backup)
+    return backup()
+
+
 class CholmodAnalysis(SuperLUAnalysis):
-    """It has one triangle where SuperLU has two, and does its flops in the BLAS."""
+    """The analysis for CHOLMOD, which has one triangle where SuperLU has two, and does its flops in the BLAS."""
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
@@ -124,16 +131,14 @@ class CholmodAnalysis(SuperLUAnalysis):
         self.bytes = _SUPERNODE_PADDING * both.filled / 2 * request.dtype.itemsize
 
     def factor(self) -> SparseLU:
-        A, backup = self._request.A, functools.cache(functools.partial(_by_superlu_after_all, self._request))
+        A = self._request.A
         scale = 1 / power_of_two(np.sqrt(np.abs(host(A.diagonal[0]))))
-        with suppress(Unsuitable):
-            factors = Cholmod(scaled_upper_triangle(A.matrix, scale, scale), self._order)
-            return CholmodLU(A.matrix, factors, scale, backup)
-        return backup()
+        upper = scaled_upper_triangle(A.matrix, scale, scale)
+        return _backed(self._request, lambda: Cholmod(upper, self._order), scale, scale)
 
 
 class _ForPardiso(NamedTuple):
-    """`matrix` is diag(rows) · A · diag(columns), or its upper triangle."""
+    """What PARDISO is given. `matrix` is diag(rows) · A · diag(columns), or its upper triangle."""
 
     matrix: Matrix
     rows: Array
@@ -142,24 +147,30 @@ class _ForPardiso(NamedTuple):
     matching: bool
 
 
+def _unsymmetric_for_pardiso(A: Matrix, is_single: bool) -> _ForPardiso:
+    """PARDISO scales and matches such a matrix itself. It need only be brought into the range of single precision."""
+    if not is_single:
+        return _ForPardiso(A, np.ones(A.shape[0]), np.ones(A.shape[0]), Structure.GENERAL, matching=True)
+    rows, columns = equilibrating_scales(A)
+    return _ForPardiso(scaled(A, rows, columns), rows, columns, Structure.GENERAL, matching=True)
+
+
 def _for_pardiso(request: Request) -> _ForPardiso:
-    given, ones = request.A.for_many_products(), np.ones(request.A.points)
-    A = given.matrix
-    balanced = given if request.row_scale is None else SparseOperator(scaled(A, request.row_scale, ones))
+    given, ones = request.A.for_many_products(), np.ones(request.A.unknowns)
+    balanced = given if request.row_scale is None else SparseOperator(scaled(given.matrix, request.row_scale, ones))
     is_symmetric = balanced.nearly_hermitian or balanced.is_symmetric
-    # Matching can take longer than single-precision factors do, and a regularised saddle point needs none.
     if request.is_single and request.is_multiplier is not None:
+        # Matching can take longer than single-precision factors do, and a regularised saddle point needs none.
         (matrix, sizes), matching = regularised(balanced.matrix, request.is_multiplier, _SHIFT), False
-    else:
+    elif is_symmetric:
         matrix, sizes = balanced.matrix, np.abs(host(balanced.diagonal[0]))
-        matching = not (is_symmetric and request.facts.pivots_on_diagonal)
-    if not is_symmetric and matching:
-        rows, columns = equilibrating_scales(A) if request.is_single else (ones, ones)
-        return _ForPardiso(scaled(A, rows, columns) if request.is_single else A, rows, columns, Structure.GENERAL, True)
+        matching = not request.facts.pivots_on_diagonal
+    else:
+        return _unsymmetric_for_pardiso(given.matrix, request.is_single)
     columns = 1 / power_of_two(np.sqrt(sizes))
     rows = columns if request.row_scale is None else request.row_scale * columns
     if not is_symmetric:
-        return _ForPardiso(scaled(matrix, columns, columns), rows, columns, Structure.GENERAL, False)
+        return _ForPardiso(scaled(matrix, columns, columns), rows, columns, Structure.GENERAL, matching)
     structure = Structure.HERMITIAN if balanced.nearly_hermitian else Structure.SYMMETRIC
     return _ForPardiso(scaled_upper_triangle(matrix, columns, columns), rows, columns, structure, matching)
 
@@ -179,7 +190,4 @@ class PardisoAnalysis:
         self.effort = Effort(factoring * (IN_SINGLE if request.is_single else 1), Work(streamed=2 * solver.entries))
 
     def factor(self) -> SparseLU:
-        backup: Callable[[], SparseLU] = functools.cache(functools.partial(_by_superlu_after_all, self._request))
-        with suppress(Unsuitable):
-            return PardisoLU(self._request.A.matrix, self._solver.factored(), self._rows, self._columns, backup)
-        return backup()
+        return _backed(self._request, self._solver.factored, self._rows, self._columns)

@@ -37,10 +37,11 @@ def band_width(A: scipy.sparse.coo_array) -> int:
 
 
 class BandedInverse(Inverse):
-    """`columns[j, w + i − j]` is entry (i, j) of a matrix of half-width w, whose rows have sizes near one.
+    """The LU factors of a band.
 
-    A pivot below `null_pivot` is replaced by one. That pins the unknown, so a singular matrix gives a bounded inverse.
-    The matrix may be made of independent `systems` of equal size.
+    `columns[j, w + i − j]` is entry (i, j) of a matrix of half-width w, whose rows have sizes near one. A pivot below
+    `null_pivot` is replaced by one. That pins the unknown, so a singular matrix gives a bounded inverse. The matrix may
+    be made of independent `systems` of equal size.
     """
 
     description = "banded LU"

@@ -23,6 +23,10 @@ def is_installed() -> bool:
 class Cholmod:
     """The factors of the Hermitian matrix with this `upper` triangle. CHOLMOD takes `order`, or its own if better."""
 
+    name = "CHOLMOD"
+    description = "sparse Cholesky factors"
+    perturbed = False
+
     def __init__(self, upper: Matrix, order: Array | None) -> None:
         try:
             cvxopt = delaying_forks(lambda: importlib.import_module("cvxopt"))

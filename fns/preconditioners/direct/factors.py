@@ -52,7 +52,7 @@ def symmetric_factors(matrix: Matrix) -> Any:
 
 
 class Factored(Inverse):
-    """`factors` are those of the rows and columns `order`, in that order. Any other unknowns stay zero."""
+    """The inverse from `factors` of the rows and columns `order`, in that order. Any other unknowns stay zero."""
 
     def __init__(self, factors: Any, order: Array | slice) -> None:
         self._factors, self._order, self._adjoint = factors, order, False

@@ -21,7 +21,7 @@ _AT_MOST = 50  # and seldom more than this many times as many
 def least_effort(facts: Facts) -> Effort:
     """Guess the work from below, by the laws of nested dissection for the separator that cuts the domain in two."""
     A = facts.A
-    separator = 0 if A.entries < _TREE_LIKE * A.points else facts.least_separator
+    separator = 0 if A.entries < _TREE_LIKE * A.unknowns else facts.least_separator
     entries, flops = 3 * A.entries + 8 * separator**2, 10 * separator**3
     if uses_pardiso(facts):
         setup = Work(ordered=ordering_work(facts, starts_by_minimum_degree(facts)), filled=entries, flops=flops)
@@ -61,7 +61,7 @@ class SparseLUMethod(Method):
 
     def unmet_need(self, system: LinearSystem) -> str | None:
         A, analysis = system.facts.A, system.whole.analyses.get(self._settings(system))
-        if not uses_pardiso(system.facts) and (limit := beyond_superlu(A.points, A.entries, A.dtype.itemsize)):
+        if not uses_pardiso(system.facts) and (limit := beyond_superlu(A.unknowns, A.entries, A.dtype.itemsize)):
             return limit
         if analysis is None:
             return beyond_memory(_SURELY * least_effort(system.facts).setup.filled * A.dtype.itemsize)

@@ -10,7 +10,7 @@ from fns.runtime.compiling import Array
 
 
 class MixedPrecisionLU(Inverse):
-    """It holds no factors itself, so that the single ones are freed as soon as any solve gives them up."""
+    """The inverse in mixed precision. It holds no factors itself, so that any solve can free the single ones."""
 
     description = "sparse LU factors in single precision"
     is_of_whole = is_approximate = True

@@ -114,6 +114,9 @@ class Pardiso:
     `rough` factors keep their small pivots, because PARDISO would refine each solve after replacing one.
     """
 
+    name = "PARDISO"
+    description = "sparse LU factors"
+
     def __init__(
         self, A: Matrix, structure: Structure, minimum_degree: bool, matching: bool, rough: bool = False
     ) -> None:

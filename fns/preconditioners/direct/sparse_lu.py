@@ -21,7 +21,10 @@ from fns.runtime.compiling import Array
 
 
 class SparseLU(Inverse):
-    """`factors` are those of diag(rows) · A · diag(columns), in `order`. If A is singular, they are `nudged`."""
+    """The inverse of A from its factors.
+
+    `factors` are those of diag(rows) · A · diag(columns), in `order`. If A is singular, they are `nudged`.
+    """
 
     description = "sparse LU factors"
     label = "handed over to SuperLU"
@@ -75,20 +78,30 @@ class SparseLU(Inverse):
 
 
 def _by_superlu(
-    A: Matrix, rows: Array, columns: Array, order: Array | None = None, nudged: bool = False, **options: Any
+    A: Matrix,
+    rows: Array,
+    columns: Array,
+    order: Array | None = None,
+    nudged: bool = False,
+    dtype: np.dtype[Any] | None = None,
+    **options: Any,
 ) -> SparseLU:
-    matrix = scaled(A, rows, columns)
+    matrix = scaled(A, rows, columns).astype(dtype or A.dtype, copy=False)
     if nudged:
         matrix = matrix + scipy.sparse.diags_array(1e-11 * (2 + np.cos(np.arange(A.shape[0]))))
     factors = superlu_factors(matrix if order is None else matrix[order][:, order], **options)
-    return SparseLU(A, factors, rows, columns, order, nudged)
+    return SparseLU(A, factors if dtype is None else _InPrecision(factors, dtype), rows, columns, order, nudged)
 
 
-def by_superlu(A: Matrix, scales: tuple[Array, Array], order: Array | None, options: dict[str, Any]) -> SparseLU:
-    """Factor A with these settings, or if it is singular for them, with safer ones."""
-    ones = np.ones(A.shape[0])
+def by_superlu(
+    A: Matrix, scales: tuple[Array, Array], order: Array | None, options: dict[str, Any], dtype: np.dtype[Any]
+) -> SparseLU:
+    """Factor A in `dtype` with these settings. If it is singular for them in its own type, try safer ones."""
+    ones, is_narrower = np.ones(A.shape[0]), dtype != A.dtype
     with suppress(Singular):
-        return _by_superlu(A, *scales, order, **options)
+        return _by_superlu(A, *scales, order, dtype=dtype if is_narrower else None, **options)
+    if is_narrower:
+        raise Unsuitable("A is singular in single precision")
     with suppress(Singular):
         return _by_superlu(A, ones, ones)
     try:
@@ -98,18 +111,8 @@ def by_superlu(A: Matrix, scales: tuple[Array, Array], order: Array | None, opti
         raise Unsuitable("SuperLU found A exactly singular") from error
 
 
-def single_by_superlu(A: Matrix, scales: tuple[Array, Array], order: Array | None, options: dict[str, Any]) -> SparseLU:
-    (rows, columns), dtype = scales, np.dtype(np.complex64 if A.dtype.kind == "c" else np.float32)
-    matrix = scaled(A, rows, columns).astype(dtype)
-    try:
-        factors = superlu_factors(matrix if order is None else matrix[order][:, order], **options)
-    except Singular as error:
-        raise Unsuitable("A is singular in single precision") from error
-    return SparseLU(A, _InPrecision(factors, dtype), rows, columns, order)
-
-
 class _InPrecision(NamedTuple):
-    """SuperLU's factors take only vectors of their own type."""
+    """SuperLU's factors, which take only vectors of their own type, for vectors of any type."""
 
     factors: Any
     dtype: np.dtype[Any]
@@ -118,28 +121,14 @@ class _InPrecision(NamedTuple):
         return self.factors.solve(b.astype(self.dtype), trans)
 
 
-class PardisoLU(SparseLU):
-    """PARDISO replaces pivots that are too small, where SuperLU would exchange rows. So that one stands behind it."""
-
-    label = "handed over to PARDISO, in place of SuperLU"
+class BackedLU(SparseLU):
+    """Factors by PARDISO or CHOLMOD. Neither exchanges rows as SuperLU does, so that one stands behind them."""
 
     _shows_triangles = False
 
     def __init__(
-        self, A: Matrix, factors: Pardiso, rows: Array, columns: Array, backup: Callable[[], SparseLU]
+        self, A: Matrix, factors: Pardiso | Cholmod, rows: Array, columns: Array, backup: Callable[[], SparseLU]
     ) -> None:
         super().__init__(A, factors, rows, columns)
+        self.label, self.description = f"handed over to {factors.name}, in place of SuperLU", factors.description
         self.perturbed, self._backup = factors.perturbed, backup
-
-
-class CholmodLU(SparseLU):
-    """Cholesky's method does not pivot, so SuperLU stands behind it too."""
-
-    label = "handed over to CHOLMOD, in place of SuperLU"
-    description = "sparse Cholesky factors"
-
-    _shows_triangles = False
-
-    def __init__(self, A: Matrix, factors: Cholmod, scale: Array, backup: Callable[[], SparseLU]) -> None:
-        super().__init__(A, factors, scale, scale)
-        self._backup = backup

@@ -14,7 +14,10 @@ def rows_of(A: Operator, points: Array) -> Array:
 
 
 class SubsetInverse(Factored):
-    """`rows` (offsets, points) are the coefficients at the sorted `points` of A's grid; they need not be A's own."""
+    """The inverse on some points of a grid.
+
+    `rows` (offsets, points) are the coefficients at the sorted `points` of A's grid; they need not be A's own.
+    """
 
     def __init__(self, A: Operator, points: Array, rows: Array) -> None:
         places = np.array(np.unravel_index(points, A.grid))[:, None] + np.array(A.offsets).T[:, :, None]
@@ -23,4 +26,4 @@ class SubsetInverse(Factored):
         kept = (points[columns] == neighbours) & (rows != 0)
         matrix = scipy.sparse.csc_array((rows[kept], (np.nonzero(kept)[1], columns[kept])), (len(points),) * 2)
         super().__init__(rough_factors(matrix, "MMD_AT_PLUS_A"), points)
-        self.description = f"sparse LU on {len(points) / A.points:.0%} of the points"
+        self.description = f"sparse LU on {len(points) / A.unknowns:.0%} of the points"

@@ -35,11 +35,11 @@ def beyond_superlu(unknowns: int, entries: int, itemsize: int) -> str | None:
 
 def suits_dissection(facts: Facts) -> bool:
     """Level sets are small separators only on a mesh."""
-    if facts.A.points <= SMALL:
+    if facts.A.unknowns <= SMALL:
         return False
     if facts.constraints is not None:
         return True  # their dense rows would make SuperLU's own orderings fill in ten times as much
-    is_mesh = facts.front <= 4 * facts.A.points ** (2 / 3)
+    is_mesh = facts.front <= 4 * facts.A.unknowns ** (2 / 3)
     return is_mesh and (facts.pivots_on_diagonal or facts.saddle_point is not None)
 
 

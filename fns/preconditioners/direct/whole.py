@@ -29,7 +29,7 @@ _WORTH_A_WORD = 2**28  # bytes of factors, which take seconds
 
 
 def uses_pardiso(facts: Facts) -> bool:
-    unknowns = facts.A.points
+    unknowns = facts.A.unknowns
     is_small = unknowns < pardiso.FEWEST_FOR_PARDISO or (unknowns < _FEWEST_IN_A_PLANE and facts.planar)
     return not is_small and facts.A.entries < 2**31 and pardiso.is_installed()
 
@@ -40,7 +40,7 @@ class Settings(NamedTuple):
 
 
 class WholeMatrix:
-    """It is analysed once and factored once in each precision, for A and its adjoint.
+    """The user's A, which is analysed once and factored once in each precision, for itself and its adjoint.
 
     `many_columns` says that right-hand sides will come in a block, which single-precision factors cannot take.
     """
@@ -53,8 +53,8 @@ class WholeMatrix:
 
     @cached_property
     def _regular(self) -> SparseOperator:
-        """Grounding one unknown of each floating region leaves the solutions of a consistent system as they are."""
-        A, regions = self._rows.A.sparse, self._facts.floating
+        """A without its constant null space. Grounding one unknown of each region keeps a consistent b solvable."""
+        A, regions = self._rows.A.sparse, self._facts.constant_null_space
         if regions is None:
             return A
         anchors = self._rows.places_in_whole(regions.anchors)
@@ -65,7 +65,7 @@ class WholeMatrix:
     def uses_cholmod(self) -> bool:
         """Whether A is large and looks positive definite, and CHOLMOD is the best library at hand."""
         facts = self._facts
-        if pardiso.is_installed() or not cholmod.is_installed() or facts.A.points < _FEWEST_IN_A_PLANE:
+        if pardiso.is_installed() or not cholmod.is_installed() or facts.A.unknowns < _FEWEST_IN_A_PLANE:
             return False
         return facts.positive_diagonal and not facts.oscillatory and self._regular.nearly_hermitian
 
@@ -73,7 +73,7 @@ class WholeMatrix:
         rows, facts, is_multiplier = self._rows, self._facts, None
         scale = None if rows.scale is None or rows.fixed is not None else host(rows.scale).ravel()
         if facts.saddle_point is not None:
-            is_multiplier = np.zeros(rows.A.points, bool)
+            is_multiplier = np.zeros(rows.A.unknowns, bool)
             is_multiplier[rows.places_in_whole(np.flatnonzero(facts.saddle_point))] = True
         request = Request(self._regular, facts, *settings, scale, is_multiplier)
         if uses_pardiso(facts):
@@ -94,7 +94,7 @@ class WholeMatrix:
                 if reason := beyond_memory(analysis.bytes):
                     raise Unsuitable(reason)
                 level = logging.INFO if analysis.bytes > _WORTH_A_WORD else logging.DEBUG
-                PROGRESS.log(level, "factoring %d unknowns in %.3g GiB", self._rows.A.points, analysis.bytes / 2**30)
+                PROGRESS.log(level, "factoring %d unknowns in %.3g GiB", self._rows.A.unknowns, analysis.bytes / 2**30)
                 self._factors[settings] = analysis.factor()
             return self._factors[settings]
 

@@ -67,7 +67,7 @@ def typical_row(A: Operator, scale: Tensor) -> Tensor:
     return (A.coefficients[0][inside].real / scale[inside]).flatten(1).median(1).values
 
 
-def turns_per_point(A: Operator, row: Tensor, wavenumber: float) -> Tensor:
+def radians_per_point(A: Operator, row: Tensor, wavenumber: float) -> Tensor:
     """Return radians for each axis. Along one with a finer spacing, L is stiffer and the same wave turns less."""
     stiffness = -(row @ row.new_tensor(A.offsets).square()) / 2
     return wavenumber / stiffness.clamp_min(1e-12).sqrt()

@@ -24,7 +24,7 @@ _LARGEST_SHARE = 0.4  # of the grid
 
 @dataclass(frozen=True)
 class Patch:
-    """`box` is where A differs from the fit, and `ranges` are the patch's points along each axis."""
+    """A part of the grid. `box` is where A differs from the fit, and `ranges` are its points along each axis."""
 
     A: Operator
     box: list[tuple[int, int]]
@@ -45,17 +45,17 @@ class Patch:
             np.arange(n)[max(low - margin, 0) : high + margin + 1] for n, (low, high) in zip(A.grid, box, strict=True)
         ]
         patch = Patch(A, box, ranges)
-        return patch if patch.points <= _LARGEST_SHARE * A.points else None
+        return patch if patch.unknowns <= _LARGEST_SHARE * A.unknowns else None
 
     @property
-    def points(self) -> int:
+    def unknowns(self) -> int:
         return math.prod(map(len, self.ranges))
 
     @property
     def effort(self) -> Effort:
         """Count its LU. In 3D, the dense separators take most of the flops."""
-        setup, iteration = planar_effort(self.points)
-        front = self.points / max(map(len, self.ranges))
+        setup, iteration = planar_effort(self.unknowns)
+        front = self.unknowns / max(map(len, self.ranges))
         return Effort(setup + Work(serial_flops=20 * front**3), iteration)
 
     def inverse(self, sign: float) -> SubsetInverse:

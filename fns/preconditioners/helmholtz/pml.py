@@ -36,7 +36,7 @@ def _widths_for_pad(margins: Margins) -> list[int]:
 
 
 class _LayerSolve(NamedTuple):
-    """`factor` takes each of A's rows to those that `inverse` is for."""
+    """The solve for the layers. `factor` takes each of A's rows to those that `inverse` is for."""
 
     inverse: Inverse
     factor: Tensor | None = None
@@ -45,7 +45,10 @@ class _LayerSolve(NamedTuple):
 
 @dataclass(frozen=True)
 class PML:
-    """`widths` has the points in the low and the high layer of each axis. `sign` is that of their absorption."""
+    """The layers of one operator.
+
+    `widths` has the points in the low and the high layer of each axis. `sign` is that of their absorption.
+    """
 
     A: Operator
     widths: Margins

@@ -34,7 +34,7 @@ _WORK = 8
 
 
 class StandingBand:
-    """`angles` says up to which frequency each axis is kept. All transforms are orthonormal."""
+    """The low band. `angles` says up to which frequency each axis is kept. All transforms are orthonormal."""
 
     def __init__(self, sides: tuple[str, ...], grid: tuple[int, ...], angles: list[float]) -> None:
         needed = (max(math.ceil(n * angle / math.pi), _FEWEST_POINTS) for n, angle in zip(grid, angles, strict=True))

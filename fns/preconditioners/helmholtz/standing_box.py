@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from fns.kernels.vectors import multiply
 from fns.kernels.windows import padding
 from fns.operators.operator import Operator
-from fns.preconditioners.helmholtz.medium import scale_and_wavenumber, turns_per_point, typical_row, wavenumber_range
+from fns.preconditioners.helmholtz.medium import radians_per_point, scale_and_wavenumber, typical_row, wavenumber_range
 from fns.preconditioners.helmholtz.pml import PML
 from fns.preconditioners.helmholtz.standing_band import StandingBand
 from fns.preconditioners.inverse import Approximation
@@ -31,8 +31,8 @@ def _sides(A: Operator, row: Tensor, scale: Tensor) -> tuple[str, ...]:
         ends = torch.tensor([0, 1, n - 1, n - 2], device=A.device)
         sums = (A.row_sums[0].index_select(axis, ends).real / scale.index_select(axis, ends)).movedim(axis, 0)
         missing = -sum(value for value, offset in zip(row.tolist(), A.offsets, strict=True) if offset[axis] > 0)
-        leaks = (sums[::2] - sums[1::2]).reshape(2, -1).median(1).values / max(missing, 1e-30)
-        sides.append(boundary_with(float(leaks[0]), float(leaks[1]), closed_below=0.5))
+        end_sums = (sums[::2] - sums[1::2]).reshape(2, -1).median(1).values / max(missing, 1e-30)
+        sides.append(boundary_with(float(end_sums[0]), float(end_sums[1]), closed_below=0.5))
     return tuple(sides)
 
 
@@ -58,9 +58,10 @@ def _without_scale(band: StandingBand, laplacian: Tensor, scale: Tensor, squared
 
 
 class WaveBox:
-    """`low` and `high` bound κ outside the absorbing layers, and `loss` is the absorption that is left there.
+    """A wave operator in a box of standing modes.
 
-    Matched layers are replaced by a sponge that is `sponge` of the longest wavelengths wide.
+    `low` and `high` bound κ outside the absorbing layers, and `loss` is the absorption that is left there. Matched
+    layers are replaced by a sponge that is `sponge` of the longest wavelengths wide.
     """
 
     def __init__(self, A: Operator, sponge: float = 1.2) -> None:
@@ -82,7 +83,7 @@ class WaveBox:
     def split(self, edge: float) -> "SplitBox":
         """Return it with a band that ends at `edge` times the largest wavenumber."""
         A, row = self.A, self.row
-        angles = (edge * turns_per_point(A, row, float(self.high))).nan_to_num(math.pi).clamp_max(math.pi)
+        angles = (edge * radians_per_point(A, row, float(self.high))).nan_to_num(math.pi).clamp_max(math.pi)
         band = StandingBand(self.sides, tuple(self.squared.shape), angles.tolist())
         on_cosines = band.laplacian(row, A.offsets, cosines=True)
         unscaled = _without_scale(band, on_cosines / self.high**2, self.scale, self.squared)

@@ -43,7 +43,7 @@ class AggregationAMG(AlgebraicMultigrid):
 
 
 class Aggregates(Interpolated):
-    """Each coarse unknown stands for a constant on about four unknowns of A."""
+    """A coarse space in which each unknown stands for a constant on about four unknowns of A."""
 
     name = "aggregation AMG"
     direct_share = 0.6
@@ -76,7 +76,7 @@ class Aggregates(Interpolated):
 
 
 class AggregatesOverClassical(Aggregates):
-    """For a real symmetric A. Aggregation is cheap on the first levels; classical AMG spares the K-cycle below.
+    """Cheap aggregates for a real symmetric A, and below them classical AMG, which spares the K-cycle.
 
     Constant pieces have too much energy, so their correction falls short unless it is enlarged.
     """

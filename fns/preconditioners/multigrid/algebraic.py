@@ -67,7 +67,7 @@ class _Placed(Inverse):
 
 
 class AlgebraicCycle(KCycle):
-    """`first` is the coarse space of A, if any. The cycle works in `dtype`, or else in A's own.
+    """The cycle of AMG. `first` is the coarse space of A, if any. It works in `dtype`, or else in A's own.
 
     With an `order`, A is B[order][:, order], and this is the inverse of B.
     """

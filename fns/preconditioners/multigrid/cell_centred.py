@@ -81,9 +81,7 @@ class _Level:
 
 @functools.cache
 def _passes(sweeps: int) -> list[tuple[Array, Array]]:
-    """Return the stages on the way down and up, each with the places of its weights in a row of
-    `CellCentredCycle.weights`.
-    """
+    """Return the stages down and up, each with the places of its weights in a row of the cycle's `weights`."""
     colours, places = np.resize([RED, BLACK], sweeps), np.arange(1, sweeps + 1)
     return [
         (np.r_[START, colours[1:], RESTRICT], np.r_[places, 0]),
@@ -202,7 +200,7 @@ class CellCentredCycle(Inverse):
         settings = settings or CellCentredMultigrid()
         self._levels: list[_Level] = []
         onward = np.array([A.offsets.index(unit_offset(A.dim, axis, 1)) for axis in range(A.dim)])
-        read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.points), onward, A.centre, dtype)
+        read = merging.read_faces(host(A.per_point().coefficients[0]).reshape(-1, A.unknowns), onward, A.centre, dtype)
         if read is None:
             raise Unsuitable("it is not an M-matrix")
         shape = A.grid if A.dim == 3 else (A.grid[0], 1, A.grid[1])

@@ -1,6 +1,6 @@
 """Corners at which two conducting blocks of a 2D grid touch, inside one merged cell.
 
-Such a cell would tie the blocks together. So the lighter block's share of it goes to that block's next merged cell.
+Such a cell would couple the blocks. So the lighter block's share of it goes to that block's next merged cell.
 """
 
 import itertools

@@ -21,12 +21,10 @@ _WORK_MARGIN = 1.2  # a level is visited twice while all visits to it cost less 
 
 
 class Level(Protocol):
-    """Its vectors may be arrays or tensors, in any layout. The K-cycle needs flat arrays."""
+    """One level of a cycle. Its vectors may be arrays or tensors, in any layout. The K-cycle needs flat arrays."""
 
     def down(self, b: Any) -> tuple[Any, Any]:
-        """Return what `up` needs after smoothing from zero, and the residual on the next level, or None if
-        there is none.
-        """
+        """Smooth from zero. Return what `up` needs, and the residual on the next level, or None without one."""
 
     def up(self, b: Any, state: Any, e: Any, with_product: bool) -> tuple[Any, Any]:
         """Return x after adding the next level's e and smoothing, and A x if asked."""
@@ -39,7 +37,10 @@ def worth_two_visits(works: Sequence[float], per_visit: float) -> frozenset[int]
 
 @dataclass(frozen=True)
 class Cycle:
-    """The coarse problems at the depths `accelerated` get two Krylov steps. With `linear`, their lengths are fixed."""
+    """A V-cycle or a K-cycle.
+
+    The coarse problems at the depths `accelerated` get two Krylov steps. With `linear`, their lengths are fixed.
+    """
 
     levels: Sequence[Level]
     coarsest: Callable[[Any], Any] | None

@@ -68,7 +68,7 @@ def _axis_strengths(A: Operator) -> Array:
     return np.maximum(host(-stencil @ stencil.new_tensor(A.offsets).abs()), 1e-12).astype(float)
 
 
-def _axes_to_halve(strengths: Array, grid: tuple[int, ...], count: int, in_turn: bool) -> tuple[int, ...]:
+def _axes_to_halve(strengths: Array, grid: tuple[int, ...], count: int, fixed_order: bool) -> tuple[int, ...]:
     """Always take the axis with the strongest coupling left."""
     # The bias towards leading axes makes equal strengths take the order that is kindest to the cache.
     strengths, lengths, axes = strengths * 0.9 ** np.arange(len(grid)), np.array(grid), list[int]()
@@ -76,18 +76,21 @@ def _axes_to_halve(strengths: Array, grid: tuple[int, ...], count: int, in_turn:
         axes.append(axis := int(np.where(lengths >= 3, strengths, -1).argmax()))
         strengths[axis] /= 4
         lengths[axis] //= 2
-    if in_turn:
+    if fixed_order:
         return tuple(axis for turn in range(count) for axis in range(len(grid)) if axes.count(axis) > turn)
     return tuple(axes)
 
 
-def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1, in_turn: bool = False) -> Coarsening:
+def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1, fixed_order: bool = False) -> Coarsening:
     """Make `halvings` halvings per axis on average, more of them along the axes with stronger couplings.
 
-    With `in_turn`, the same halvings come in a fixed order. That keeps a batch of nearly isotropic systems together.
+    With `fixed_order`, the same halvings come in a fixed order. That keeps a batch of nearly isotropic systems
+    together.
     """
     A, steps = A.per_point(), []
-    for axis in agreed([_axes_to_halve(member, A.grid, halvings * A.dim, in_turn) for member in _axis_strengths(A)]):
+    for axis in agreed(
+        [_axes_to_halve(member, A.grid, halvings * A.dim, fixed_order) for member in _axis_strengths(A)]
+    ):
         prolongation = restriction = flux_weights(A, axis)
         if not hermitian:
             # Residuals are gathered from upstream; interpolation takes both sides.
@@ -102,8 +105,8 @@ def coarsen_by_operator(A: Operator, hermitian: bool, halvings: int = 1, in_turn
 def dense_solve(A: Operator) -> Approximation:
     """Return the inverse of a batch of small operators."""
     rows, columns, values = A.edges
-    entries = values.new_zeros(A.batch * A.points**2).index_add(0, rows * A.points + columns % A.points, values)
-    matrices = entries.view(A.batch, A.points, A.points).double()
+    entries = values.new_zeros(A.batch * A.unknowns**2).index_add(0, rows * A.unknowns + columns % A.unknowns, values)
+    matrices = entries.view(A.batch, A.unknowns, A.unknowns).double()
     # The shift keeps the inverse bounded on a singular (all-Neumann) operator.
     matrices.diagonal(dim1=1, dim2=2).mul_(1 + max(1e-11, 30 * torch.finfo(A.dtype).eps))
     transposed = torch.linalg.inv_ex(matrices).inverse.mT.to(A.dtype)

@@ -33,7 +33,7 @@ def nearest_neighbours(A: Matrix) -> Matrix:
 
 
 class NodalCoarseSpace(Interpolated):
-    """`graph` says which unknowns are neighbours; None takes all that A couples.
+    """The coarse space of nodal AMG. `graph` says which unknowns are neighbours; None takes all that A couples.
 
     A level with fewer unknowns than `fewest_twice` is visited once for each visit to the one above.
     """

@@ -19,7 +19,7 @@ from fns.structure.quadratic import LinearElements, find_linear_elements
 
 
 class _LowestOrder(Interpolated):
-    """`modes` and `points` are those of the coarse unknowns, where they are known."""
+    """The space of the lowest order. `modes` and `points` are those of its unknowns, where they are known."""
 
     name = "p-multigrid"
     direct_share = 0.3
@@ -37,7 +37,7 @@ class _LowestOrder(Interpolated):
 
 
 class _InHierarchy(_LowestOrder):
-    """In a hierarchical or discontinuous basis, the coarse functions are among the fine ones."""
+    """The lowest order of a hierarchical or discontinuous basis, whose coarse functions are among the fine ones."""
 
     def __init__(self, A: Matrix, mass: Array, is_kept: Array) -> None:
         kept = np.flatnonzero(is_kept)

@@ -19,7 +19,7 @@ _LONG_ROWS = 30
 
 
 class SlicedSystem:
-    """For a real A. `layout` is for the caller's vectors, which may be in another order. The cycle works in `dtype`."""
+    """A real A in slices, with its cycle in `dtype`. `layout` is for the caller's vectors, in their own order."""
 
     def __init__(self, A: Matrix, cycle: Cycle, layout: Layout, dtype: Any) -> None:
         self._A, self._cycle, self._layout, self._dtype = A, cycle, layout, dtype

@@ -17,9 +17,7 @@ _POWER_STEPS = 10
 
 
 def tentative_prolongation(aggregate: Array, modes: Array) -> tuple[Matrix, Array]:
-    """Return Q, whose columns are orthonormal and each lie on one aggregate, and the coarse modes R with Q R =
-    modes.
-    """
+    """Return Q, whose orthonormal columns each lie on one aggregate, and the coarse modes R with Q R = modes."""
     members = sp.csr_array((np.ones(len(aggregate)), (aggregate, np.arange(len(aggregate)))))
     count, width, basis = members.shape[0], modes.shape[1], modes / (np.abs(modes).max(0) + 1e-300)
 

@@ -25,7 +25,7 @@ def layout_for(A: Matrix) -> Layout:
 
 @dataclass(frozen=True)
 class SlicedLevel:
-    """`transfers` are the restriction and the prolongation, if there is a level `below`."""
+    """One level in slices. `transfers` are the restriction and the prolongation, if there is a level `below`."""
 
     layout: Layout
     blocks: list[Splitting]
@@ -100,7 +100,7 @@ def _up(level: _Stored, vectors: _Vectors, below: _Vectors) -> list[list[Task]]:
 
 
 class Stack:
-    """To the cycle's driver it is one level. Its vectors are in the layout of its first.
+    """Several levels that the cycle's driver sees as one. Its vectors are in the layout of the first.
 
     It solves for the level below its last by itself if it is given that level's `band`. It empties the list of
     `levels`, so that their memory is freed as they are copied.
@@ -149,16 +149,16 @@ class Stack:
         starts = starts[first : first + slices + 1]
         return Sliced(starts - starts[0], columns[starts[0] : starts[-1]], values[starts[0] : starts[-1]])
 
-    def _turned(self, layout: Layout, firsts: list[Any]) -> list[Sliced]:
+    def _adjoint_blocks(self, layout: Layout, firsts: list[Any]) -> list[Sliced]:
         """Return the conjugate transpose, by blocks, of the matrix whose blocks begin at these slices of the store."""
         length = layout.depth * HEIGHT
         pieces = [entries_of(self._matrix(first, layout.depth), k * length) for k, first in enumerate(firsts)]
         rows, columns, values = (np.concatenate(part) for part in zip(*pieces, strict=True))
         used, blocks = values != 0, []
-        turned = Matrix((values[used].conj(), (columns[used].astype(int), rows[used])), (layout.size,) * 2)
+        adjoint = Matrix((values[used].conj(), (columns[used].astype(int), rows[used])), (layout.size,) * 2)
         one = Layout(1, layout.depth, np.arange(layout.size, dtype=np.uint32), layout.padding)
         for first in range(0, layout.size, length):
-            rows_of_block = turned[np.arange(first, first + length).reshape(-1, HEIGHT).T.ravel()]
+            rows_of_block = adjoint[np.arange(first, first + length).reshape(-1, HEIGHT).T.ravel()]
             blocks.append(block := sliced(rows_of_block, one, one, values.dtype))
             # A sweep may read only what its own thread has written.
             block.columns[block.values == 0] = first
@@ -166,7 +166,7 @@ class Stack:
 
     def _adjoint_of(self, level: _Stored) -> SlicedLevel:
         layout, plain, blocks = level.layout, self._matrices.plain.conj(), []
-        upper, lagged, lower = (self._turned(layout, [block[k] for block in level.blocks]) for k in range(3))
+        upper, lagged, lower = (self._adjoint_blocks(layout, [block[k] for block in level.blocks]) for k in range(3))
         for block, *triangles in zip(level.blocks, lower, lagged, upper, strict=True):
             before, inverse, after = (plain[first:][: layout.depth * HEIGHT] for first in block[3:])
             blocks.append(Splitting._make([*triangles, np.roll(after, HEIGHT), inverse, np.roll(before, -HEIGHT)]))

@@ -50,7 +50,7 @@ def _sides(shape: tuple[int, ...]) -> list[int]:
 
 @dataclass(frozen=True)
 class _Grid:
-    """Each thread takes the slab between two of the `edges`, which are even."""
+    """One grid of the cycle. Each thread takes the slab between two of the `edges`, which are even."""
 
     weights: downwind.Weights
     diagonal: Array
@@ -201,7 +201,7 @@ def _is_even(couplings: _Couplings, coupled: Array) -> bool:
 
 
 class UpwindCycle(KCycle):
-    """It raises `Unsuitable` if the diffusion is anisotropic, which merging along all axes cannot serve."""
+    """The cycle for convection. It raises `Unsuitable` for anisotropic diffusion, as it merges along all axes."""
 
     def __init__(self, A: Operator, dtype: type, singular: bool, linear: bool) -> None:
         couplings, row_sums, coupled = _upwinded_couplings(A, dtype)

@@ -25,9 +25,7 @@ def median(values: Array, axis: int | None = 0) -> Array:
 
 
 def median_bands(bands: Array) -> Array:
-    """Return the median of banded matrices (samples, …, band) with that of their row sums, so that zero sums
-    stay zero.
-    """
+    """Return the median of banded matrices (samples, …, band). Their row sums have their own, so zero stays zero."""
     if len(bands) == 1:
         return bands[0].copy()
     typical = median(bands)
@@ -41,7 +39,10 @@ def band_columns(n: int, width: int) -> Array:
 
 @dataclass(frozen=True)
 class Modes:
-    """`analysis` · M · `synthesis` = diag(m), and likewise for K and k. Both are None for a fast transform."""
+    """The modes of one axis.
+
+    `analysis` · M · `synthesis` = diag(m), and likewise for K and k. Both are None for a fast transform.
+    """
 
     m: Array
     k: Array
@@ -51,7 +52,10 @@ class Modes:
 
 @dataclass(frozen=True)
 class Axis:
-    """`mass[j, radius + q]` is M[j, j + q], wrapping round; `stiffness` is K. `misfit` is how much the lines differ."""
+    """The two banded matrices of one axis.
+
+    `mass[j, radius + q]` is M[j, j + q], wrapping round; `stiffness` is K. `misfit` is how much the lines differ.
+    """
 
     mass: Array
     stiffness: Array
@@ -186,7 +190,7 @@ class Axis:
 
 
 class UniformAxis(Axis):
-    """M is the identity and K the second difference, so the modes need no search."""
+    """An axis on which M is the identity and K the second difference, so that its modes need no search."""
 
     @staticmethod
     def of(n: int, periodic: bool) -> "UniformAxis":

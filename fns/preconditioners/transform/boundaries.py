@@ -26,29 +26,27 @@ def local_scale(A: Operator) -> Tensor:
 
 
 def find_boundaries(A: Operator, stencil: Tensor, scale: Tensor | None) -> tuple[str, ...]:
-    """Return the `SeparableTransform` sides that best fit A, whose rows are about `scale` times `stencil`
-    (offsets,).
-    """
+    """Return the sides of the transform that best fits A, whose rows are about `scale` times `stencil`."""
     sides = []
     for axis, n in enumerate(A.grid):
         if A.periodic[axis] or A.is_constant or n <= 2:
             sides.append("periodic" if A.periodic[axis] else "dirichlet")
             continue
-        low, high = (_leak(A, stencil, scale, axis, end) for end in (-1, 1))
-        # A Robin side acts as Neumann on the smoothest mode when less leaks through it than the axis conducts.
+        low, high = (_extra_row_sum(A, stencil, scale, axis, end) for end in (-1, 1))
+        # A Robin side acts as Neumann on the smoothest mode when its row sum is less than the axis conducts.
         sides.append(boundary_with(low, high, closed_below=2 / n))
     return tuple(sides)
 
 
 def boundary_with(low: float, high: float, closed_below: float) -> str:
-    """Return the transform for an axis with these leaks at its ends: 0 for Neumann, 1 for Dirichlet, 2 for a wall."""
+    """Return the transform for an axis whose end rows have these sums: 0 is Neumann, 1 Dirichlet and 2 a wall."""
     closed_low, closed_high = low < closed_below, high < closed_below
     if closed_low or closed_high:
         return "neumann" if closed_low == closed_high else "neumann-wall" if closed_low else "wall-neumann"
     return "wall" if min(low, high) > 1.5 else "dirichlet"
 
 
-def _leak(A: Operator, stencil: Tensor, scale: Tensor | None, axis: int, end: int) -> float:
+def _extra_row_sum(A: Operator, stencil: Tensor, scale: Tensor | None, axis: int, end: int) -> float:
     """Return the extra row sum on one side, in units of the missing coupling: 0 for Neumann, 1 for Dirichlet."""
     face = list(A.interior(4096))
     face[axis] = slice(0, 1) if end < 0 else slice(-1, None)

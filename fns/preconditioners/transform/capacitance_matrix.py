@@ -32,8 +32,8 @@ def periodic_box(A: Operator) -> tuple[int, ...]:
 
 def is_affordable(A: Operator) -> bool:
     """The dense factorisation is cubic in the boundary points, which rules out large 3D and very thin grids."""
-    count = math.prod(periodic_box(A)) - A.points
-    return 0 < count <= min(max(1500, 4.5 * math.sqrt(A.points)), _MOST_POINTS)
+    count = math.prod(periodic_box(A)) - A.unknowns
+    return 0 < count <= min(max(1500, 4.5 * math.sqrt(A.unknowns)), _MOST_POINTS)
 
 
 @jit
@@ -112,9 +112,7 @@ class _Capacitance:
 
 
 def with_capacitance_matrix(A: Operator, theta: Tensor, zero_symbol: Tensor, point_symmetric: bool) -> Approximation:
-    """Return H for the multiplier `theta` (batch, *frequencies of the periodic box), given the symbol at
-    frequency zero.
-    """
+    """Return H for the multiplier `theta` (batch, *frequencies of the box), given the symbol at frequency zero."""
     box, real = periodic_box(A), not A.dtype.is_complex
     theta = theta.clone()
     theta[trailing(*(0,) * A.dim)] = 0

@@ -103,7 +103,10 @@ def _times(matrix: Array, x: Array, axis: int) -> Array:
 
 
 class SeparableInverse(Inverse):
-    """`definite` says that A needs no pivoting. The solve is multiplied by the windows `before` and `after` it."""
+    """The inverse of a separable fit.
+
+    `definite` says that A needs no pivoting. The solve is multiplied by the windows `before` and `after` it.
+    """
 
     def __init__(self, A: Operator, fit: SeparableFit, definite: bool, before: Any = None, after: Any = None) -> None:
         self._grid, self._line_axis = A.grid, fit.line_axis
@@ -175,7 +178,7 @@ def _scatters(system: LinearSystem, fit: SeparableFit) -> bool:
 
 
 class FastDiagonalisation(Method):
-    """It is exact if the operator is separable, and otherwise a preconditioner."""
+    """Fast diagonalisation, which is exact if the operator is separable, and otherwise a preconditioner."""
 
     name = "fast_diagonalisation"
     tier = Tier.ANALYTIC

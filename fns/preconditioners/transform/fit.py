@@ -24,7 +24,10 @@ _SAMPLES = {2: 7, 3: 3}
 
 @dataclass(frozen=True)
 class SeparableFit:
-    """`bands` is (terms, n, band). `misfit` is the sampled rows' mean relative error, `share` how many have one."""
+    """A separable operator that is fitted to A.
+
+    `bands` is (terms, n, band). `misfit` is the sampled rows' mean relative error, `share` how many have one.
+    """
 
     line_axis: int
     axes: dict[int, Axis]
@@ -72,9 +75,7 @@ def _inner_positions(A: Operator, axis: int) -> Array:
 
 
 def _lines(A: Operator, planes: Array, axis: int, positions: list[Array]) -> Array:
-    """Return the coefficients (offsets, lines, n) along `axis`, at all combinations of `positions` on the other
-    axes.
-    """
+    """Return the coefficients (offsets, lines, n) along `axis`, at all the `positions` on the other axes."""
     index = np.ix_(*positions[:axis], np.arange(A.grid[axis]), *positions[axis:])
     values = planes[trailing(*index)]
     for a, steps in enumerate(np.array(A.offsets).T if A.is_constant else ()):

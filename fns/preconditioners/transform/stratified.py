@@ -17,7 +17,10 @@ _DAMPING_PER_SPREAD = 0.7
 
 
 class Reference(NamedTuple):
-    """`factor` takes each of A's rows to the reference's, as where the density differs. `spread` is κ²'s, relative."""
+    """A stratified reference medium.
+
+    `factor` takes each of A's rows to the reference's, as where the density differs. `spread` is κ²'s, relative.
+    """
 
     fit: SeparableFit
     factor: Array
@@ -31,7 +34,7 @@ def stratified(
     sums, own_sums = fit.row_sums(), host(A.row_sums[0])
     factor = (fit.diagonal() - sums) / (host(A.diagonal[0]) - own_sums)
     factor[~np.isfinite(factor)] = 1
-    # The outermost rows also hold what leaks through the sides.
+    # The outermost rows also hold the terms of the boundary.
     uncut = tuple(slice(radius, -radius) for radius in A.radii)
     ratios = np.pad((own_sums * factor / sums)[uncut].real, [(radius, radius) for radius in A.radii], "edge")
     if without is not None:

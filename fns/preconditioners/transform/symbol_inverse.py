@@ -23,7 +23,7 @@ Multiplier = Callable[[Tensor], Tensor]
 
 
 class Diagonalisation:
-    """A ≈ window⁻¹ · T⁻¹ λ T · window⁻¹, where λ is the symbol of the mean stencil."""
+    """The approximation A ≈ window⁻¹ · T⁻¹ λ T · window⁻¹, where λ is the symbol of the mean stencil."""
 
     def __init__(self, A: Operator) -> None:
         self.A = A

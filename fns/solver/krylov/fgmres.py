@@ -63,9 +63,9 @@ def fgmres_cycle(
     inverse = None if weights is None else weights.reciprocal().to(work.to_real())
     r, size = (r, size) if weights is None else (r * weights, norm(r, weights))
     x, eps = scaled(r, 0.0, r.dtype), torch.finfo(work).eps
-    restart = int(np.clip(_BASIS_BYTES / (2 * A.points * work.itemsize), _SHORTEST, _LONGEST))
-    restart = min(restart, A.points, monitor.maxiter - monitor.iterations)
-    basis = empty_beside(r.new_empty(0, dtype=work), min(restart, _FIRST_ROOM), A.points)
+    restart = int(np.clip(_BASIS_BYTES / (2 * A.unknowns * work.itemsize), _SHORTEST, _LONGEST))
+    restart = min(restart, A.unknowns, monitor.maxiter - monitor.iterations)
+    basis = empty_beside(r.new_empty(0, dtype=work), min(restart, _FIRST_ROOM), A.unknowns)
     directions: list[Tensor] = []
     columns: list[list[complex]] = []
     rotations: list[tuple[complex, float]] = []
@@ -73,7 +73,7 @@ def fgmres_cycle(
     w, length = r.flatten(), size
     for j in range(restart):
         if j == len(basis):
-            basis, full = empty_beside(basis, restart, A.points), basis
+            basis, full = empty_beside(basis, restart, A.unknowns), basis
             basis[:j] = full
             del full
         scaled(w, 1 / length, work, out=basis[j])

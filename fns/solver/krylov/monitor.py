@@ -33,9 +33,10 @@ class Stop(StrEnum):
 
 @dataclass(frozen=True)
 class Patience:
-    """A method has stalled when `window` iterations leave the best residual above `factor` times what it was.
+    """The limits on one method.
 
-    It gives up once the solve has taken `most` iterations, or when the selection says that it `is_too_slow`.
+    A method has stalled when `window` iterations leave the best residual above `factor` times what it was. It gives up
+    once the solve has taken `most` iterations, or when the selection says that it `is_too_slow`.
     """
 
     window: int = 400
@@ -46,7 +47,7 @@ class Patience:
 
 @dataclass
 class Monitor:
-    """Residuals are relative. `stop` is None while the iteration may go on."""
+    """The relative residuals of one solve. `stop` is None while the iteration may go on."""
 
     rtol: float
     maxiter: int

@@ -21,7 +21,7 @@ from fns.solver.running.diagnosis import Verdict
 from fns.solver.selection.choice import Choice
 from fns.solver.selection.ranking import Candidate
 from fns.solver.selection.reuse import Solve
-from fns.solver.selection.switching import Turns
+from fns.solver.selection.switching import Schedule
 from fns.solver.system import System
 
 _ACCELERATION_NAMES = {"none": "plain iteration", "cg": "CG", "fgmres": "FGMRES"}
@@ -38,7 +38,7 @@ def describe(candidate: Candidate, inverse: Inverse, accelerate: str) -> str:
 
 @dataclass
 class Attempts:
-    """`x` is the best iterate so far, or None for zero. `ran` describes each method that took a step."""
+    """The state of one solve. `x` is the best iterate, or None for zero. `ran` describes the methods so far."""
 
     system: System
     target: Target
@@ -62,11 +62,11 @@ class Attempts:
             if null_space.limits_sources and (verdict := self._inconsistency()):
                 self.monitor.begin(self.target.residual(self.x)[1].plain, Patience())
                 return verdict
-        turns, verdict = Turns(plan), None
-        if not self.target.rtol and self.system.A.points <= _DIRECT_AT_ONCE:
-            turns.prefer_direct()
-        while turn := turns.next():
-            candidate, patience = turn
+        schedule, verdict = Schedule(plan), None
+        if not self.target.rtol and self.system.A.unknowns <= _DIRECT_AT_ONCE:
+            schedule.prefer_direct()
+        while attempt := schedule.next():
+            candidate, patience = attempt
             linear = self.accelerate == "cg" and candidate.iteration.accelerate != "cg"
             if (inverse := plan.inverse(candidate, linear)) is None:
                 continue
@@ -84,9 +84,9 @@ class Attempts:
                 return verdict
             if not plan.choice.runs_alone:
                 PROGRESS.info("leaving %s: %s", candidate.method.name, self.monitor.state)
-            turns.failed(candidate, self.monitor)
+            schedule.failed(candidate, self.monitor)
             if verdict.stop is Stop.SUSPECT or (verdict.stop is Stop.SINGULAR and self._is_thorough(candidate)):
-                turns.keep_only_direct()
+                schedule.keep_only_direct()
         return self._last_word(verdict)
 
     def _last_word(self, verdict: Verdict | None) -> Verdict:
@@ -111,21 +111,21 @@ class Attempts:
     def _is_thorough(self, candidate: Candidate) -> bool:
         return candidate.iteration.precision == torch.float64 and self.accelerate != "none"
 
-    def _accelerations(self, candidate: Candidate) -> list[str]:
+    def _accelerations(self, candidate: Candidate, inverse: Inverse) -> list[str]:
         """Return the acceleration of the first cycle and so on; the last one repeats."""
+        if inverse.is_approximate:
+            return ["fgmres"]
         if self.accelerate != "auto":
             return [self.accelerate]
-        return (
-            ["none", candidate.iteration.accelerate] if candidate.iteration.exact else [candidate.iteration.accelerate]
-        )
+        accelerate = candidate.iteration.accelerate
+        return ["none", accelerate] if candidate.iteration.exact else [accelerate]
 
     def _note(self, description: str) -> None:
         if self.ran[-1:] != [description]:
             self.ran.append(description)
 
     def _iterate(self, candidate: Candidate, inverse: Inverse, precision: torch.dtype, patience: Patience) -> Verdict:
-        target, monitor, used, steps = self.target, self.monitor, self._accelerations(candidate), list[str]()
-        used = ["fgmres"] if inverse.is_of_whole else used
+        target, monitor, used, steps = self.target, self.monitor, self._accelerations(candidate, inverse), list[str]()
         correct = self._correction(target, monitor, inverse, precision, used, steps)
         first_patience = replace(patience, window=_WINDOW_IN_DOUBT) if self._in_doubt else patience
         self.x, reached = iterate(target, correct, self.x, monitor, first_patience)
@@ -272,10 +272,10 @@ class Attempts:
 
     def _left_null_vectors(self) -> Tensor:
         """Find y with innerᴴ y = 0 and one value per region equal to one; NaN if it was not found."""
-        inner, regions = self.system.rows.inner, self.system.plan.facts.floating
+        inner, regions = self.system.rows.inner, self.system.plan.facts.constant_null_space
         assert regions is not None
         # With one value per region held, the rest of innerᴴ y = 0 is a regular system.
-        held = torch.zeros(1, inner.points, dtype=torch.bool)
+        held = torch.zeros(1, inner.unknowns, dtype=torch.bool)
         held[0, regions.anchors] = True
         adjoint = inner.adjoint.sparse
         system = System(adjoint.isolating(held, 1.0), Choice("unlearned"))

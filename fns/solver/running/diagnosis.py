@@ -14,7 +14,7 @@ _LOOKS_SINGULAR = "the system looks singular"
 
 @dataclass(frozen=True)
 class Verdict:
-    """It is `final` if trying another method is pointless."""
+    """How an attempt ended. It is `final` if trying another method is pointless."""
 
     stop: Stop
     words: str
@@ -76,12 +76,12 @@ def diagnose(
 ) -> Verdict:
     """`thorough` says that the method was a Krylov one in double precision, so its failure says something about A."""
     state = state_of(reached, monitor)
-    evenly = f"with every row given equal weight it is {reached.equilibrated:.1e}"
+    equilibrated = f"with every row given equal weight it is {reached.equilibrated:.1e}"
     if reached.over(target.limits) <= 1:
         if target.rtol and reached.equilibrated > target.rtol:
-            state += f"; {evenly}, and rounding allows no less"
+            state += f"; {equilibrated}, and rounding allows no less"
         return Verdict(Stop.CONVERGED, state, final=True)
-    missed = f"{state}, but {evenly}" if reached.plain <= target.limits.plain else state
+    missed = f"{state}, but {equilibrated}" if reached.plain <= target.limits.plain else state
     missed += f", above rtol={target.rtol:g}" if target.rtol else ", more than rounding explains"
     if monitor.out_of_budget:
         return out_of_budget(missed, monitor)

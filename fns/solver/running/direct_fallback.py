@@ -24,7 +24,7 @@ _NULL = 100 * EPS
 
 @dataclass(frozen=True)
 class DirectAnswer:
-    """x is `sound` if it solves a system whose entries each differ from the user's by rounding."""
+    """A direct solution. It is `sound` if it solves a system whose entries differ from the user's by rounding."""
 
     x: Tensor
     sound: bool

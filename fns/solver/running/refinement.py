@@ -35,9 +35,7 @@ PartTest = Callable[[Tensor], Shortfall | None]
 
 
 def by_rows(target: Target, goal: float) -> PartTest:
-    """Test the componentwise backward error of Oettli and Prager: |rᵢ| ≤ goal · (|A||x| + |b|)ᵢ, which no unit
-    changes.
-    """
+    """Test the componentwise backward error of Oettli and Prager, |rᵢ| ≤ goal · (|A||x| + |b|)ᵢ, in any units."""
     magnitudes, weights = target.A.magnitudes(), 1.0 if target.weights is None else target.weights
 
     def test(x: Tensor) -> Shortfall | None:
@@ -54,9 +52,7 @@ def by_rows(target: Target, goal: float) -> PartTest:
 
 
 def by_fields(target: Target, fields: Fields, couplings: Matrix) -> PartTest:
-    """Test each field's residual against what drives that field: its part of b, and the other fields' terms in
-    its rows.
-    """
+    """Test each field's residual against what drives it: its part of b, and the other fields' terms in its rows."""
     weights = 1.0 if target.weights is None else host(target.weights).ravel()
     sources = np.abs(host(target.b).ravel())
 

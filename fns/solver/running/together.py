@@ -74,7 +74,7 @@ def _by_cycles(
 
 
 def solve_together(system: System, b: Tensor, x: Tensor, options: Options) -> dict[int, Result]:
-    """It fills rows of x, and returns the results of those that have converged."""
+    """Fill rows of x, and return the results of those that have converged."""
     is_plain = options.callback is None and options.accelerate == "auto" and options.deadline == math.inf
     if not (is_plain and options.maxiter and b.is_cpu and b.dtype == system.A.dtype):
         return {}

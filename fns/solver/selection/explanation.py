@@ -12,7 +12,7 @@ from fns.solver.selection.ranking import Candidate
 
 @dataclass(frozen=True)
 class Row:
-    """`seconds` and `iterations` are estimates, and None for a method that has a `reason` not to run."""
+    """One method. `seconds` and `iterations` are estimates, and None if it has a `reason` not to run."""
 
     method: str
     seconds: float | None
@@ -23,7 +23,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Explanation:
-    """It prints as a table. `rows` has the chosen method, the others that suit by their time, and then the rest."""
+    """A printable table. `rows` has the chosen method, the others that suit by their time, and then the rest."""
 
     rows: list[Row]
     chosen: str

@@ -32,7 +32,7 @@ def best_for_block(plan: Plan, columns: int, may_iterate: bool) -> Candidate | N
 
 
 class Amortiser:
-    """It watches the solves of a sequence. As many again are expected as there have been."""
+    """The search for a dearer set-up that a sequence pays for. It expects as many more solves as there were."""
 
     def __init__(self) -> None:
         self._solves, self._measured = 0, dict[Candidate, float]()

@@ -25,7 +25,7 @@ _BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 
 
 class Plan:
-    """Solves correct it, so that the next right-hand side starts with the right method."""
+    """The candidates and their set-ups. Solves correct it, so that the next one starts with the right method."""
 
     def __init__(self, system: LinearSystem, choice: Choice, earlier: Reuse | None = None) -> None:
         self.system, self.facts, self.choice = system, system.facts, choice

@@ -30,7 +30,7 @@ class Candidate:
 
 
 class Ranking:
-    """Rows are tried only as far as needed, because some detectors take several passes over A."""
+    """The methods that suit. Rows are tried only as far as needed, as some detectors take several passes over A."""
 
     def __init__(self, system: LinearSystem, choice: Choice) -> None:
         self._system, self._rows, self._others = system, choice.rows(), choice.others()

@@ -35,7 +35,14 @@ class Kept(Inverse):
 
 
 def _kind(facts: Facts) -> tuple[object, ...]:
-    return facts.A.grid, facts.A.dtype, facts.A.device, facts.symmetric, facts.oscillatory, facts.floating is None
+    return (
+        facts.A.grid,
+        facts.A.dtype,
+        facts.A.device,
+        facts.symmetric,
+        facts.oscillatory,
+        facts.constant_null_space is None,
+    )
 
 
 @dataclass(frozen=True)
@@ -63,14 +70,14 @@ class Fingerprint:
                 return False
         if not facts.oscillatory:
             return True
-        side = max(facts.A.grid) if facts.stencil else facts.A.points**0.5
+        side = max(facts.A.grid) if facts.stencil else facts.A.unknowns**0.5
         share = np.abs(sums - self.sums).mean() / np.abs(sums.real).mean()
         return bool(share / 2 * facts.wavenumber * side <= _MOST_PHASE)
 
 
 @dataclass(frozen=True)
 class Rest:
-    """After a set-up that was not worth keeping, this many operators are `left` that do not try, out of `length`."""
+    """A pause in reuse after a set-up that was not worth keeping. Of its `length` operators, some are `left`."""
 
     left: int = 0
     length: int = 0

@@ -42,8 +42,8 @@ def is_worth_leaving(cost: Cost, monitor: Monitor, other_seconds: float) -> bool
     return seconds_left(cost, monitor) > other_seconds * min(other_seconds / (spent or 1), 1)
 
 
-class Turns:
-    """The plan's leader goes first. After a failure, the candidate with the least expected time does."""
+class Schedule:
+    """The order of one solve's attempts: first the plan's leader, then the candidate with the least expected time."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._tried = plan, set[Candidate]()
@@ -125,7 +125,7 @@ class Turns:
         return self._plan.ranking.cheapest(others, self._seconds, pays) is not None
 
     def failed(self, candidate: Candidate, monitor: Monitor) -> None:
-        """A slow method waits for another turn. One that broke down may have a more careful form."""
+        """A slow method may be resumed later. One that broke down may have a more careful form."""
         plan, iteration = self._plan, candidate.iteration
         plan.preferred = None
         if candidate.inverse is not None:

@@ -14,7 +14,10 @@ from fns.solver.tensors.entries import Entries
 
 @dataclass(frozen=True)
 class Call:
-    """`run(call, values, b, x0)` solves with plain tensors (columns, unknowns), for A or, if `adjoint`, for Aᴴ."""
+    """A solve as autograd sees it.
+
+    `run(call, values, b, x0)` solves with plain tensors (columns, unknowns), for A or, if `adjoint`, for Aᴴ.
+    """
 
     run: Callable[["Call", Tensor | None, Tensor, Tensor | None], Tensor]
     entries: Entries | None

@@ -18,7 +18,7 @@ from fns.structure.layout import checked_stencil, read_operator
 
 
 class Entries(Protocol):
-    """Vectors are (columns, unknowns). `pattern` holds the tensors of indices, if any."""
+    """The entries of an operator. Vectors are (columns, unknowns), and `pattern` holds any tensors of indices."""
 
     values: Tensor
     pattern: tuple[Tensor, ...]

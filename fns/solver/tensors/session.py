@@ -20,7 +20,10 @@ from fns.solver.tensors.vectors import largest_entry
 
 @dataclass
 class Session:
-    """`results` gets one entry per operator. If `single`, `rounded` gets each x's residual in single precision."""
+    """The record of one call.
+
+    `results` gets one entry per operator. If `single`, `rounded` gets each x's residual in single precision.
+    """
 
     system_for: Callable[[Entries | None, Tensor | None], System]
     options: Options

@@ -6,7 +6,7 @@ from systems import DISC, laplacian, masked
 import fns
 from fns.solver.krylov.monitor import Monitor, Patience, Stop
 from fns.solver.selection.reuse import Solve
-from fns.solver.selection.switching import Turns, is_worth_leaving
+from fns.solver.selection.switching import Schedule, is_worth_leaving
 from fns.solver.selection.work_model import Cost
 
 A = masked(laplacian((90, 90)), DISC)
@@ -38,38 +38,38 @@ def test_a_method_is_left_when_the_rest_would_take_longer(steps, rate, other_sec
 
 def test_a_slow_method_makes_way_and_the_next_solve_remembers():
     plan = fns.Solver(A)._system.plan
-    turns = Turns(plan)
-    slow, patience = turns.next()
+    schedule = Schedule(plan)
+    slow, patience = schedule.next()
     monitor = after(1000, 0.99, patience)
     assert slow.method.name == "aggregation_amg" and monitor.stop is Stop.SLOW and monitor.steps <= 20
-    turns.failed(slow, monitor)
-    second = turns.next()[0]
+    schedule.failed(slow, monitor)
+    second = schedule.next()[0]
     assert second.method.name == "classical_amg" and plan.inverse(second)
-    assert Turns(plan).next()[0] is second
+    assert Schedule(plan).next()[0] is second
 
 
 def test_a_method_that_keeps_promising_is_not_restarted_before_the_direct_fallback():
-    turns, tried = Turns(fns.Solver(A)._system.plan), []
-    while not (candidate := turns.next()[0]).is_direct and len(tried) < 50:
+    schedule, tried = Schedule(fns.Solver(A)._system.plan), []
+    while not (candidate := schedule.next()[0]).is_direct and len(tried) < 50:
         tried.append(candidate)
         monitor = after(5, 0.1)  # one more step seems to finish
         monitor.stop = Stop.SLOW
-        turns.failed(candidate, monitor)
+        schedule.failed(candidate, monitor)
     assert candidate.is_direct and max(map(tried.count, tried)) <= 2
 
 
 def test_a_breakdown_gets_a_second_try_in_fgmres_and_then_no_more():
-    turns, tried = Turns(fns.Solver(A, method="classical_amg")._system.plan), []
-    while turn := turns.next():
+    schedule, tried = Schedule(fns.Solver(A, method="classical_amg")._system.plan), []
+    while turn := schedule.next():
         tried.append(turn[0].iteration.accelerate)
-        turns.failed(turn[0], after(3, 1e9))
+        schedule.failed(turn[0], after(3, 1e9))
     assert tried == ["cg", "fgmres"]
 
 
 def test_only_the_direct_fallback_is_left_when_asked():
-    turns = Turns(fns.Solver(A)._system.plan)
-    turns.keep_only_direct()
-    assert turns.next()[0].is_direct and turns.next() is None
+    schedule = Schedule(fns.Solver(A)._system.plan)
+    schedule.keep_only_direct()
+    assert schedule.next()[0].is_direct and schedule.next() is None
 
 
 def test_a_set_up_is_kept_until_it_has_lost_its_own_cost():

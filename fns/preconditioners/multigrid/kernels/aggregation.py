@@ -35,7 +35,10 @@ def weigh(A: Matrix, factor: float) -> tuple[Array, Array]:
 
 
 class _Pairing(NamedTuple):
-    """By unknown: its aggregate, and one over the mass of that, or its own. By aggregate: its mass and its members."""
+    """The pairs that have been formed so far.
+
+    By unknown: its aggregate, and one over the mass of that, or its own. By aggregate: its mass and its members.
+    """
 
     aggregate: Array
     lightness: Array

@@ -14,7 +14,7 @@ _TINY = np.float32(1e-30)
 
 
 class Weights(NamedTuple):
-    """Minus the couplings to the cells before and after along each axis, over the diagonal.
+    """The weights of a sweep: minus the couplings to the cells before and after on each axis, over the diagonal.
 
     They are zero at a boundary that is not periodic, so every axis can wrap.
     """

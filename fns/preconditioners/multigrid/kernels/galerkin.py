@@ -13,7 +13,9 @@ from fns.runtime.threads import split
 
 
 class _Slots(NamedTuple):
-    """For each offset: its step along the halved axis, its flat shift in the weights across that axis, and the coarse
+    """Where each offset of the fine stencil goes.
+
+    For each offset: its step along the halved axis, its flat shift in the weights across that axis, and the coarse
     offsets that go one point back, stay, and go one point on.
     """
 
@@ -23,7 +25,7 @@ class _Slots(NamedTuple):
 
 
 class _Sizes(NamedTuple):
-    """`inner` is the stride of the halved axis."""
+    """The sizes of the two grids. `inner` is the stride of the halved axis."""
 
     length: int
     inner: int
@@ -122,8 +124,7 @@ def _side_sums(start: int, stop: int, out: Array, planes: Array, steps: Array) -
 
 
 def flux_weights(coefficients: Tensor, offsets: Offsets, axis: int) -> Tensor:
-    """Return the weights. Each even point interpolates from its two neighbours in the ratio of its couplings to
-    their sides.
+    """Return the weights by which each even point follows its two neighbours: the ratio of its couplings.
 
     The coarse basis functions then follow regions of high conductivity, and keep the flux continuous across jumps.
     """

@@ -1,7 +1,7 @@
 """Merging the cells of a five- or seven-point operator in pairs, one axis at a time.
 
 Arrays are (n0, n1, n2). `faces[a]` is the conductance between each cell and the next along axis a, which at the end of
-the axis is zero unless it is periodic. The row_sums is the row sum.
+the axis is zero unless it is periodic.
 """
 
 from typing import Any

@@ -14,7 +14,7 @@ _UNDECIDED, _COARSE, _FINE = range(3)
 
 
 class _Mesh(NamedTuple):
-    """`table[p, c]` is the unknown of point p and component c, or −1."""
+    """The points of a mesh. `table[p, c]` is the unknown of point p and component c, or −1."""
 
     point: Array
     component: Array

@@ -18,7 +18,7 @@ from fns.kernels.slices import ONE, STEP, Sliced, plus_products
 from fns.kernels.team import finish_task, new_progress, next_task
 from fns.runtime import pages
 from fns.runtime.compiling import Array, jit, uint64
-from fns.runtime.threads import SHARE_POINTS, split
+from fns.runtime.threads import WORK_PER_THREAD, split
 from fns.runtime.x86 import flush_denormals, restore_denormals
 
 ABSENT = -1
@@ -27,9 +27,10 @@ BAND = -3
 
 
 class Task(NamedTuple):
-    """`x`, `source` and `out` say where vectors begin in the work array, and the block lies `first` places into them.
+    """One operation on one block of rows.
 
-    A source may be the `GIVEN` vector. `matrix` and `lagged` are first slices in the store, and `near` and `inverse`
+    `x`, `source` and `out` say where vectors begin in the work array, and the block lies `first` places into them. A
+    source may be the `GIVEN` vector. `matrix` and `lagged` are first slices in the store, and `near` and `inverse`
     first values. A task that looks `ahead` takes its near terms from the next slice, and goes backwards. One that
     `adds` has plus signs. If `matrix` is `BAND`, the task solves the coarsest level for the right-hand side `x`.
     """
@@ -61,7 +62,7 @@ def _copy_entries(start: int, stop: int, A: Sliced, columns: Array, values: Arra
 
 
 class Store:
-    """It collects sliced matrices and plain arrays of values, and tells where each will lie once they are joined."""
+    """A collection of sliced matrices and plain arrays, which tells where each will lie once they are joined."""
 
     def __init__(self) -> None:
         self._matrices: list[tuple[int, int, Sliced]] = []
@@ -94,7 +95,7 @@ class Store:
 
 
 class _Work(NamedTuple):
-    """`flat` is `vectors` with one axis."""
+    """The work array of a program. `flat` is `vectors` with one axis."""
 
     given: Array
     vectors: Array
@@ -135,7 +136,7 @@ def _run(member: int, _: int, tasks: Array, steps: Array, progress: Array, matri
 
 
 class Program:
-    """The tasks of one step do not depend on each other."""
+    """A list of steps. The tasks of one step do not depend on each other."""
 
     def __init__(self, steps: Sequence[Sequence[Task]]) -> None:
         self._tasks = np.array([task for step in steps for task in step], np.int64).view(_RECORD).ravel()
@@ -144,4 +145,4 @@ class Program:
     def run(self, matrices: Matrices, given: Array, work: Array) -> None:
         room = _Work(given, work, work.reshape(-1), np.empty(len(matrices.band.places), matrices.band.factors.dtype))
         progress = new_progress(len(self._tasks))
-        split(_run, self._team, self._team * SHARE_POINTS, self._tasks, self._steps, progress, matrices, room)
+        split(_run, self._team, self._team * WORK_PER_THREAD, self._tasks, self._steps, progress, matrices, room)

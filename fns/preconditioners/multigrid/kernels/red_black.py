@@ -28,7 +28,10 @@ _ONE = np.uint64(1)
 
 
 class Layout(NamedTuple):
-    """`origins` says where the red and the black cells start. A slice has `thickness` planes of `plane` cells."""
+    """The coloured layout of a grid.
+
+    `origins` says where the red and the black cells start. A slice has `thickness` planes of `plane` cells.
+    """
 
     shape: tuple[int, int, int]
     origins: tuple[int, int]
@@ -51,7 +54,10 @@ class Coefficients(NamedTuple):
 
 
 class Vectors(NamedTuple):
-    """x and b are coloured. START reads `plain`, if it is not empty, into b, and STORE writes x to it."""
+    """The vectors of one pass.
+
+    x and b are coloured. START reads `plain`, if it is not empty, into b, and STORE writes x to it.
+    """
 
     plain: Array
     x: Array
@@ -144,9 +150,7 @@ def _colour_in(plain: Array, coloured: Array, gain: Any, layout: Layout, layers:
 
 @jit_inlined
 def _neighbours(layout: Layout, colour: int, first: int, stride: int) -> tuple[Any, Any]:
-    """Return where the neighbours before and after cell number `first` of a colour lie, along the axis with
-    this stride.
-    """
+    """Return where the two neighbours of cell number `first` of a colour lie, along the axis with this stride."""
     other = layout.origins[1 - colour] + first
     return np.uint64(other + (colour - stride) // 2), np.uint64(other + (colour + stride) // 2)
 
@@ -180,7 +184,7 @@ def _defect(
     c, cells = np.uint64(origin), np.uint64(count)
     source, at = b, c
     if n1 > 1 or len(A.cells):
-        # The middle axis and the periodic wrapped are gathered first, at the end of r. One loop over all of them would
+        # The middle axis and periodic couplings are gathered first, at the end of r. One loop over all of them would
         # have too many arrays to vectorise.
         source, at = r, np.uint64(len(r) - count)
         if n1 > 1:

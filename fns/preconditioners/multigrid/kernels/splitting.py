@@ -22,12 +22,12 @@ from fns.runtime.threads import for_each
 # root of their squares stands for it.
 _SAFE_SHARE = 0.7
 _PER_ROOT = 2.0
-# A floating region that has shrunk to one unknown has only rounding on its diagonal.
+# A region of the constant null space that has shrunk to one unknown has only rounding on its diagonal.
 _ROUNDING = 2e-15
 
 
 class Splitting(NamedTuple):
-    """Of one block. `inverse` is one over the diagonal that the sweep uses; `lagged` makes up for any difference."""
+    """One block, split for Gauss–Seidel. `inverse` is one over the diagonal in use; `lagged` has the rest."""
 
     lower: Sliced
     lagged: Sliced
@@ -83,12 +83,12 @@ def _split(first: int, A: Parts, mass: Array, places: Array, widths: Array, scra
     """`mass` is by places."""
     begin, depth, length, given = uint64(first), uint64(len(widths)), uint64(len(out.inverse)), scratch.given
     stretch = len(given.values)
-    for_lower, for_links, for_upper, nowhere = uint64(0), uint64(stretch), uint64(2 * stretch), uint64(3 * stretch)
+    for_lower, for_lagged, for_upper, nowhere = uint64(0), uint64(stretch), uint64(2 * stretch), uint64(3 * stretch)
     for s in range(depth):
         own_slice, width = s * STEP, uint64(widths[s])
         copy_slice(given, uint64(0), width * STEP, A, begin + s, depth, places)
         rows_here = row_numbers() + own_slice
-        below = linked = above = row_numbers()
+        below = across = above = row_numbers()
         before = diagonal = after = zero_rows(given.values, given.values)
         for slot in range(width):
             columns, values = load(given.columns, slot * STEP), load(given.values, slot * STEP)
@@ -98,22 +98,22 @@ def _split(first: int, A: Parts, mass: Array, places: Array, widths: Array, scra
             is_earlier, is_later = is_inside & (j < own_slice), is_inside ^ (is_inside & (j < own_slice + STEP))
             is_before, is_after = is_earlier & (j + STEP == rows_here), is_later & (j - STEP == rows_here)
             is_lower, is_own, is_upper = is_earlier ^ is_before, is_used & (j == rows_here), is_later ^ is_after
-            is_link = is_used ^ (is_earlier | is_later | is_own)
-            target = where(is_upper, above + for_upper, where(is_link, linked + for_links, nowhere))
+            is_lagged = is_used ^ (is_earlier | is_later | is_own)
+            target = where(is_upper, above + for_upper, where(is_lagged, across + for_lagged, nowhere))
             target = where(is_lower, below, target)
             scatter(scratch.sorted.columns, target, columns)
             scatter(scratch.sorted.values, target, values)
             below, above = where(is_lower, below + STEP, below), where(is_upper, above + STEP, above)
-            linked, diagonal = where(is_link, linked + STEP, linked), where(is_own, values, diagonal)
+            across, diagonal = where(is_lagged, across + STEP, across), where(is_own, values, diagonal)
             before, after = where(is_before, values, before), where(is_after, values, after)
         store(out.before, own_slice, before)
         store(out.after, own_slice, after)
         store(scratch.diagonal, uint64(0), diagonal)
-        lagged = _enlarge_diagonal(scratch, for_links, largest(linked - row_numbers()), width, begin + own_slice, mass)
+        lagged = _enlarge_diagonal(scratch, for_lagged, largest(across - row_numbers()), width, begin + own_slice, mass)
         for lane in range(STEP):
             out.inverse[own_slice + lane] = 1 / scratch.diagonal[lane]
         _append(out.lower, s, scratch.sorted, for_lower, largest(below - row_numbers()), begin)
-        _append(out.lagged, s, scratch.sorted, for_links, lagged, begin)
+        _append(out.lagged, s, scratch.sorted, for_lagged, lagged, begin)
         _append(out.upper, s, scratch.sorted, for_upper, largest(above - row_numbers()), begin)
 
 
