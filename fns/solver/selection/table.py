@@ -118,10 +118,6 @@ def large(system: LinearSystem) -> bool:
     return system.unknowns >= 200_000
 
 
-def large_smooth_waves(system: LinearSystem) -> bool:
-    return large(system) and smooth_waves(system)
-
-
 def uniform_plate(system: LinearSystem) -> bool:
     return system.facts.A.uniform and system.facts.fourth_order
 
@@ -177,7 +173,8 @@ TABLE = (
     # These take one step, or a few.
     Row(Triangular(),            1, "triangular in some order"),
     Row(Banded(),                1, "1D, narrow or tiny"),
-    Row(FastDiagonalisation(),   1, "separable and definite, with a transform's boundaries", definite_lines),
+    Row(FastDiagonalisation(),   1, "Poisson, and other separable definite systems with a transform's boundaries",
+        definite_lines),
     Row(FastTransform(),         1, "other uniform stencils with a transform's boundaries", transform_boundaries),
     Row(CapacitanceMatrix(),     1, "other constant stencils with Dirichlet boundaries"),
     Row(Patched(),               4, 'with `model="analytic"`, waves that are separable but for a box', only_analytic),
@@ -194,9 +191,8 @@ TABLE = (
     Row(FastDiagonalisation(),  40, "3D waves up to 20 wavelengths across, on a coarse grid or with bodies in the PML",
         hard_waves_in_a_small_cube),
     Row(LearnedStandingWaves(), 10, "other 3D waves", waves_in_3d, UnlearnedStandingWaves()),
-    Row(LearnedStandingWaves(),  6, "smooth 2D media from 200,000 unknowns", large_smooth_waves),
-    Row(FactoredBand(),          8, "other 2D waves, if the density varies at most threefold", mild_density),
-    Row(LearnedStandingWaves(), 10, "smooth media on coarser grids", smooth_waves, UnlearnedStandingWaves()),
+    Row(FactoredBand(),          8, "2D waves, if the density varies at most threefold", mild_density),
+    Row(LearnedStandingWaves(), 10, "smooth media on coarser grids, or on a GPU", smooth_waves, UnlearnedStandingWaves()),
     # Elliptic operators on a grid.
     Row(LearnedCellCentred(),    8, "five- or seven-point diffusion from 200,000 unknowns", large),
     Row(CellCentredMultigrid(),  8, "five- or seven-point diffusion"),

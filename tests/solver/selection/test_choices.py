@@ -21,7 +21,7 @@ GALLERY = [
     ("recirculating ε=1e-2", (127, 127), "upwind_multigrid"),
     ("recirculating ε=1e-4", (127, 127), "upwind_multigrid"),
     ("heterogeneous Helmholtz", (63, 63), "factored_band"),
-    ("heterogeneous Helmholtz", (511, 511), "learned_standing_waves"),
+    ("heterogeneous Helmholtz", (511, 511), "factored_band"),
     ("heterogeneous Helmholtz", (31, 31, 31), "learned_standing_waves"),
     ("waves, strong layering", (255, 255), "factored_band"),
     ("waves, variable density", (255, 255), "factored_band"),
