@@ -10,7 +10,7 @@ nav:
   - tutorial.md
   - Training: [training.md, extending.md, cluster.md, fine-tuning.md]
   - Solving: [solving.md, sequences.md, command.md, deploying.md]
-  - Methods: [method.md, methods.md, models.md]
+  - Methods: [neural-solver.md, methods.md, models.md, code.md]
   - Results: [benchmark.md, comparison.md, paper.md]
   - api.md
 markdown_extensions:

@@ -154,7 +154,7 @@ def test_solves_without_the_private_names_of_numba_and_torch(tmp_path):
 def test_the_manual_lists_every_private_name_of_numba_and_torch():
     source = "".join(path.read_text() for path in (ROOT / "fns").rglob("*.py"))
     modules = re.findall(r"(?:numba\.core\.|torch\._)[^\W_]\w*", source)
-    page = (ROOT / "docs" / "method.md").read_text()
+    page = (ROOT / "docs" / "code.md").read_text()
     assert modules and not [name for name in modules if name not in page]
 
 
