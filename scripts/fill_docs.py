@@ -30,7 +30,7 @@ _HEADLINE = [
     ("log-normal σ=1", "255²"),
     ("porous", "64³"),
     ("heterogeneous Helmholtz", "1023²"),
-    ("heterogeneous Helmholtz", "127³"),
+    ("heterogeneous Helmholtz", "95³"),
     ("Stokes, sinkers ×1000", "24³"),
 ]
 Run = dict[str, Any]

@@ -27,10 +27,10 @@ _CYCLES = [
     "pfmg 2 1 1 1",
     "pfmg 2 0 1 1",
     "pfmg 2 1 0 1",
+    "smg 0 0 0 1",
     "pfmg 1 0 0 1",
     "pfmg 1 0 1 1",
     "pfmg 2 1 1 2",
-    "smg 0 0 0 1",
 ]
 # Strength threshold, levels of aggressive coarsening, unknowns per point.
 _BOOMER_SETTINGS = ["0.25 1 1", "0.25 0 1", "0.6 0 1", "0.5 0 2", "0.5 0 3"]

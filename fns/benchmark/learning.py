@@ -1,5 +1,6 @@
 """What trained weights gain over the unlearned control, in pairs of runs on several media."""
 
+import math
 import statistics
 import time
 from typing import Any
@@ -13,7 +14,7 @@ MEDIA = 5
 # The shipped models on systems where "auto" does not run them, or where no race has that size.
 NAMED_MODELS = [
     *((entry("heterogeneous Helmholtz", n, n), "helmholtz_2d") for n in (383, 511, 767, 1023)),
-    (entry("heterogeneous Helmholtz", 95, 95, 95), "auto"),
+    (entry("heterogeneous Helmholtz", 127, 127, 127), "auto"),
     (entry("log-normal σ=1", 511, 511), "diffusion_2d"),
     (entry("log-normal σ=1", 63, 63, 63), "diffusion_3d"),
     (entry("jumps", 511, 511), "jumps"),
@@ -31,9 +32,9 @@ def _timed(problem: Problem, model: str) -> dict[str, Any]:
 
 
 def _on_medium(problem: Problem, model: str, turns: int) -> dict[str, Any]:
-    """Each turn has both orders, because the second run of a pair finds the caches warm."""
+    """Both orders come equally often, because the second run of a pair finds the caches warm."""
     runs: dict[str, list[dict[str, Any]]] = {model: [], "unlearned": []}
-    for name in [model, "unlearned", "unlearned", model] * turns:
+    for name in [model, "unlearned", "unlearned", model] * math.ceil(turns / 2):
         runs[name].append(_timed(problem, name))
     learned, control = ([run["total"] for run in timed] for timed in runs.values())
     return {

@@ -16,6 +16,8 @@ from fns.gallery.problems import Entry, entry
 Record = dict[str, Any]
 # A peer whose warm-up takes this many times as long as the fastest one's is out. The margin covers timing noise.
 _CUT_OFF = 1.5
+_COLD_CUT_OFF = 2.5  # the same for hypre, whose warm-up also pays for fresh memory
+_LARGE = 100_000  # unknowns
 _LONG_SECONDS = 8  # a solver that takes longer is timed by its warm-up alone
 
 
@@ -48,20 +50,30 @@ def race(system: Entry, repeats: int, seconds: float, memory: float) -> Record:
             stops[name] = stack.callback(contender.stop)
             warm_ups[name] = contender.warm_up()
 
-        enter(OURS, 10 * seconds, medium)
-        best = math.inf
-        for name, peer in with_mpi.items():
-            field[name], warm_ups[name] = peer, peer.warm_up(min(seconds, _CUT_OFF * best + 1))
-            best = min(best, warm_ups[name])
-        for name in peers_for(system, is_complex) if system.with_peers else []:
-            enter(name, min(seconds, _CUT_OFF * best + 0.3), small)
-            best = min(best, warm_ups[name])
+        def best() -> float:
+            return min((taken for name, taken in warm_ups.items() if name != OURS), default=math.inf)
+
+        def enter_peer(name: str) -> None:
+            enter(name, min(seconds, _CUT_OFF * best() + 0.3), small)
             for other, stop in stops.items():
-                if other != OURS and warm_ups[other] > _CUT_OFF * best:
+                if other != OURS and warm_ups[other] > _CUT_OFF * best():
                     stop()
+
+        enter(OURS, 10 * seconds, medium)
+        peers = peers_for(system, is_complex) if system.with_peers else []
+        for name in peers[:1]:
+            enter_peer(name)
+        for name, peer in with_mpi.items():
+            field[name], warm_ups[name] = peer, peer.warm_up(min(seconds, _COLD_CUT_OFF * best()))
+        # PyAMG runs on one thread, so on a large system its heavier forms have no chance against hypre.
+        spares_pyamg = size["unknowns"] > _LARGE and any(warm_ups[name] < math.inf for name in with_mpi)
+        for name in peers[1:]:
+            if not (spares_pyamg and name.startswith("PyAMG") and not name.endswith("light")):
+                enter_peer(name)
+        limit = _COLD_CUT_OFF * best()
+        close = [name for name, taken in warm_ups.items() if taken < _LONG_SECONDS and (name == OURS or taken <= limit)]
         for _ in range(repeats):
-            for name, contender in field.items():
-                if warm_ups[name] < _LONG_SECONDS:
-                    contender.take_turn()
+            for name in close:
+                field[name].take_turn()
     results = {name: contender.result() for name, contender in field.items()}
     return {"family": system.family, "grid": list(system.grid), "is_mesh": system.is_mesh, **size, "results": results}

@@ -108,7 +108,7 @@ class Contender:
     def _receive(self, seconds: float) -> dict[str, Any]:
         deadline = time.monotonic() + seconds
         try:
-            while not self._connection.poll(0.2):
+            while not self._connection.poll(0.05):
                 if time.monotonic() > deadline:
                     return {"status": f"over {seconds:.2g} s"}
                 if psutil.Process(self._process.pid).memory_info().rss > self._memory:

@@ -150,7 +150,7 @@ SUITES: dict[str, list[Entry]] = {
     "waves": [
         entry("heterogeneous Helmholtz", 1023, 1023),
         *_squares(511, *_HARD_WAVES),
-        *(entry("heterogeneous Helmholtz", n, n, n) for n in (63, 127)),
+        *(entry("heterogeneous Helmholtz", n, n, n) for n in (63, 95)),
         *(entry(family, n, n, n) for family, n in zip(_HARD_WAVES, (95, 63, 95), strict=True)),
     ],
     "meshes": [entry(family, *grid) for family, (_, _, grid) in _ON_MESHES.items()],

@@ -192,7 +192,8 @@ TABLE = (
         hard_waves_in_a_small_cube),
     Row(LearnedStandingWaves(), 10, "other 3D waves", waves_in_3d, UnlearnedStandingWaves()),
     Row(FactoredBand(),          8, "2D waves, if the density varies at most threefold", mild_density),
-    Row(LearnedStandingWaves(), 10, "smooth media on coarser grids, or on a GPU", smooth_waves, UnlearnedStandingWaves()),
+    Row(LearnedStandingWaves(), 10, "smooth media on coarser grids, or on a GPU", smooth_waves,
+        UnlearnedStandingWaves()),
     # Elliptic operators on a grid.
     Row(LearnedCellCentred(),    8, "five- or seven-point diffusion from 200,000 unknowns", large),
     Row(CellCentredMultigrid(),  8, "five- or seven-point diffusion"),
