@@ -71,9 +71,9 @@ def _headline(run: Run) -> Table:
     return Table(["problem", "fns", "fastest peer", "ratio", "gain from learning"], rows)
 
 
-def _sizes(run: Run) -> Table:
+def _scaling(run: Run) -> Table:
     rows = []
-    for record in _in_suites(run, "sizes", "scaling"):
+    for record in _in_suites(run, "scaling"):
         ours, unknowns = record["results"][OURS], record["unknowns"]
         figures = [f"{ours['total']:.3g}", str(ours["iterations"]), f"{1e9 * ours['total'] / unknowns:.0f}"]
         names = [record["family"], results.size_of(record), f"{unknowns:,}"]
@@ -112,7 +112,7 @@ def tables(run: Run) -> dict[str, Table]:
         **{suite: _races(_in_suites(run, suite)) for suite in ("meshes", "waves", "field", "blocks", "small")},
         "measured_media": _races([record for record in run["records"] if record["family"] not in in_a_suite]),
         "costs": _costs(run),
-        "sizes": _sizes(run),
+        "scaling": _scaling(run),
         **{f"learning_{kind}": results.learning_table(records) for kind, records in learning.items()},
         **{name: Table(**table) for name, table in run["tables"].items()},
     }

@@ -34,7 +34,8 @@ _CYCLES = [
 ]
 # Strength threshold, levels of aggressive coarsening, unknowns per point.
 _BOOMER_SETTINGS = ["0.25 1 1", "0.25 0 1", "0.6 0 1", "0.5 0 2", "0.5 0 3"]
-_START_SECONDS = 2.0
+_START_SECONDS = 1.0
+_FILLING_SECONDS = 4e-7  # for each entry of A, before hypre's clock starts
 
 
 @functools.cache
@@ -52,16 +53,19 @@ def driver(name: str = "hypre_driver.c") -> Path | None:
 class Hypre:
     """A contender that tries its settings in the warm-up and takes its turns with the best, on one rank per core."""
 
-    def __init__(self, problem: Problem, folder: Path, source: str, settings: list[list[str]]) -> None:
-        self._problem, self._folder, self._source, self._settings = problem, folder, source, settings
+    def __init__(self, problem: Problem, folder: Path, source: str, settings: list[list[str]], last_word: int) -> None:
+        """The driver takes a setting and then `last_word`, which describes the system."""
+        self._problem, self._folder, self._source, self._last_word = problem, folder, source, last_word
         problem.b.tofile(folder / "b")
-        self._setting: list[str] = []
+        self.settings = settings
+        self._solved: list[tuple[float, list[str]]] = []
         self._runs: list[dict[str, Any]] = []
 
     def _run(self, setting: list[str], seconds: float, runs: int) -> dict[str, Any] | None:
         np.zeros_like(self._problem.b).tofile(self._folder / "x")
         command = ["mpirun", "-n", str(torch.get_num_threads()), str(driver(self._source)), str(self._folder), *setting]
-        command.append(str(runs))
+        command += [str(self._last_word), str(runs)]
+        seconds = runs * (seconds + _FILLING_SECONDS * self._problem.A.nnz) + _START_SECONDS
         environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         # Like ours, its later runs then find their memory already touched.
         environment |= dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), "2000000000")
@@ -69,7 +73,7 @@ class Hypre:
             environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as process:
             try:
-                words = process.communicate(timeout=runs * seconds + _START_SECONDS)[0].split()
+                words = process.communicate(timeout=seconds)[0].split()
             except subprocess.TimeoutExpired:
                 process.terminate()  # unlike a kill, this lets mpirun stop its ranks
                 return None
@@ -81,19 +85,25 @@ class Hypre:
 
     def warm_up(self, seconds: float) -> float:
         best = math.inf
-        for setting in self._settings:
-            if (run := self._run(setting, min(seconds, 1.2 * best), 1)) and run["total"] < best:
-                best, self._setting, self._runs = run["total"], setting, [run]
+        for setting in self.settings:
+            if run := self._run(setting, min(seconds, 1.2 * best), 1):
+                self._solved = sorted([*self._solved, (run["total"], setting)])
+                if run["total"] < best:
+                    best, self._runs = run["total"], [run]
         return best
 
+    def best_settings(self) -> list[list[str]]:
+        """Return the three fastest of the warm-up, if that many solved the system."""
+        return [setting for _, setting in self._solved[:3]]
+
     def take_turn(self) -> None:
-        if self._setting and (run := self._run(self._setting, 3 * self._runs[0]["total"], 2)):
+        if self._runs and (run := self._run(self._solved[0][1], 3 * self._runs[0]["total"], 2)):
             self._runs.append(run)
 
     def result(self) -> dict[str, Any]:
         if not self._runs:
             return {"status": "no setting solved it in time"}
-        return {**summarised(self._runs), "status": "solved", "method": " ".join(self._setting[:-1])}
+        return {**summarised(self._runs), "status": "solved", "method": " ".join(self._solved[0][1])}
 
 
 def _structured(problem: Problem, is_definite: bool, folder: Path) -> Hypre | None:
@@ -106,11 +116,11 @@ def _structured(problem: Problem, is_definite: bool, folder: Path) -> Hypre | No
     (folder / "layout").write_text(" ".join(map(str, [A.dim, len(A.offsets), *A.grid[::-1], *padding, *offsets])))
     A.per_point().coefficients[0].flatten(1).T.numpy().copy().tofile(folder / "coefficients")
     settings = [
-        [name, krylov, *options, str(int(is_definite))]
+        [name, krylov, *options]
         for krylov in (["cg", "alone"] if is_definite else ["bicgstab"])
         for name, *options in map(str.split, _CYCLES[: 2 if krylov == "alone" else None])
     ]
-    return Hypre(problem, folder, "hypre_driver.c", settings)
+    return Hypre(problem, folder, "hypre_driver.c", settings, int(is_definite))
 
 
 def _algebraic(problem: Problem, is_definite: bool, folder: Path) -> Hypre:
@@ -118,11 +128,11 @@ def _algebraic(problem: Problem, is_definite: bool, folder: Path) -> Hypre:
     for name, array in {"starts": A.indptr.astype("i4"), "columns": A.indices.astype("i4"), "values": A.data}.items():
         array.tofile(folder / name)
     settings = [
-        ["cg" if is_definite else "gmres", *options, width, str(rows)]
+        ["cg" if is_definite else "gmres", *options, width]
         for *options, width in map(str.split, _BOOMER_SETTINGS)
         if width == "1" or (rows % int(width) == 0 and A.nnz > 6 * int(width) * rows)
     ]
-    return Hypre(problem, folder, "boomer_driver.c", settings)
+    return Hypre(problem, folder, "boomer_driver.c", settings, rows)
 
 
 def contenders(problem: Problem, kind: str, folder: Path) -> dict[str, Hypre]:

@@ -96,7 +96,7 @@ class Contender:
 
     def __init__(self, name: str, path: Path, small: Path, kind: str, seconds: float, memory: float) -> None:
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload([__name__])
+        context.set_forkserver_preload([__name__, "pyamg"])
         self._connection, theirs = context.Pipe()
         self._process = context.Process(target=_worker, args=(name, path, small, kind, theirs))
         self._process.start()

@@ -12,7 +12,7 @@ from fns.gallery.problems import SUITES, field_entry
 from fns.runtime.memory import memory_limit
 
 _OTHER_SUITES = ["learning", "conditions", "threads", "columns", "sequences", "tuning"]
-_DEFAULT_SUITES = [suite for suite in [*SUITES, *_OTHER_SUITES] if suite != "smoke"]
+_DEFAULT_SUITES = [suite for suite in [*SUITES, *_OTHER_SUITES] if suite not in ("smoke", "sizes")]
 
 
 def _parser() -> argparse.ArgumentParser:

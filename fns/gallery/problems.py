@@ -45,6 +45,10 @@ class Entry:
         return self.family in _ON_MESHES
 
     @property
+    def is_square(self) -> bool:
+        return len(set(self.grid)) == 1
+
+    @property
     def is_open_waves(self) -> bool:
         return self.family == "heterogeneous Helmholtz" or self.family in _HARD_WAVES
 
