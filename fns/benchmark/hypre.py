@@ -93,8 +93,8 @@ class Hypre:
         return best
 
     def best_settings(self) -> list[list[str]]:
-        """Return the three fastest of the warm-up, if that many solved the system."""
-        return [setting for _, setting in self._solved[:3]]
+        """Return the two fastest of the warm-up, if that many solved the system."""
+        return [setting for _, setting in self._solved[:2]]
 
     def take_turn(self) -> None:
         if self._runs and (run := self._run(self._solved[0][1], 3 * self._runs[0]["total"], 2)):

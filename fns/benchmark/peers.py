@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -62,8 +63,10 @@ def _superlu(symmetric_mode: bool, A: Any, kind: str) -> Solve:
 
 
 def _pardiso(minimum_degree: bool, A: Any, kind: str) -> Solve:
-    from pypardiso import PyPardisoSolver
+    from pypardiso import PyPardisoSolver, ps
 
+    # Without this, each new solver searches the disk for MKL, which can take a second. The peer has its own process.
+    os.environ["PYPARDISO_MKL_RT"] = ps.libmkl._name
     types = (
         {"definite": 4, "indefinite": 6, "general": 13}
         if A.dtype.kind == "c"
@@ -96,7 +99,7 @@ def _shifted_laplacian(beta: float, A: Any, kind: str) -> Solve:
 
 
 PEERS: dict[str, Setup] = {
-    **{f"shifted Laplacian β={beta}": partial(_shifted_laplacian, beta) for beta in (0.2, 0.1, 0.5)},
+    **{f"shifted Laplacian β={beta}": partial(_shifted_laplacian, beta) for beta in (0.1, 0.05, 0.3)},
     "PyAMG Ruge–Stüben": partial(_pyamg, "ruge_stuben_solver", {}),
     "PyAMG Ruge–Stüben light": partial(
         _pyamg, "ruge_stuben_solver", {"interpolation": "direct", **_ONE_SWEEP_EACH_WAY}

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -82,16 +83,22 @@ class _Field:
 
 
 def _finalists(system: Entry, caps: _Caps) -> dict[str, list[list[str]]]:
-    """Try every peer on a smaller system. Return the promising ones, fastest first, with hypre's best settings."""
+    """Try every peer on a smaller system. Return the promising ones, fastest first, with hypre's best settings.
+
+    Each package sends at most two, and PyAMG, which runs on one thread, only one.
+    """
     with ExitStack() as stack:
         field = _Field(_resized(system, _SCREENING_SHARE * math.prod(system.grid)), caps, stack)
         for name in field.peers:
             field.enter(name, _SCREENING_CUT_OFF)
     finalists: dict[str, list[list[str]]] = {}
-    best_of_package: dict[str, float] = {}
+    places = Counter[str]()
     for name, seconds in sorted(field.warm_ups.items(), key=lambda item: item[1]):
-        limit = min(_SCREENING_CUT_OFF * field.best, _CUT_OFF * best_of_package.setdefault(name.split()[0], seconds))
-        if seconds <= limit < math.inf:
+        package = name.split()[0]
+        places[package] += 1
+        if seconds <= _SCREENING_CUT_OFF * field.best < math.inf and places[package] <= (
+            1 if package == "PyAMG" else 2
+        ):
             finalists[name] = field.with_mpi[name].best_settings() if name in field.with_mpi else []
     return finalists
 

@@ -88,13 +88,13 @@ _ON_MESHES: dict[str, tuple[str, Builder, Grid]] = {
     "heat, quadratic triangles": ("definite", _on_mesh("heat", 2), (500,) * 2),
     "transport, SUPG triangles": ("general", _on_mesh("transport"), (400,) * 2),
     "elasticity, quadratic triangles": ("definite", _on_mesh("solid", 2, 0.3), (400,) * 2),
-    "elasticity, linear tetrahedra": ("definite", _on_mesh("solid", 1, 0.3), (46,) * 3),
-    "elasticity, quadratic tetrahedra": ("definite", _on_mesh("solid", 2, 0.3), (46,) * 3),
-    "rubber, quadratic tetrahedra": ("definite", _on_mesh("solid", 2, 0.499), (40,) * 3),
+    "elasticity, linear tetrahedra": ("definite", _on_mesh("solid", 1, 0.3), (40,) * 3),
+    "elasticity, quadratic tetrahedra": ("definite", _on_mesh("solid", 2, 0.3), (40,) * 3),
+    "rubber, quadratic tetrahedra": ("definite", _on_mesh("solid", 2, 0.499), (32,) * 3),
     "plate, Morley triangles": ("definite", _on_mesh("plate"), (300,) * 2),
     "Stokes, Taylor–Hood triangles": ("indefinite", _on_mesh("stokes"), (300,) * 2),
     "sound, quadratic tetrahedra": ("indefinite", _on_mesh("room"), (40,) * 3),
-    "Maxwell, edge elements": ("indefinite", _on_mesh("eddy_currents"), (46,) * 3),
+    "Maxwell, edge elements": ("indefinite", _on_mesh("eddy_currents"), (40,) * 3),
 }
 _FAMILIES: dict[str, tuple[str, Builder]] = {
     **{family: (kind, builder) for family, (kind, builder, _) in _ON_MESHES.items()},
@@ -155,7 +155,8 @@ SUITES: dict[str, list[Entry]] = {
         entry("heterogeneous Helmholtz", 1023, 1023),
         *_squares(511, *_HARD_WAVES),
         *(entry("heterogeneous Helmholtz", n, n, n) for n in (63, 95)),
-        *(entry(family, n, n, n) for family, n in zip(_HARD_WAVES, (95, 63, 95), strict=True)),
+        *(entry(family, 95, 95, 95) for family in ("waves, strong layering", "waves, lens design")),
+        entry("waves, variable density", 63, 63, 63, with_peers=False),  # each would use up its whole cap
     ],
     "meshes": [entry(family, *grid) for family, (_, _, grid) in _ON_MESHES.items()],
     "variable": _squares(511, "log-normal σ=2", "variable anisotropy", "recirculating ε=1e-2"),
@@ -187,7 +188,6 @@ SUITES: dict[str, list[Entry]] = {
             ("log-normal σ=1", 3, (127, 255)),
             ("solid", 3, (31, 69)),
             ("Stokes, sinkers ×10", 3, (42, 91)),
-            ("Maxwell, survey", 3, (47, 101)),
             ("Maxwell, nitride wire", 3, (47, 101)),
         )
         for n in sizes

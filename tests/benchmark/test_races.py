@@ -27,7 +27,7 @@ def test_benchmark_races_every_installed_peer(tmp_path):
     assert list(records) == ["Poisson", "heterogeneous Helmholtz", "waves, lens design", "rock"]
     assert all(field["fns"]["residual"] <= 1e-6 for field in records.values())
     assert [len(field) > 5 for field in records.values()] == [True, True, False, True]
-    assert records["waves, lens design"]["shifted Laplacian β=0.2"]["residual"] <= 1e-6
+    assert records["waves, lens design"]["shifted Laplacian β=0.1"]["residual"] <= 1e-6
     (pairs,) = found["learning"]
     gains = [medium["gain"] for medium in pairs["media"]]
     assert pairs["family"] == "waves, lens design" and len(gains) == 5
