@@ -88,7 +88,7 @@ class _UsersInverse(Inverse):
         return _UsersInverse(self._given.adjoint(), self._method, False, self._A, self._lock)
 
     def require_linear(self) -> None:
-        u, v = np.random.default_rng(0).standard_normal((2, self._A.points)).astype(self._dtype)
+        u, v = np.random.default_rng(0).standard_normal((2, self._A.unknowns)).astype(self._dtype)
         parts = self.apply(u) - 3 * self.apply(v)
         is_linear = np.linalg.norm(self.apply(u - 3 * v) - parts) <= 1e-4 * np.linalg.norm(parts)
         remedy = "so it is no fixed preconditioner; see `system.linear`"
