@@ -186,10 +186,13 @@ def balancing_scale(A: Parts, mirrored: Array, diagonal: Array, conjugate: bool,
 
 
 class Search(NamedTuple):
-    """The unknowns in the order of a breadth-first search, and the most that lay at one distance."""
+    """The unknowns in the order of a breadth-first search, and how many lay at each distance from its start.
+
+    If the graph has several parts, `fronts` has the largest count among them.
+    """
 
     order: Array
-    widest_front: int
+    fronts: Array
 
 
 @jit
@@ -199,14 +202,17 @@ def breadth_first(A: Parts, longest_row: int) -> Search:
     count = uint64(len(starts) - 1)
     is_long = starts[1:] - starts[:-1] > longest_row
     is_new, queue = ~is_long, np.empty(count + _ONE, np.uint32)
-    head, tail, widest = uint64(0), uint64(0), _ONE
+    head, tail, fronts = uint64(0), uint64(0), np.zeros(count, np.int64)
+    fronts[0] = 1
     for root in range(count):
+        distance = 0
         if is_new[root]:
             is_new[root], queue[tail] = False, root
             tail += _ONE
         while head < tail:
             first, head = head, tail
-            widest = max(widest, head - first)
+            fronts[distance] = max(fronts[distance], int64(head - first))
+            distance += 1
             for place in range(first, head):
                 for e in range(starts[queue[place]], starts[queue[place] + _ONE]):
                     # Listed always and counted if new, which is twice as fast as a branch.
@@ -216,4 +222,4 @@ def breadth_first(A: Parts, longest_row: int) -> Search:
     for i in range(count):
         queue[tail] = i
         tail += uint64(is_long[i])
-    return Search(queue[:count].astype(np.int64), int64(widest))
+    return Search(queue[:count].astype(np.int64), fronts[: np.count_nonzero(fronts)].copy())

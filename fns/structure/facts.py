@@ -20,6 +20,7 @@ from fns.structure.yee_grid import YeeGrid, find_yee_grid
 _MOST_CONSTRAINTS = 16  # more multipliers than this make a saddle point
 _MOST_SAMPLES = 2048  # rows that the sample holds
 _PLANAR = 8  # the front of a 2D mesh is at most this many times the root of the unknowns
+_SURELY_PLANAR = 4  # above this many times, it may also be the front of a slender 3D body
 _STAGGERED_ROW = 18  # entries, at most
 _LARGE_JUMP = 200  # a ratio of the diagonal between neighbours
 _TRIFLING_SHARE = 0.02  # entries with a smaller share of their row do not change its kind
@@ -29,6 +30,13 @@ _WEAK_DIAGONAL = 0.1  # a share of the row
 
 def _unabsorbed(sums: Array) -> Array:
     return np.abs(sums.imag) < -0.2 * sums.real
+
+
+def _dimension(fronts: Array) -> float:
+    """Return d, where the unknowns within a distance r grow as r^d, before the sides of the domain hold them back."""
+    far = max(int(np.argmax(fronts >= fronts.max() / 2)), 1)
+    near = far // 2
+    return float(np.log(fronts[: far + 1].sum() / fronts[: near + 1].sum()) / np.log((far + 0.5) / (near + 0.5)))
 
 
 class Facts:
@@ -347,18 +355,22 @@ class Facts:
             if 0.5 < band / self.A.unknowns ** (2 / 3) < 1.5 and self.A.unknowns > SMALL and self.is_seven_point:
                 return band
             if not self.one_way:
-                return self.search.widest_front
+                return int(self.search.fronts.max())
             # Rows and columns as one graph, in which the order of the equations does not matter.
             both = scipy.sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
-            return breadth_first(parts(both), self._longest_plain_row).widest_front // 2 + 1
+            return int(breadth_first(parts(both), self._longest_plain_row).fronts.max()) // 2 + 1
         axis = int(np.argmax(A.grid))
         return A.unknowns // A.grid[axis] * min(max(A.radii[axis], 1), 2)
 
-    @property
+    @cached_property
     def planar(self) -> bool:
         """Whether the fronts are as short as those of a 2D mesh, a shell or a thin layer."""
-        is_cube = self.stencil is not None and self.stencil.dim == 3 and min(self.A.grid) > 2 * MOST_FIELDS
-        return not is_cube and self.front <= _PLANAR * self.A.unknowns**0.5
+        if self.stencil is not None and self.stencil.dim == 3 and min(self.A.grid) > 2 * MOST_FIELDS:
+            return False
+        width = self.front / self.A.unknowns**0.5
+        if self.stencil is None and _SURELY_PLANAR < width <= _PLANAR:
+            return _dimension(self.search.fronts) < 2.5
+        return width <= _PLANAR
 
     @property
     def least_separator(self) -> float:

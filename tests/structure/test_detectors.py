@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
+from scipy.sparse import csgraph
 from systems import SUITED, cube, elasticity, laplacian, nedelec, smooth_speed, waves
 
+from fns.kernels.sparse import breadth_first, parts
 from fns.structure.facts import Facts
 from fns.structure.layout import read_operator
 from fns.structure.pml import find_layers
@@ -84,3 +86,27 @@ def test_units_do_not_decide_whether_pivots_stay_on_the_diagonal():
     indefinite = A - sp.diags_array(0.9999 * A.diagonal())
     assert Facts(read_operator(units @ A @ units)).pivots_on_diagonal
     assert not Facts(read_operator(indefinite)).pivots_on_diagonal
+
+
+def shuffled_facts(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return Facts(read_operator(sp.csr_array(A)[order][:, order]))
+
+
+@pytest.mark.parametrize(("nodes", "is_planar"), [((70, 14, 14), False), ((70, 70, 4), True)], ids=["beam", "slab"])
+def test_a_beam_is_not_planar_and_a_slab_is(nodes, is_planar):
+    mesh = skfem.MeshHex.init_tensor(*(np.arange(float(n)) for n in nodes))
+    corners = sp.csr_array((np.ones(mesh.t.size), (mesh.t.ravel(), np.tile(np.arange(mesh.nelements), 8))))
+    facts = shuffled_facts(corners @ corners.T)
+    assert 4 < facts.front / mesh.nvertices**0.5 < 8, "the width of the front alone must not decide"
+    assert facts.planar == is_planar
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_search_counts_the_fronts_that_scipy_finds(seed):
+    links = sp.random_array((200, 200), density=0.006, rng=np.random.default_rng(seed))
+    graph, expected = sp.csr_array(links + links.T + sp.eye_array(200)), np.zeros(200, int)
+    for root in np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]:
+        distances = csgraph.shortest_path(graph, unweighted=True, indices=root)
+        expected = np.maximum(expected, np.bincount(distances[np.isfinite(distances)].astype(int), minlength=200))
+    assert breadth_first(parts(graph), 200).fronts.tolist() == expected[expected > 0].tolist()
