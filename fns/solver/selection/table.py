@@ -160,7 +160,10 @@ def constants_suffice(system: LinearSystem) -> bool:
     facts = system.facts
     if not facts.symmetric and not facts.is_m_matrix and facts.stencil is not None:  # central differences
         return False
-    return not (facts.has_weak_diagonal or facts.fourth_order or facts.points or facts.constant is not None)
+    # Where positive couplings are rare, so are weak rows. Quadratic elements have a few at each jump.
+    if facts.has_weak_diagonal and not (facts.symmetric and facts.positive_share < 0.1):
+        return False
+    return not (facts.fourth_order or facts.points or facts.constant is not None)
 
 
 def low_order_scalar(system: LinearSystem) -> bool:

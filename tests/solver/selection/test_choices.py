@@ -45,6 +45,8 @@ GALLERY = [
     ("Maxwell, silicon wire", (20, 20, 20), "curl_curl"),
     ("solid", (10, 10, 10), "voxel_multigrid"),
     ("reservoir", (3, 40, 40), "pressure_first"),
+    ("heat, linear tetrahedra", (20, 20, 20), "classical_amg"),
+    ("heat, quadratic triangles", (200, 200), "classical_amg"),
 ]
 # "auto" runs the method that a system of `SUITED` was made for, except on these.
 ANOTHER_IS_FIRST = {
