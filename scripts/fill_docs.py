@@ -41,10 +41,14 @@ def _in_suites(run: Run, *suites: str) -> list[Record]:
     return [by_system[system.family, system.grid] for suite in suites for system in SUITES[suite]]
 
 
+def _without(table: Table, *names: str) -> Table:
+    kept = [place for place, name in enumerate(table.header) if name not in names]
+    header, *rows = ([row[place] for place in kept] for row in (table.header, *table.rows))
+    return Table(header, rows)
+
+
 def _races(records: list[Record]) -> Table:
-    """Leave out the last column, the ratio to hypre alone."""
-    table = results.summary_table(records)
-    return Table(table.header[:-1], [row[:-1] for row in table.rows])
+    return _without(results.summary_table(records), "ratio to hypre")
 
 
 def _mesh_rows(run: Run) -> list[list[str]]:
@@ -76,16 +80,15 @@ def _scaling(run: Run) -> Table:
     for record in _in_suites(run, "scaling"):
         ours, unknowns = record["results"][OURS], record["unknowns"]
         figures = [f"{ours['total']:.3g}", str(ours["iterations"]), f"{1e9 * ours['total'] / unknowns:.0f}"]
-        names = [record["family"], results.size_of(record), f"{unknowns:,}"]
+        names = [record["family"], results.size_of(record), f"{unknowns:,}", results.method_of(ours)]
         rows.append([*names, *figures, f"{ours['peak'] / unknowns:.0f}"])
-    return Table(["problem", "size", "unknowns", "seconds", "iterations", "ns per unknown", "bytes per unknown"], rows)
+    header = ["problem", "size", "unknowns", "method", "seconds", "iterations", "ns per unknown", "bytes per unknown"]
+    return Table(header, rows)
 
 
 def _costs(run: Run) -> Table:
-    """Leave out the total, which stands in the table of the races, and the unknowns."""
-    table = results.costs_table(_in_suites(run, "headline"), run["bandwidth"])
-    header, *rows = ([*row[:2], *row[4:]] for row in (table.header, *table.rows))
-    return Table(header, rows)
+    """The total stands in the table of the races."""
+    return _without(results.costs_table(_in_suites(run, "headline"), run["bandwidth"]), "unknowns", "total (s)")
 
 
 def _provenance(run: Run) -> Table:
@@ -118,15 +121,15 @@ def tables(run: Run) -> dict[str, Table]:
     }
 
 
-def filled(page: str, run: Run) -> str:
-    made = tables(run)
+def filled(page: str, made: dict[str, Table]) -> str:
     return MARKED.sub(lambda found: f"{found[1]}\n{made[found[2]].markdown()}\n{found[3]}", page)
 
 
 def main() -> None:
     run = json.loads(RESULTS.read_text())
+    made = tables(run)
     for page in PAGES:
-        write_text(page, filled(page.read_text(), run))
+        write_text(page, filled(page.read_text(), made))
     results.plot_times(results.plotted_times(run["records"]), PLOT)
 
 

@@ -34,6 +34,7 @@ _CYCLES = [
 ]
 # Strength threshold, levels of aggressive coarsening, unknowns per point.
 _BOOMER_SETTINGS = ["0.25 1 1", "0.25 0 1", "0.6 0 1", "0.5 0 2", "0.5 0 3"]
+_CUT_OFF = 1.2  # a setting is stopped at this many times the time of the fastest one
 _START_SECONDS = 1.0
 _FILLING_SECONDS = 4e-7  # for each entry of A, before hypre's clock starts
 
@@ -84,13 +85,16 @@ class Hypre:
         return {"setup": setup, "solve": solve, "total": setup + solve, "iterations": int(words[-1])}
 
     def warm_up(self, seconds: float) -> float:
-        best = math.inf
         for setting in self.settings:
-            if run := self._run(setting, min(seconds, 1.2 * best), 1):
+            if run := self._run(setting, min(seconds, _CUT_OFF * self._fastest), 1):
+                if run["total"] < self._fastest:
+                    self._runs = [run]
                 self._solved = sorted([*self._solved, (run["total"], setting)])
-                if run["total"] < best:
-                    best, self._runs = run["total"], [run]
-        return best
+        return self._fastest
+
+    @property
+    def _fastest(self) -> float:
+        return self._solved[0][0] if self._solved else math.inf
 
     def best_settings(self) -> list[list[str]]:
         """Return the two fastest of the warm-up, if that many solved the system."""

@@ -144,7 +144,7 @@ def _likely_winner(system: Entry) -> str:
     if system.family.startswith(("Poisson", "log-normal", "jumps", "stretched", "porous", "periodic", "heat")):
         return "PyAMG Ruge–Stüben light"
     if len(system.grid) == 3:
-        return next(iter(PEERS)) if system.is_open_waves else "PARDISO"
+        return "shifted Laplacian β=0.1" if system.is_open_waves else "PARDISO"
     return "SuperLU symmetric mode" if "convection" in system.family else "PARDISO minimum degree"
 
 

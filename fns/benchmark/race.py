@@ -21,6 +21,8 @@ _COLD_CUT_OFF = 2.5  # the same for hypre, whose warm-up also pays for fresh mem
 _SCREENING_CUT_OFF = 5
 _SCREENING_SHARE = 1 / 8  # of the unknowns
 _FEWEST_FOR_SCREENING = 10_000  # points of the grid
+_FINALISTS_PER_PACKAGE = 2
+_FINALISTS_OF_PYAMG = 1  # it runs on one thread, and so takes long
 _TIMED_SECONDS = 5  # a solver takes only the turns that fit in this; with none, its warm-up counts
 
 
@@ -83,10 +85,7 @@ class _Field:
 
 
 def _finalists(system: Entry, caps: _Caps) -> dict[str, list[list[str]]]:
-    """Try every peer on a smaller system. Return the promising ones, fastest first, with hypre's best settings.
-
-    Each package sends at most two, and PyAMG, which runs on one thread, only one.
-    """
+    """Try every peer on a smaller system. Return the promising ones, fastest first, with hypre's best settings."""
     with ExitStack() as stack:
         field = _Field(_resized(system, _SCREENING_SHARE * math.prod(system.grid)), caps, stack)
         for name in field.peers:
@@ -96,9 +95,8 @@ def _finalists(system: Entry, caps: _Caps) -> dict[str, list[list[str]]]:
     for name, seconds in sorted(field.warm_ups.items(), key=lambda item: item[1]):
         package = name.split()[0]
         places[package] += 1
-        if seconds <= _SCREENING_CUT_OFF * field.best < math.inf and places[package] <= (
-            1 if package == "PyAMG" else 2
-        ):
+        most = _FINALISTS_OF_PYAMG if package == "PyAMG" else _FINALISTS_PER_PACKAGE
+        if seconds <= _SCREENING_CUT_OFF * field.best < math.inf and places[package] <= most:
             finalists[name] = field.with_mpi[name].best_settings() if name in field.with_mpi else []
     return finalists
 

@@ -62,7 +62,7 @@ def _measure(settings: Settings, extra: list[Entry], path: Path) -> dict[str, An
     for system in systems.values():
         records.append(race(system, settings.repeats, settings.max_seconds, settings.max_gib * 2**30))
         save(results.summary_table(records[-1:]))
-        if system.with_peers and results.method_of(records[-1]["results"][OURS]).startswith("learned"):
+        if results.method_of(records[-1]["results"][OURS]).startswith("learned"):
             models.append((system, "auto"))
     for system, model in models + (learning.NAMED_MODELS if "learning" in settings.suites else []):
         pairs.append(learning.against_control(system, model, settings.repeats))

@@ -177,7 +177,7 @@ SUITES: dict[str, list[Entry]] = {
     "sizes": [
         entry(family, *grid, with_peers=False)
         for family in _SCALABLE
-        for grid in ((1023, 1023), (1020, 1020), (1030, 970), (3199, 3199))
+        for grid in ((1023, 1023), (1000, 1000), (1020, 1020), (1030, 970), (3199, 3199))
     ],
     "scaling": [
         entry(family, *[n] * dim, with_peers=False)

@@ -12,23 +12,24 @@ from fns.benchmark import results
 
 SCRIPT = runpy.run_path(str(ROOT / "scripts" / "fill_docs.py"))
 RUN = json.loads(SCRIPT["RESULTS"].read_text())
+TABLES = SCRIPT["tables"](RUN)
 REMEDY = "run python scripts/fill_docs.py"
 
 
 @pytest.mark.parametrize("page", SCRIPT["PAGES"], ids=lambda page: page.name)
 def test_each_page_has_the_runs_figures(page):
-    assert SCRIPT["filled"](page.read_text(), RUN) == page.read_text(), REMEDY
+    assert SCRIPT["filled"](page.read_text(), TABLES) == page.read_text(), REMEDY
 
 
 def test_each_table_stands_once():
     marked = [found[2] for page in SCRIPT["PAGES"] for found in SCRIPT["MARKED"].finditer(page.read_text())]
-    assert sorted(marked) == sorted(SCRIPT["tables"](RUN))
+    assert sorted(marked) == sorted(TABLES)
 
 
 def test_another_time_would_show():
     other, readme = copy.deepcopy(RUN), (ROOT / "README.md").read_text()
     other["records"][0]["results"]["fns"]["total"] *= 2
-    assert SCRIPT["filled"](readme, other) != readme
+    assert SCRIPT["filled"](readme, SCRIPT["tables"](other)) != readme
 
 
 def test_the_plot_shows_the_run():

@@ -90,7 +90,7 @@ class SuperLUAnalysis:
             order = superlu.dissection_of(A, pattern, facts.constraints)
             counts = column_counts(pattern.indptr, pattern.indices, order, np.argsort(order)).astype(float)
             self._order = order if is_dissected else None
-        if not (is_dissected or facts.pivots_on_diagonal):
+        if not self._options:  # SuperLU's defaults
             counts *= _WITH_ROW_EXCHANGES
         entries = 2 * float(counts.sum())
         factoring = Work(filled=entries, serial_flops=2 * float(counts @ counts))

@@ -90,17 +90,18 @@ def _by_superlu(
     if nudged:
         matrix = matrix + scipy.sparse.diags_array(1e-11 * (2 + np.cos(np.arange(A.shape[0]))))
     factors = superlu_factors(matrix if order is None else matrix[order][:, order], **options)
-    return SparseLU(A, factors if dtype is None else _InPrecision(factors, dtype), rows, columns, order, nudged)
+    factors = factors if matrix.dtype == A.dtype else _InPrecision(factors, matrix.dtype)
+    return SparseLU(A, factors, rows, columns, order, nudged)
 
 
 def by_superlu(
     A: Matrix, scales: tuple[Array, Array], order: Array | None, options: dict[str, Any], dtype: np.dtype[Any]
 ) -> SparseLU:
     """Factor A in `dtype` with these settings. If it is singular for them in its own type, try safer ones."""
-    ones, is_narrower = np.ones(A.shape[0]), dtype != A.dtype
+    ones = np.ones(A.shape[0])
     with suppress(Singular):
-        return _by_superlu(A, *scales, order, dtype=dtype if is_narrower else None, **options)
-    if is_narrower:
+        return _by_superlu(A, *scales, order, dtype=dtype, **options)
+    if dtype != A.dtype:
         raise Unsuitable("A is singular in single precision")
     with suppress(Singular):
         return _by_superlu(A, ones, ones)
