@@ -1,7 +1,6 @@
 """Fast transforms on NumPy arrays: ducc0 where it is installed, otherwise SciPy.
 
-ducc0 is about 1.5 times faster, and 4 times faster on lengths with large prime factors. It is optional because its
-licence is the GPL.
+ducc0 is faster, most of all on lengths with large prime factors. It is optional because its licence is the GPL.
 """
 
 import functools
