@@ -20,7 +20,7 @@ from fns.runtime.concurrency import cached_property
 from fns.runtime.threads import in_own_threads, plain_tensors
 from fns.solver.null_space import NullSpace
 from fns.solver.selection.choice import Choice
-from fns.solver.selection.many_solves import FEWEST_TOGETHER, Amortiser, best_for_block
+from fns.solver.selection.many_solves import Amortiser, best_for_block
 from fns.solver.selection.plan import Plan
 from fns.solver.selection.reuse import Reuse
 from fns.solver.selection.work_model import work_of_one_iteration
@@ -59,7 +59,7 @@ class System:
         self.A = A if self.scale == 1 else A.scaled(self.scale)
         self.rows, facts = _read(self.A)
         self.weights = self.rows.weights
-        self._whole, self.amortiser = WholeMatrix(self.rows, facts, choice.columns >= FEWEST_TOGETHER), Amortiser()
+        self._whole, self.amortiser = WholeMatrix(self.rows, facts), Amortiser()
         self.plan: Plan = self._plan(facts, None if earlier is None else earlier.plan.reuse)
         self._adjoint_reuse: Reuse | None = None if earlier is None else earlier._reuse_for_adjoint()
         self.null_space = (

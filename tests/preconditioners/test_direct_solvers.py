@@ -9,6 +9,7 @@ from systems import blobs, direct, error, laplacian, network, noise, smooth_spee
 
 import fns
 from fns.equations.staggered import stokes
+from fns.gallery.problems import entry
 from fns.preconditioners.direct import analysis, cholmod, pardiso
 from fns.preconditioners.direct.analysis import Request, SuperLUAnalysis
 from fns.preconditioners.direct.column_counts import column_counts
@@ -129,6 +130,22 @@ def test_spsolve_tests_every_row_with_single_factors(engine):
     assert "single precision" in fns.solve(A, b).method
     x = fns.spsolve(A, b)
     assert (np.abs(b - A @ x) <= 1e-12 * (abs(A) @ np.abs(x) + np.abs(b))).all()
+
+
+def test_a_block_after_an_iterative_set_up_gets_factors_that_take_it(two_threads):
+    A = entry("porous", 44, 44, 44).build().A
+    solver, b = fns.Solver(A), noise(A.shape[0], 200)
+    assert not solver.solve(b[:, 0]).handed_over
+    result = solver.solve(b)
+    assert result.handed_over and result.method.endswith("for a block of columns")
+    assert np.linalg.norm(b - A @ result.x) < 1e-6 * np.linalg.norm(b)
+
+
+def test_single_factors_that_exist_serve_a_block_too():
+    A = _cube_of_standing_waves()
+    solver = fns.Solver(A)
+    assert "single precision" in solver.solve(noise(A.shape[0], 5)).method
+    assert all(settings.is_single for settings in solver._system.plan.system.whole.analyses)
 
 
 def test_the_counted_entries_are_those_that_superlu_stores():

@@ -40,16 +40,19 @@ class Settings(NamedTuple):
 
 
 class WholeMatrix:
-    """The user's A, which is analysed once and factored once in each precision, for itself and its adjoint.
+    """The user's A, which is analysed once and factored once in each precision, for itself and its adjoint."""
 
-    `many_columns` says that right-hand sides will come in a block, which single-precision factors cannot take.
-    """
-
-    def __init__(self, rows: PreparedRows, facts: Facts, many_columns: bool = False) -> None:
-        self._rows, self._facts, self._lock, self.many_columns = rows, facts, ProcessLock(), many_columns
+    def __init__(self, rows: PreparedRows, facts: Facts) -> None:
+        self._rows, self._facts, self._lock = rows, facts, ProcessLock()
         self._factors: dict[Settings, SparseLU] = {}
         self.analyses: dict[Settings, Analysis] = {}
-        self.single_has_failed = False
+        self.single_has_failed = self.many_columns = False
+
+    def expect_many_columns(self) -> None:
+        """Single-precision factors cannot take a block of right-hand sides, so none are made from now on."""
+        with self._lock():
+            if not self._factors:
+                self.many_columns = True
 
     @cached_property
     def _regular(self) -> SparseOperator:

@@ -4,7 +4,7 @@ from fns.solver.selection.plan import Plan
 from fns.solver.selection.ranking import Candidate
 from fns.solver.selection.work_model import seconds_around_a_solve
 
-FEWEST_TOGETHER = 4  # columns that are worth a block
+_FEWEST_TOGETHER = 4  # columns that are worth a block
 _SIDE_BY_SIDE = 0.7  # what a column costs among others that each have a thread, over what it costs alone
 _USUAL_DECADES = 6  # the table's iterations are for the default tolerance
 
@@ -15,8 +15,10 @@ def _setup_left(plan: Plan, candidate: Candidate) -> float:
 
 def best_for_block(plan: Plan, columns: int, may_iterate: bool) -> Candidate | None:
     """Return the method that should take this many right-hand sides as a block, if that beats one after another."""
-    leader = plan.leader()
-    if leader is None or columns < FEWEST_TOGETHER:
+    if columns < _FEWEST_TOGETHER:
+        return None
+    plan.system.whole.expect_many_columns()
+    if (leader := plan.leader()) is None:
         return None
     may_iterate = may_iterate and plan.facts.real and plan.system.definite
 
