@@ -84,7 +84,8 @@ def many_right_hand_sides() -> Table:
         solver, b = Solver(problem.A), np.random.default_rng(0).standard_normal((len(problem.b), 32))
         jobs = [functools.partial(solver.solve, sides) for sides in (b[:, 0].copy(), b)]
         one, block = np.median([[_seconds(job, threads) for job in jobs] for _ in range(4)][1:], 0) * [1e3, 1e3 / 32]
-        rows.append([family, "×".join(map(str, grid)), f"{one:.1f}", f"{block:.1f}", f"{block / one:.2f}"])
+        share = f"({block / one:.2f}), by the direct fallback" if solver.solve(b).handed_over else f"{block / one:.2f}"
+        rows.append([family, "×".join(map(str, grid)), f"{one:.1f}", f"{block:.1f}", share])
     return Table(["problem", "size", "one b (ms)", "each of 32 (ms)", "share"], rows)
 
 
