@@ -12,6 +12,7 @@ from skfem.models.elasticity import linear_elasticity
 
 import fns
 from fns.benchmark import results
+from fns.benchmark.peers import PEERS, peers_for
 from fns.benchmark.timing import Contender, store
 from fns.commands import benchmark
 from fns.gallery.problems import SUITES, entry
@@ -27,13 +28,21 @@ def test_benchmark_races_every_installed_peer(tmp_path):
     assert list(records) == ["Poisson", "heterogeneous Helmholtz", "waves, lens design", "rock"]
     assert all(field["fns"]["residual"] <= 1e-6 for field in records.values())
     assert [len(field) > 5 for field in records.values()] == [True, True, False, True]
-    assert records["waves, lens design"]["shifted Laplacian β=0.1"]["residual"] <= 1e-6
+    assert all(results.fastest_peer(record) for record in found["records"])
     (pairs,) = found["learning"]
     gains = [medium["gain"] for medium in pairs["media"]]
     assert pairs["family"] == "waves, lens design" and len(gains) == 5
     assert f"{statistics.median(gains):.2f} ({min(gains):.2f} to" in (tmp_path / "learning.md").read_text()
     assert found["versions"]["numpy"] == np.__version__ and str(tmp_path) not in json.dumps(found)
     assert (tmp_path / "summary.md").exists() and (tmp_path / "times.png").exists()
+
+
+def test_the_shifted_laplacian_enters_for_3d_waves_and_solves_them():
+    system = entry("waves, lens design", 23, 23, 23)
+    problem, names = system.build(), [name for name in peers_for(system, True) if name.startswith("shifted")]
+    assert len(names) == 3
+    for name in names:
+        assert problem.residual(PEERS[name](problem.A, system.kind)(problem.b)) <= 1e-6
 
 
 def test_a_direct_fallback_is_never_shown_as_a_win():
